@@ -1,0 +1,1 @@
+"""Bayesian animal models in JAX."""

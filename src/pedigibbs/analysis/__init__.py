@@ -1,0 +1,1 @@
+"""From draws to answers: summaries, densities, plots and the report."""

@@ -1,0 +1,169 @@
+"""From a finished run's traces and sums to a `Run`, and between a `Run` and its folder."""
+
+import io
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.analysis import effects
+from pedigibbs.analysis.describe import describe
+from pedigibbs.analysis.run import Run
+from pedigibbs.analysis.tree import by_draw, posterior_group
+from pedigibbs.errors import InputError
+from pedigibbs.model.functionals import RESPONSE_MEASURES
+from pedigibbs.model.problem import Problem
+from pedigibbs.runs.diagnostics import Verdict
+from pedigibbs.runs.engine import Engine, superchains
+from pedigibbs.runs.files import read_written, replacing, write_json, write_table, write_text
+from pedigibbs.runs.folder import read_info
+from pedigibbs.runs.looks import conditioned_rows
+from pedigibbs.runs.progress import Arrays, Progress, named_draws
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LAST_STICK_LIMIT = 1e-3
+
+
+def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str, Any], folder: Path | None) -> Run:
+    """Put a finished run in the user's units and labels. `info` is the start of its `run.json`."""
+    problem, settings, trace = engine.problem, engine.settings, progress.trace()
+    layout, functionals, catalogue = problem.layout, problem.functionals, problem.catalogue
+    draws = named_draws(problem, trace)
+    covariances = [trace[f"covariances/{index}"].mean(axis=(0, 1), dtype=float) for index in range(len(layout.matrices))]
+    rounds = settings.chains * progress.draws * settings.thin
+    means = {name: rows.sum(axis=0) / rounds for name, rows in progress.sums.items()}
+
+    mean = catalogue.readout @ means["expected"] + catalogue.offset
+    sd = np.abs(catalogue.readout.diagonal()) * np.sqrt((means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1))
+    sd[functionals.positions] = [draws[name].std() for name in functionals.names[functionals.reported :]]
+    values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0)))
+    looks = settings.chains * trace["conditionals"].shape[1]
+    values["p_top"] = progress.sums["best"].sum(axis=0)[values.index.to_numpy()] / looks if looks else np.nan
+
+    observed = problem.model.patterns[:, problem.model.pattern] > 0
+    info = info | {
+        "finished": True,
+        "converged": verdict.meets(settings.target_ess),
+        "diagnostics": asdict(verdict),
+        "proposal": None if progress.kernel == "gibbs" else "nuts" if engine.plan.nuts else "independent",
+        "chains": settings.chains,
+        "superchains": superchains(settings.chains, settings.superchains, settings.draws),
+        "warmup": progress.warmup,
+        "draws": progress.draws,
+        "seconds": dict(progress.seconds),
+        "notes": problem.notes + _warnings(problem, trace),
+        "reported": len(draws) - len(functionals.positions),
+        "layout": asdict(layout),
+        "block_counts": [
+            int(observed[list(block.members)].any(axis=0).sum()) if block.matrix == len(problem.model.terms) else layout.matrices[block.matrix].levels
+            for block in problem.model.blocks
+        ],
+        "response": {"blup": _blup_response(problem, tuple(covariances)), "cohorts": functionals.cohorts.to_dict("list")},
+        "description": describe(problem),
+    }
+    weights = effects.record_weights(problem, means["weights"]) if "weights" in means else None
+    return Run(info, _tree(problem, draws, trace), values.reset_index(drop=True), effects.other_effects(problem, mean, sd), weights, folder)
+
+
+def _blup_response(problem: Problem, covariances: tuple[np.ndarray, ...]) -> dict[str, float]:
+    """Response from the BLUP solution at the posterior means of the covariances."""
+    functionals = problem.functionals
+    if not len(functionals.cohorts):
+        return {}
+    values = functionals.values(functionals.basis @ problem.equations.solve(covariances, tolerance=1e-7)[0])
+    starts = tuple(f"{measure}(" for measure in (*RESPONSE_MEASURES, "cohort_mean"))
+    return {name: float(value) for name, value in zip(functionals.names, values, strict=True) if name.startswith(starts)}
+
+
+def _warnings(problem: Problem, trace: Arrays) -> list[str]:
+    found = []
+    if problem.model.process and (mass := trace["statistics/last_stick"].mean()) > _LAST_STICK_LIMIT:
+        found.append(
+            f"The Dirichlet process is truncated too early: the last of its {problem.model.process.sticks:,} sticks "
+            f"holds {mass:.2%} of the mass. Raise `truncation`, or leave it out."
+        )
+    if divergences := int(np.sum(trace.get("statistics/diverging", 0))):
+        found.append(f'NUTS diverged on {divergences:,} draws, so a tail may be under-sampled. Compare with kernel = "gibbs".')
+    return found
+
+
+def _tree(problem: Problem, draws: Arrays, trace: Arrays) -> "xr.DataTree":
+    import xarray as xr
+
+    layout, per_draw = problem.layout, ("chain", "draw")
+    statistics = {name.partition("/")[2]: rows for name, rows in trace.items() if name.startswith("statistics/")}
+    predictive = statistics.pop("predictive", None)
+    stored: dict[str, Any] = {
+        f"{kind}_{index}": ((*per_draw, f"row_{index}", f"column_{index}"), trace[f"{kind}s/{index}"] * layout.units(index))
+        for kind in ("covariance", "scatter")
+        for index in range(len(layout.matrices))
+    }
+    if trace["conditionals"].size:
+        stored["functional"] = [problem.functionals.names[row] for row in conditioned_rows(problem)]
+        stored |= {name: (("chain", "look", "functional"), trace["conditionals"][:, :, index]) for index, name in enumerate(("mean", "sd"))}
+    groups = {
+        "posterior": posterior_group(draws),
+        "sample_stats": by_draw(xr.Dataset({name: (per_draw, rows) for name, rows in statistics.items()})),
+        "conditionals": by_draw(xr.Dataset(stored)),
+    }
+    if predictive is not None and problem.model.process:
+        label = {"parameter": f"new({layout.effects(problem.model.process.term)[0]})"}
+        groups["posterior_predictive"] = by_draw(xr.Dataset({"new_effect": ((*per_draw, "copy"), predictive * layout.scales[0], label)}))
+    return xr.DataTree.from_dict(groups)
+
+
+def store(run: Run, folder: Path) -> None:
+    """Write a run's files. `run.json` comes last, so a folder that says it is finished is."""
+    # HDF5 does not recover from a full disk, so the file is made in memory.
+    buffer = io.BytesIO()
+    run.tree.to_netcdf(buffer, engine="h5netcdf")
+    with replacing(folder / "posterior.nc") as scratch:
+        scratch.write_bytes(buffer.getbuffer())
+    write_table(folder / "breeding_values.csv", run.breeding_values)
+    write_table(folder / "effects.csv", run.effects)
+    if run.weights is not None:
+        write_table(folder / "weights.csv", run.weights)
+    store_summaries(run, folder, run.config.output.report)
+    write_json(folder / "run.json", run.info)
+
+
+def store_summaries(run: Run, folder: Path, report: bool) -> None:
+    """Write the files that follow from the draws."""
+    write_table(folder / "summary.csv", run.summary)
+    write_table(folder / "autocorrelations.csv", run.autocorrelations)
+    if len(run.response):
+        write_table(folder / "response.csv", run.response)
+    if report:
+        from pedigibbs.analysis.report import render
+
+        write_table(folder / "densities.csv", run.densities)
+        write_text(folder / "report.html", render(run))
+
+
+def load(folder: str | Path) -> Run:
+    """Open a finished run. Its inputs are not needed."""
+    import xarray as xr
+
+    folder = Path(folder)
+    info = read_info(folder)
+    if info.get("command") != "fit":
+        raise InputError(f"{folder} was written by `{info.get('command')}`, and holds no draws. Use `pedigibbs fit`.")
+    if not info["finished"]:
+        raise InputError(f"The run in {folder} has not finished. Continue it with `pedigibbs resume {folder}`.")
+
+    def table(name: str, *texts: str) -> pd.DataFrame:
+        return read_written(folder / name, list(texts))
+
+    try:
+        with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as stored:
+            tree = stored.load()
+        ids = [trait.get("direct") or trait.get("sire") for trait in info["config"]["traits"].values()]
+        weights = table("weights.csv", *filter(None, ids)) if (folder / "weights.csv").exists() else None
+        values, others = table("breeding_values.csv", "animal", "effect", "trait"), table("effects.csv", "effect", "trait", "level")
+    except (OSError, ValueError) as error:
+        raise InputError(f"{folder}: a file is missing or damaged ({error}). `pedigibbs resume {folder}` writes them all again.") from None
+    return Run(info, tree, values, others, weights, folder)

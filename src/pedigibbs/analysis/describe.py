@@ -1,0 +1,98 @@
+"""Tables that describe the data and the priors, for `check` and for the report."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.model.beliefs import Belief
+from pedigibbs.model.layout import Layout
+from pedigibbs.model.problem import Problem
+from pedigibbs.model.records import is_stand_in
+from pedigibbs.pedigrees.pedigree import Pedigree
+
+_PRIOR_DRAWS = 4000
+
+
+def describe_pedigree(pedigree: Pedigree) -> dict[str, float]:
+    """Counts and inbreeding, without stand-ins."""
+    real = ~is_stand_in(pedigree.ids)
+    parents = np.where(np.append(real, False)[pedigree.parents], pedigree.parents, -1)[:, real]
+    known, inbreeding = (parents >= 0).sum(axis=0), pedigree.inbreeding[real]
+    return {
+        "animals": int(real.sum()),
+        "founders": int((known == 0).sum()),
+        "one parent known": int((known == 1).sum()),
+        "sires": len(np.setdiff1d(parents[0], [-1])),
+        "dams" if pedigree.rule == "sire_dam" else "maternal grandsires": len(np.setdiff1d(parents[1], [-1])),
+        "generations": int(pedigree.generation.max() + 1),
+        "inbred animals": int((inbreeding > 1e-12).sum()),
+        "mean inbreeding": float(inbreeding.mean()),
+        "highest inbreeding": float(inbreeding.max()),
+    }
+
+
+def describe(problem: Problem) -> dict[str, list[dict[str, Any]]]:
+    """The rows of the tables pedigree, traits, levels and priors, as JSON holds them."""
+    records, layout = problem.records, problem.layout
+    traits, levels = [], []
+    for (name, trait), values in zip(problem.config.traits.items(), records.values, strict=True):
+        seen = values[np.isfinite(values)]
+        moments = {"mean": seen.mean(), "sd": seen.std(ddof=1), "min": seen.min(), "max": seen.max()}
+        traits.append({"trait": name, "records": len(seen), "missing": len(records.subset) - len(seen), **moments})
+        columns = [("fixed", column) for column in trait.fixed]
+        columns += [(role, column) for role in ("direct", "sire", "maternal") if (column := getattr(trait, role))]
+        for role, column in [*columns, *(("random", column) for column in trait.random)]:
+            counts = np.bincount(pd.factorize(records.labels[column][np.isfinite(values)])[0])
+            sizes = {"fewest records": int(counts.min()), "median": float(np.median(counts)), "most": int(counts.max())}
+            levels.append({"trait": name, "effect": role, "column": column, "levels": len(counts), **sizes})
+    priors = [
+        {"effects": ", ".join(layout.effects(belief.block.matrix)[row] for row in belief.block.members), "prior": _in_words(belief, layout)}
+        for belief in sorted(problem.beliefs, key=lambda belief: belief.block.matrix)
+    ]
+    pedigree = [describe_pedigree(records.pedigree)] if records.pedigree else []
+    return {"pedigree": pedigree, "traits": traits, "levels": levels, "priors": priors}
+
+
+def _in_words(belief: Belief, layout: Layout) -> str:
+    def short(value: Any) -> str:
+        if isinstance(value, list):
+            return short(value[0]) if len(value) == 1 else f"[{', '.join(map(short, value))}]"
+        if isinstance(value, dict):
+            return f"{value.pop('family')}({', '.join(f'{key} = {short(item)}' for key, item in value.items())})"
+        return f"{value:.6g}"
+
+    keys = belief.table.model_dump(exclude_none=True, exclude={"groups"})
+    if belief.table.family == "half_t":
+        prior: Any = belief.block.prior
+        units = np.sqrt(np.diag(belief.block.cut(layout.units(belief.block.matrix))))
+        keys |= {"df": float(prior.df), "scale": (prior.scale * units).tolist()}
+    return short(keys)
+
+
+def prior_draws(beliefs: Sequence[Belief], layout: Layout) -> dict[str, np.ndarray]:
+    """Draws of the reported parameters from the priors. Those that involve an improper prior are left out."""
+    rng = np.random.default_rng(0)
+    matrices = [np.zeros((_PRIOR_DRAWS, len(matrix.roles), len(matrix.roles))) for matrix in layout.matrices]
+    inside = np.ones(_PRIOR_DRAWS, bool)
+    with np.errstate(all="ignore"):
+        for block in (belief.block for belief in beliefs):
+            residual = block.residual(matrices)
+            drawn = block.prior.simulate(rng, residual)
+            matrices[block.matrix][(..., *np.ix_(block.members, block.members))] = np.nan if drawn is None else drawn
+            if block.prior.is_ratio:
+                inside &= ~(block.cut(matrices[block.matrix])[:, 0] > block.prior.ceiling(residual))[:, 0]
+        named = layout.parameters([belief.block for belief in beliefs], [matrix[inside] for matrix in matrices])
+    return {name: draws[np.isfinite(draws)] for name, draws in named.items() if np.isfinite(draws).sum() > 20}
+
+
+def implied_priors(beliefs: Sequence[Belief], layout: Layout) -> pd.DataFrame:
+    """Quantiles of the prior that the config implies for each heritability, share and correlation."""
+    levels = (0.025, 0.25, 0.5, 0.75, 0.975)
+    rows = [
+        [name, *np.quantile(draws, levels)]
+        for name, draws in prior_draws(beliefs, layout).items()
+        if name in layout.ratios() or name.startswith("cor(")
+    ]
+    return pd.DataFrame(rows, columns=["parameter", *(f"{level:.1%}".replace(".0", "") for level in levels)])

@@ -1,0 +1,162 @@
+"""`Run`: the result of a fit, in memory or in a run folder."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.analysis import summary
+from pedigibbs.analysis.densities import Density, kernel_density, normal_mixture, variance_densities
+from pedigibbs.analysis.tree import parameters_of
+from pedigibbs.errors import InputError, suggestion
+from pedigibbs.inputs.config import Config
+from pedigibbs.model.beliefs import Belief, read_beliefs
+from pedigibbs.model.layout import Layout
+from pedigibbs.runs.diagnostics import RHAT_LIMIT, varies
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_MOST_DENSITIES = 150
+
+
+@dataclass(frozen=True, repr=False)
+class Run:
+    """A finished fit. Frames have the columns of the files of the same names.
+
+    Attributes:
+        info: The contents of `run.json`.
+        tree: The draws, with the groups `posterior` and `sample_stats` that ArviZ expects.
+        weights: Each record's weight, under Student-t residuals.
+        folder: Where the run is stored, if it is.
+    """
+
+    info: dict[str, Any]
+    tree: "xr.DataTree"
+    breeding_values: pd.DataFrame
+    effects: pd.DataFrame
+    weights: pd.DataFrame | None = None
+    folder: Path | None = field(default=None)
+
+    def __repr__(self) -> str:
+        return f"<pedigibbs.Run: {self.verdict}>"
+
+    @property
+    def converged(self) -> bool:
+        """Whether every parameter met `target_ess`, with R-hat under 1.01."""
+        return bool(self.info["converged"])
+
+    @property
+    def verdict(self) -> str:
+        """Convergence, in a plain sentence or two."""
+        worst, target = self.info["diagnostics"], self.config.sampler.target_ess
+        size = f"{worst['ess']:,.0f} (target {target:,.0f})"
+        rhat = f"{worst['rhat']:.3f}" if worst["rhat"] and np.isfinite(worst["rhat"]) else "unknown"
+        if self.converged:
+            return f"Converged: the lowest effective sample size is {size}, and the highest R-hat is {rhat}."
+        return (
+            f"Not converged: the lowest effective sample size is {size}, for {worst['ess_parameter']}, and the highest "
+            f"R-hat is {rhat} (limit {RHAT_LIMIT}), for {worst['rhat_parameter']}. Add draws with `pedigibbs resume --draws`."
+        )
+
+    @cached_property
+    def config(self) -> Config:
+        """The resolved config."""
+        return Config.model_validate(self.info["config"])
+
+    @cached_property
+    def draws(self) -> dict[str, np.ndarray]:
+        """Each parameter's draws, (chains, draws). Intercepts and regressions are here too."""
+        return parameters_of(self.tree["posterior"].to_dataset())
+
+    @cached_property
+    def _reported(self) -> dict[str, np.ndarray]:
+        return dict(list(self.draws.items())[: self.info["reported"]])
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """Means, modes, 95% highest-density intervals and diagnostics."""
+        return summary.summarise(self._reported, self.info["superchains"])
+
+    @cached_property
+    def autocorrelations(self) -> pd.DataFrame:
+        """Each parameter's autocorrelation at lags from 1 to 500 draws."""
+        return summary.autocorrelations(self._reported)
+
+    @cached_property
+    def response(self) -> pd.DataFrame:
+        """Response to selection and cohort means, with the probability that each is positive and its BLUP."""
+        blup = self.info["response"]["blup"]
+        rows = self.summary[self.summary["parameter"].isin(blup)][["parameter", "mean", "sd", "hdi_low", "hdi_high"]]
+        names = rows["parameter"]
+        return rows.assign(p_positive=[(self.draws[name] > 0).mean() for name in names], blup=[blup[name] for name in names]).reset_index(drop=True)
+
+    @cached_property
+    def densities(self) -> pd.DataFrame:
+        """The columns parameter, method, value, density and mode, for up to 150 parameters."""
+        names = [name for name, draws in self._reported.items() if varies(draws) and not name.startswith("cohort_mean(")]
+        found = [(name, self.density(name, "kernel")) for name in [*names[:_MOST_DENSITIES], *self._predictive]]
+        found += [(name, density) for name, density in self._conditionals.items()]
+        parts = [
+            pd.DataFrame({"parameter": name, "method": d.method, "value": d.grid, "density": d.density, "mode": d.mode}) for name, d in found
+        ]
+        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["parameter", "method", "value", "density", "mode"])
+
+    def density(self, parameter: str, method: str | None = None) -> Density:
+        """A posterior density, by the method "kernel" or "conditional".
+
+        Without a method it is the averaged conditional where there is one. The result says which it is.
+        """
+        draws = self.draws | self._predictive
+        if parameter not in draws:
+            raise InputError(f"There is no parameter {parameter!r}. {suggestion(parameter, draws)}")
+        if method not in (None, "kernel", "conditional"):
+            raise InputError(f'The method is "kernel" or "conditional", not {method!r}.')
+        if not varies(draws[parameter]):
+            raise InputError(f"{parameter} is held constant, so it has no density.")
+        if method != "kernel" and parameter in self._conditionals:
+            return self._conditionals[parameter]
+        if method == "conditional":
+            raise InputError(f"{parameter} has no conditional density in this run. Use the kernel estimate.")
+        return kernel_density(draws[parameter])
+
+    @cached_property
+    def _layout(self) -> Layout:
+        return Layout.from_json(self.info["layout"])
+
+    @cached_property
+    def _beliefs(self) -> list[Belief]:
+        return read_beliefs(self.config.priors, self._layout)
+
+    def _matrices(self, kind: str) -> list[np.ndarray]:
+        """The "covariance" or the "scatter" matrices in the user's units, (chains, draws, k, k)."""
+        return [self.tree["conditionals"][f"{kind}_{index}"].to_numpy() for index in range(len(self._layout.matrices))]
+
+    @cached_property
+    def _predictive(self) -> dict[str, np.ndarray]:
+        group = self.tree.children.get("posterior_predictive", {})
+        return {group[name].attrs["parameter"]: group[name].to_numpy() for name in group}
+
+    @cached_property
+    def _conditionals(self) -> dict[str, Density]:
+        layout, blocks, found = self._layout, [belief.block for belief in self._beliefs], {}
+        covariances, scatters = (
+            [(matrix / layout.units(index)).reshape(-1, *matrix.shape[2:]) for index, matrix in enumerate(self._matrices(kind))]
+            for kind in ("covariance", "scatter")
+        )
+        for belief, count in zip(self._beliefs, self.info["block_counts"], strict=True):
+            block = belief.block
+            if block.free and belief.table.family != "dirichlet_process" and len(block.members) <= 8:
+                is_residual = block.matrix == len(scatters) - 1
+                others = [other for other in blocks if is_residual and other.prior.is_ratio and other.trait in block.members]
+                for row in block.members:
+                    found |= variance_densities(layout, block, row, covariances, scatters[block.matrix], count, others)
+        group = self.tree["conditionals"]
+        if "mean" in group:
+            for index, name in enumerate(group["functional"].to_numpy().tolist()):
+                if varies(self.draws[name]):
+                    found[name] = normal_mixture(group["mean"].to_numpy()[..., index], group["sd"].to_numpy()[..., index])
+        return found

@@ -1,0 +1,45 @@
+"""Summaries of posterior draws."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.analysis.densities import kernel_density
+from pedigibbs.runs.diagnostics import autocorrelation, effective_size, rhat, varies
+
+COLUMNS = ["parameter", "mean", "sd", "median", "mode", "hdi_low", "hdi_high", "mcse_mean", "ess_bulk", "ess_tail", "rhat"]
+INTERVAL = 0.95
+LAGS = (1, 2, 5, 10, 20, 50, 100, 200, 500)
+
+
+def summarise(parameters: Mapping[str, np.ndarray], superchains: int | None = None) -> pd.DataFrame:
+    """A row for each parameter, from its (chains, draws). One that is held constant has no diagnostics."""
+    return pd.DataFrame([[name, *_row(name, draws, superchains)] for name, draws in parameters.items()], columns=COLUMNS)
+
+
+def _row(name: str, draws: np.ndarray, superchains: int | None) -> list[float]:
+    from arviz_stats.base import array_stats
+
+    if not varies(draws):
+        value = draws.flat[0]
+        return [value, 0.0, value, value, value, value, 0.0, np.nan, np.nan, np.nan]
+    pooled = draws.ravel()
+    if name.startswith("clusters("):
+        mode = float(np.bincount(pooled.astype(int)).argmax())
+    else:
+        mode = kernel_density(pooled).mode
+    sd = pooled.std(ddof=1)
+    sizes = [effective_size(draws, method) for method in ("mean", "bulk", "tail")]
+    interval = array_stats.hdi(pooled, INTERVAL)
+    return [pooled.mean(), sd, np.median(pooled), mode, *interval, sd / np.sqrt(sizes[0]), *sizes[1:], rhat(draws, superchains)]
+
+
+def autocorrelations(parameters: Mapping[str, np.ndarray], lags: tuple[int, ...] = LAGS) -> pd.DataFrame:
+    """Each varying parameter's autocorrelation at some lags, which count kept draws."""
+    rows = [
+        [name, *np.append(autocorrelation(draws), np.nan)[np.minimum(lags, draws.shape[1])]]
+        for name, draws in parameters.items()
+        if varies(draws)
+    ]
+    return pd.DataFrame(rows, columns=["parameter", *(f"lag_{lag}" for lag in lags)])

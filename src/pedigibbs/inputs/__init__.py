@@ -1,0 +1,1 @@
+"""Configs, tables and other programs' formats."""

@@ -1,0 +1,281 @@
+"""The config of an analysis, as typed objects. docs/config.md describes every key."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+
+def _as_list(value: Any) -> Any:
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _as_rows(value: Any) -> Any:
+    """A matrix from a number, a list of diagonal entries or a list of rows."""
+    value = _as_list(value)
+    if any(isinstance(row, list | tuple) for row in value):
+        return value
+    return [[entry if i == j else 0 for j in range(len(value))] for i, entry in enumerate(value)]
+
+
+def _rectangular(rows: list[list[float]]) -> list[list[float]]:
+    if len({len(row) for row in rows}) != 1:
+        raise ValueError("the rows of a matrix must be equally long")
+    return rows
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        raise ValueError("a name is listed twice")
+    return names
+
+
+Names = Annotated[list[str], BeforeValidator(_as_list), AfterValidator(_distinct)]
+Codes = Annotated[list[int | float | str], BeforeValidator(_as_list)]
+Matrix = Annotated[list[list[float]], BeforeValidator(_as_rows), AfterValidator(_rectangular)]
+Positive = Annotated[float, Field(gt=0)]
+Positives = Annotated[list[Positive], BeforeValidator(_as_list)]
+Count = Annotated[int, Field(gt=0)]
+Seed = Annotated[int, Field(ge=0, lt=2**31)]
+
+
+class Section(BaseModel):
+    """A table of a config. Unknown keys are errors."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+class Format(Section):
+    """The form of a file, for what cannot be told from the file itself."""
+
+    encoding: str | None = None
+    separator: Annotated[str, Field(min_length=1, max_length=1)] | None = None
+    decimal: Literal[".", ","] | None = None
+    header: bool | None = None
+    columns: list[str] | None = None
+    sheet: str | None = None
+
+
+class Selection(Section):
+    """The values of one column that a subset of the records keeps."""
+
+    min: float | None = None
+    max: float | None = None
+    values: Codes | None = None
+
+
+class Data(Section):
+    """Where the records and the pedigree are: paths, or in Python also data frames."""
+
+    records: Any = None
+    pedigree: Any = None
+    pedigree_columns: Annotated[list[str | Count], Field(min_length=3, max_length=3)] | None = None
+    pedigree_rule: Literal["sire_dam", "sire_maternal_grandsire"] = "sire_dam"
+    missing: Codes = []
+    drop_incomplete: bool = False
+    subset: dict[str, Selection] = {}
+    records_format: Format = Format()
+    pedigree_format: Format = Format()
+
+    def sources(self) -> dict[str, Any]:
+        """The records and, if there is one, the pedigree."""
+        both = {"records": self.records, "pedigree": self.pedigree}
+        return {role: source for role, source in both.items() if source is not None}
+
+
+class Trait(Section):
+    """The model of one trait."""
+
+    fixed: Names = []
+    covariates: Names = []
+    direct: str | None = None
+    sire: str | None = None
+    maternal: str | None = None
+    random: Names = []
+    missing: Codes = []
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.direct and self.sire:
+            raise ValueError("give `direct` for an animal model or `sire` for a sire model, not both")
+        if self.maternal and self.maternal in (self.direct, self.sire):
+            raise ValueError("`maternal` must name a column of its own")
+        if both := set(self.fixed) & {*self.random, self.direct, self.sire, self.maternal}:
+            raise ValueError(f"{both.pop()!r} cannot be both a fixed and a random effect")
+        if taken := set(self.random) & {"direct", "maternal", "genetic", "residual", "phenotypic"}:
+            raise ValueError(f"{taken.pop()!r} is the name of an effect, so rename that column")
+        return self
+
+    def powers(self) -> list[tuple[str, int]]:
+        """The column and the power of each covariate."""
+        matches = [(text, re.fullmatch(r"(.+?)\s*\^\s*([1-9]\d?)", text)) for text in self.covariates]
+        return [(match[1], int(match[2])) if match else (text, 1) for text, match in matches]
+
+
+_KEYS = {  # family: (required, exactly one of, optional)
+    "half_t": ((), (), ("df", "scale")),
+    "inverse_wishart": (("df",), ("scale", "mean", "mode"), ()),
+    "scaled_inverse_chi_square": (("df", "value"), (), ("max_ratio",)),
+    "beta_ratio": (("a", "b", "max_ratio"), (), ()),
+    "generalized_inverse_wishart": (("df",), ("mode", "scale", "scales"), ("blocks", "slopes", "slope_variances")),
+    "uniform": ((), (), ("upper",)),
+    "jeffreys": ((), (), ()),
+    "fixed": (("value",), (), ()),
+    "dirichlet_process": ((), (), ("base", "precision", "precision_shape", "precision_rate", "truncation")),
+}
+
+
+class Prior(Section):
+    """The prior of a covariance matrix, or of some groups of its effects."""
+
+    family: Literal[
+        "half_t",
+        "inverse_wishart",
+        "scaled_inverse_chi_square",
+        "beta_ratio",
+        "generalized_inverse_wishart",
+        "uniform",
+        "jeffreys",
+        "fixed",
+        "dirichlet_process",
+    ] = "half_t"
+    groups: list[Annotated[Names, Field(min_length=1)]] | None = None
+    df: Positives | None = None
+    scale: Matrix | None = None
+    mean: Matrix | None = None
+    mode: Matrix | None = None
+    value: Matrix | None = None
+    upper: Positives | None = None
+    max_ratio: Positive | None = None
+    a: Positive | None = None
+    b: Positive | None = None
+    blocks: list[Count] | None = None
+    scales: list[Matrix] | None = None
+    slopes: list[Matrix] | None = None
+    slope_variances: list[Matrix] | None = None
+    base: "Prior | None" = None
+    precision: Positive | None = None
+    precision_shape: Positive | None = None
+    precision_rate: Positive | None = None
+    truncation: Count | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        required, one_of, optional = _KEYS[self.family]
+        given = {key for key, value in self if value is not None} - {"family", "groups"}
+        if stray := sorted(given - {*required, *one_of, *optional}):
+            takes = ", ".join((*required, *one_of, *optional)) or "no keys"
+            raise ValueError(f"the family {self.family} does not take `{stray[0]}`; it takes {takes}")
+        if absent := [key for key in required if key not in given]:
+            raise ValueError(f"the family {self.family} needs `{absent[0]}`")
+        if one_of and len(given & set(one_of)) != 1:
+            raise ValueError(f"the family {self.family} needs exactly one of {', '.join(one_of)}")
+        if self.df is not None and len(self.df) != 1 and self.family != "generalized_inverse_wishart":
+            raise ValueError(f"the family {self.family} takes one number as `df`")
+        if (self.slopes or self.slope_variances) and not self.scales:
+            raise ValueError("`slopes` and `slope_variances` go with `scales`")
+        if self.precision and (self.precision_shape or self.precision_rate):
+            raise ValueError("`precision` fixes M, so it cannot have a prior as well")
+        return self
+
+
+PriorTables = Annotated[list[Prior], BeforeValidator(_as_list)]
+
+
+class Priors(Section):
+    """The priors of all covariance matrices. A matrix may have several, for different groups."""
+
+    genetic: PriorTables = []
+    random: dict[str, PriorTables] = {}
+    residual: PriorTables = []
+    allow_improper: bool = False
+
+
+class Residuals(Section):
+    """The distribution of the residuals."""
+
+    distribution: Literal["normal", "student_t"] = "normal"
+    df: Positive | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.df and self.distribution == "normal":
+            raise ValueError('`df` goes with distribution = "student_t"')
+        return self
+
+
+class Sampler(Section):
+    """How the posterior is sampled, and for how long."""
+
+    kernel: Literal["auto", "gibbs", "collapsed"] = "auto"
+    chains: Count = 4
+    superchains: Annotated[int, Field(ge=2)] | None = None
+    seed: Seed = 1
+    target_ess: Positive = 400
+    warmup: Annotated[int, Field(ge=0)] | None = None
+    draws: Count | None = None
+    thin: Count = 1
+    max_draws: Count = 100_000
+    precision: Literal["float64", "float32"] = "float64"
+    interweave: bool = True
+    memory_gb: Positive | None = None
+    checkpoint_seconds: Annotated[float, Field(ge=0)] = 30
+    distributed: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.superchains and (self.chains % self.superchains or self.chains == self.superchains):
+            raise ValueError("`chains` must be a multiple of `superchains`, and larger")
+        if self.kernel == "collapsed" and self.precision == "float32":
+            raise ValueError('the collapsed kernel needs float64; use kernel = "gibbs" with float32')
+        return self
+
+
+class Response(Section):
+    """Response to selection, measured over the cohorts that a column names."""
+
+    cohort: str
+    origin: float | None = None
+
+
+class Output(Section):
+    """What a run keeps beyond its summaries."""
+
+    keep: Names = []
+    top: Annotated[float, Field(gt=0, lt=1)] = 0.1
+    report: bool = True
+
+
+class Coupling(Section):
+    """The size of a coupling study."""
+
+    pairs: Count = 100
+    lag: Count | None = None
+    tolerance: Positive = 1e-3
+    max_rounds: Count = 20_000
+
+
+class Config(Section):
+    """One analysis."""
+
+    data: Data = Data()
+    traits: Annotated[dict[str, Trait], Field(min_length=1)]
+    priors: Priors = Priors()
+    residuals: Residuals = Residuals()
+    sampler: Sampler = Sampler()
+    response: Response | None = None
+    contrasts: dict[str, Annotated[dict[str, float], Field(min_length=1)]] = {}
+    output: Output = Output()
+    coupling: Coupling = Coupling()
+
+    def with_data(self, **changes: Any) -> "Config":
+        """The same analysis with other keys under `data`."""
+        return self.model_copy(update={"data": self.data.model_copy(update=changes)})
+
+    def plain(self) -> dict[str, Any]:
+        """The config as JSON or TOML holds it. Data frames are left out."""
+        paths = {role: str(path) for role, path in self.data.sources().items() if isinstance(path, str | Path)}
+        stripped = self.with_data(**{"records": None, "pedigree": None, **paths})
+        return stripped.model_dump(mode="json", exclude_none=True)

@@ -1,0 +1,164 @@
+"""From a file or a data frame to rows of text cells, each with its line number."""
+
+import csv
+import io
+import re
+import zipfile
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.errors import InputError, listing, suggestion
+from pedigibbs.inputs.config import Format
+from pedigibbs.inputs.text import decode, read_bytes
+
+_BLANKS = " "
+_SEPARATORS = ("\t", ";", ",", "|", _BLANKS)
+_QUOTED_OR_BARE = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Cells as typed, less surrounding blanks. Empty rows are gone."""
+
+    cells: list[list[str]]
+    lines: list[int]
+    separator: str | None = None
+    """None for a workbook, whose numbers were never text."""
+
+
+def read_rows(path: Path, options: Format, key: str) -> Rows | pd.DataFrame:
+    """Rows of a text file or workbook, or the frame in a Parquet file. `key` is where `options` are set."""
+    data = read_bytes(path)
+    if data.startswith(b"PAR1"):
+        return _parquet(data, path)
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook(data, path, options.sheet, key)
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path}: this is an old .xls workbook. Save it as .xlsx or as CSV.")
+    remedy = f'Save it as UTF-8, or set {key}.encoding, for example to "cp1252" for Western Windows.'
+    lines = decode(data, str(path), options.encoding, remedy).split("\n")
+    separator = options.separator
+    if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
+        separator, lines[0] = separator or declared[1], ""
+    return _split(lines, separator or _find_separator(lines), path)
+
+
+def _find_separator(lines: list[str]) -> str:
+    """The separator that cuts the most lines into one and the same number of cells."""
+    sample = [line for line in lines[:200] if line.strip()]
+    sample = [line for line in sample if not line.startswith("#")] or sample
+
+    def merit(separator: str) -> int:
+        widths = [len(_cells(line, separator)) for line in sample]
+        return max(Counter(width for width in widths if width > 1).values(), default=0)
+
+    merits = {separator: merit(separator) for separator in _SEPARATORS}
+    # Commas may be decimal marks and blanks may pad cells, so a near tie goes to the rarer character.
+    close = [separator for separator in _SEPARATORS if merits[separator] >= 0.6 * max(merits.values())]
+    if close[0] == "," and _BLANKS in close and all(re.search(r"[^\s,]\s+[^\s,]", line) for line in sample):
+        commas = [match for line in sample for match in re.findall(r".?,.?", line)]
+        if all(re.fullmatch(r"\d,\d", comma) for comma in commas):
+            return _BLANKS
+    return close[0]
+
+
+def _cells(line: str, separator: str) -> list[str]:
+    if separator != _BLANKS:
+        return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True))
+    if '"' not in line:
+        return line.split()
+    return [quoted.replace('""', '"') or bare for quoted, bare in _QUOTED_OR_BARE.findall(line)]
+
+
+def _split(lines: list[str], separator: str, path: Path) -> Rows:
+    rows = Rows([], [], separator)
+    if separator == _BLANKS:
+        for number, line in enumerate(lines, 1):
+            _append(rows, _cells(line, separator), number)
+        return rows
+    # A blank after a closing quote is harmless. Any other stray quote could swallow rows, so is an error.
+    padded_quote = re.compile(rf'" +(?={re.escape(separator)}|$)')
+    tidy = (padded_quote.sub('"', line) + "\n" if '"' in line else line for line in lines)
+    reader = csv.reader(tidy, delimiter=separator, skipinitialspace=True, strict=True)
+    number = 1
+    try:
+        for cells in reader:
+            _append(rows, cells, number)
+            number = reader.line_num + 1
+    except csv.Error:
+        raise InputError(f'{path}, line {number}: a quotation mark (") is not closed. Mend the cell.') from None
+    return rows
+
+
+def _append(rows: Rows, cells: list[str], line: int) -> None:
+    cells = [cell.strip() for cell in cells]
+    if any(cells):
+        rows.cells.append(cells)
+        rows.lines.append(line)
+
+
+def _workbook(data: bytes, path: Path, sheet: str | None, key: str) -> Rows:
+    import openpyxl
+
+    try:
+        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+    except (KeyError, OSError, ValueError, zipfile.BadZipFile):
+        raise InputError(f"{path}: this archive is no .xlsx workbook. Save it as .xlsx or as CSV.") from None
+    sheets = {}
+    for page in book.worksheets:
+        if sheet in (None, page.title):
+            rows = Rows([], [])
+            page.reset_dimensions()
+            for number, values in enumerate(page.iter_rows(values_only=True), 1):
+                _append(rows, [_as_text(value) for value in values], number)
+            if rows.cells:
+                width = max(map(len, rows.cells))
+                sheets[page.title] = Rows([row + [""] * (width - len(row)) for row in rows.cells], rows.lines)
+    if sheet is not None and sheet not in book.sheetnames:
+        raise InputError(f"{path}: there is no sheet {sheet!r}. {suggestion(sheet, book.sheetnames)}")
+    if len(sheets) > 1:
+        raise InputError(f"{path}: several sheets hold data ({listing(sheets)}). Name one in {key}.sheet.")
+    return next(iter(sheets.values()), Rows([], []))
+
+
+def _parquet(data: bytes, path: Path) -> pd.DataFrame:
+    try:
+        return pd.read_parquet(io.BytesIO(data), dtype_backend="numpy_nullable")
+    except ImportError:
+        raise InputError(f"{path}: reading Parquet needs pyarrow. Run: pip install pyarrow") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: the Parquet file is damaged ({error}). Write it again.") from None
+
+
+def frame_as_text(frame: Any, name: str) -> pd.DataFrame:
+    """A pandas or polars frame with every cell as text, and blanks for missing values."""
+    if not hasattr(frame, "columns"):
+        raise InputError(f"{name}: expected a path or a data frame, not {type(frame).__name__}.")
+    if isinstance(frame, pd.DataFrame) and any(frame.index.names):
+        frame = frame.reset_index(drop=any(level in frame.columns for level in frame.index.names))
+    names = [str(column).strip() for column in frame.columns]
+    if repeated := [column for column, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{name}: the column {repeated[0]!r} appears twice. Rename one.")
+    texts = {
+        label: [_as_text(value) for value in frame[column].to_list()]
+        for label, column in zip(names, frame.columns, strict=True)
+    }
+    return pd.DataFrame(texts, dtype=object)
+
+
+def _as_text(value: Any) -> str:
+    if value is None or value is pd.NA or value is pd.NaT:
+        return ""
+    if isinstance(value, float | np.floating):
+        if np.isnan(value):
+            return ""
+        # Past 2⁵³ a float has lost digits. Scientific notation makes the id check refuse it.
+        if abs(value) >= 2**53:
+            return f"{value:.16e}"
+        return str(int(value)) if value.is_integer() else repr(float(value))
+    return str(value).strip()

@@ -1,0 +1,151 @@
+"""The independence proposal: a small autoregressive flow, mixed with a wide Student-t for safety.
+
+A position is `centre + root @ x`. Each coordinate of x has a location and a scale that depend on the
+earlier ones, and a sinh-arcsinh shape, which can follow a variance that piles up near zero. The wide part
+has polynomial tails, and a proper posterior's are exponential in these coordinates, so the weights are
+bounded and the chain is uniformly ergodic.
+"""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pedigibbs.numerics.trees import Array, pytree
+
+_DF, _WIDE_DF = 40, 4
+_WIDE_SHARE, _WIDE_SCALE = 0.04, 1.6
+_MOST_CROSSED = 12
+"""Up to this dimension, a location depends on products of two earlier coordinates, not only on squares."""
+_FITTING_STEPS = 250
+
+
+@pytree
+class Flow:
+    """The fitted part. All zeros make it the identity. Only the lower triangles of the matrices count."""
+
+    location: Array
+    linear: Array
+    quadratic: Array
+    log_scale: Array
+    spread: Array
+    skew: Array
+    log_tail: Array
+
+    def _conditionals(self, x: Array) -> tuple[Array, Array]:
+        xp, size = x.__array_namespace__(), x.shape[-1]
+        first, second = _products(size)
+        earlier, tame = np.tri(size, k=-1), 4 * xp.tanh(x / 4)
+        products = (tame @ np.eye(size)[:, first]) * (tame @ np.eye(size)[:, second])
+        location = x @ (self.linear * earlier).T + products @ (self.quadratic * earlier[:, first]).T / 4
+        return self.location[None] + location, self.log_scale[None] + tame @ (self.spread * earlier).T / 2
+
+    def log_density(self, x: Array) -> Array:
+        """The log density of each row of x."""
+        xp = x.__array_namespace__()
+        location, log_scale = self._conditionals(x)
+        scaled = (x - location) * xp.exp(-log_scale)
+        inner = xp.exp(self.log_tail)[None] * xp.asinh(scaled) - self.skew[None]
+        base = xp.sinh(inner)
+        slopes = self.log_tail[None] - log_scale + (xp.log1p(base**2) - xp.log1p(scaled**2)) / 2
+        return _log_student(base, _DF) + slopes.sum(-1)
+
+    def shaped(self, base: Array) -> Array:
+        """The first half of a draw: Student-t noise, given its skew and tails."""
+        xp = base.__array_namespace__()
+        return xp.sinh((xp.asinh(base) + self.skew[None]) * xp.exp(-self.log_tail)[None])
+
+    def refine(self, shaped: Array, x: Array) -> Array:
+        """The second half. Each call makes one more coordinate of x final."""
+        location, log_scale = self._conditionals(x)
+        return location + x.__array_namespace__().exp(log_scale) * shaped
+
+
+def _products(size: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.tril_indices(size) if size <= _MOST_CROSSED else (np.arange(size), np.arange(size))
+
+
+def _log_student(x: Array, df: int) -> Array:
+    xp, size = x.__array_namespace__(), x.shape[-1]
+    constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
+    return constant - (df + size) / 2 * xp.log1p((x**2).sum(-1) / df)
+
+
+@pytree
+class Proposal:
+    """The proposal. Its methods take and give rows of positions, as NumPy or JAX arrays."""
+
+    centre: Array
+    root: Array
+    inverse_root: Array
+    flow: Flow
+
+    @staticmethod
+    def around(centre: np.ndarray, covariance: np.ndarray) -> "Proposal":
+        """Close to a Gaussian with these moments."""
+        size, root = len(centre), np.linalg.cholesky(covariance)
+        vector, matrix, quadratic = np.zeros(size), np.zeros((size, size)), np.zeros((size, len(_products(size)[0])))
+        return Proposal(centre, root, np.linalg.inv(root), Flow(vector, matrix, quadratic, vector, matrix, vector, vector))
+
+    def whiten(self, positions: Array) -> Array:
+        """x."""
+        return (positions - self.centre[None]) @ self.inverse_root.T
+
+    def log_density(self, positions: Array) -> Array:
+        """The log density of each row."""
+        xp, x = positions.__array_namespace__(), self.whiten(positions)
+        wide = _log_student(x / _WIDE_SCALE, _WIDE_DF) - x.shape[-1] * math.log(_WIDE_SCALE)
+        mixed = xp.logaddexp(math.log(1 - _WIDE_SHARE) + self.flow.log_density(x), math.log(_WIDE_SHARE) + wide)
+        return mixed + xp.log(xp.diagonal(self.inverse_root)).sum()
+
+    @property
+    def noise_size(self) -> int:
+        """How many standard normal values make one draw."""
+        return len(self.centre) + _DF + 2
+
+    def from_noise(self, normal: Array) -> Array:
+        """Rows of positions from rows of standard normal noise."""
+        xp, size = normal.__array_namespace__(), len(self.centre)
+        direction, squares = normal[:, :size], normal[:, size:] ** 2
+        shaped = self.flow.shaped(direction / xp.sqrt(squares[:, 2:].mean(-1))[:, None])
+        if isinstance(normal, np.ndarray):
+            x = shaped
+            for _ in range(size):
+                x = self.flow.refine(shaped, x)
+        else:
+            x = lax.fori_loop(0, size, lambda _, x: self.flow.refine(shaped, x), shaped)
+        wide = _WIDE_SCALE * direction / xp.sqrt(squares[:, 2 : 2 + _WIDE_DF].mean(-1))[:, None]
+        # The sum of two squares is χ² with 2 degrees of freedom, whose tail is exp(−x / 2).
+        x = xp.where((squares[:, :2].sum(-1) > -2 * math.log(_WIDE_SHARE))[:, None], wide, x)
+        return self.centre[None] + x @ self.root.T
+
+
+def fit_flow(proposal: Proposal, positions: Array, log_target: Array, log_weights: Array) -> Flow:
+    """Fit the flow to weighted points at which the target's density is known.
+
+    With w the ratio of target to proposal, the loss is log E[w] + log E[1/w] under the target. That is minus
+    the log of the importance-sampling efficiency. It is 0 for a perfect fit whatever the points, so a few
+    hundred are enough.
+    """
+    import optax
+
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, _FITTING_STEPS))
+
+    def loss(flow: Flow) -> Array:
+        ratios = log_target - replace(proposal, flow=flow).log_density(positions)
+        penalty = sum((part**2).sum() for part in (flow.quadratic, flow.spread, flow.skew, flow.log_tail)) / 100
+        return jax.nn.logsumexp(log_weights + ratios) + jax.nn.logsumexp(log_weights - ratios) + penalty
+
+    flat, unravel = jax.flatten_util.ravel_pytree(proposal.flow)
+
+    def descend(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        gradient = jnp.nan_to_num(jax.grad(lambda flat: loss(unravel(flat)))(carry[0]))
+        steps, state = optimiser.update(gradient, carry[1])
+        return carry[0] + steps, state
+
+    return unravel(lax.fori_loop(0, _FITTING_STEPS, descend, (flat, optimiser.init(flat)))[0])

@@ -1,0 +1,111 @@
+"""Fitting the collapsed kernel's proposal. All of it happens before any draw is kept."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from scipy.special import logsumexp
+
+from pedigibbs.errors import RunError
+from pedigibbs.kernels.collapsed.coordinates import dimension, to_position
+from pedigibbs.kernels.collapsed.marginal import Marginal, marginalise
+from pedigibbs.kernels.collapsed.proposal import Proposal, fit_flow
+from pedigibbs.kernels.collapsed.round import Plan, log_posterior
+from pedigibbs.model.model import Covariances, Model
+from pedigibbs.numerics.compiling import compile_soon
+from pedigibbs.numerics.optimise import Surface, maximise
+from pedigibbs.numerics.trees import cast
+
+NUTS_WARMUP = 60
+MOST_INDEPENDENT_DIMENSIONS = 32
+_MOST_DIFFERENCED_DIMENSIONS = 16
+_LEAST_EFFICIENCY = 0.08
+"""An effective draw from NUTS costs about 25 factorisations. Below this, independent proposals cost more."""
+_STAGES = 5
+_WIDEST_DEVIATION = 3.0
+
+
+def prepare(model: Model, centre: Covariances, seed: int = 1, nuts: bool | None = None) -> Plan:
+    """Plan the factorisation and fit the proposal, searching from the covariances `centre`.
+
+    NUTS is chosen where independent proposals do poorly, unless `nuts` says.
+    """
+    return tune(untuned(marginalise(model)), centre, seed, nuts)
+
+
+def untuned(marginal: Marginal) -> Plan:
+    """A plan with the right shapes, from which compilation can start while the proposal is fitted."""
+    size = dimension(marginal.model)
+    return Plan(marginal, Proposal.around(np.zeros(size), np.eye(size)), np.int32(NUTS_WARMUP), size > MOST_INDEPENDENT_DIMENSIONS)
+
+
+def pilot_size(size: int) -> int:
+    """The number of evaluations in one stage of fitting a proposal of some dimension."""
+    return 64 + 24 * size
+
+
+def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -> Plan:
+    """Fit the proposal: a Gaussian at the mode first, then the flow, by stages of importance sampling."""
+    size = dimension(plan.model)
+    if not size:
+        return plan
+    surface = Surface(log_posterior, cast(plan.marginal, "float64"), size, exact=size > _MOST_DIFFERENCED_DIMENSIONS)
+    if nuts or (nuts is None and plan.nuts):
+        return replace(plan, proposal=_laplace(surface, to_position(plan.model, centre)), nuts=True)
+    room = np.zeros(_STAGES * pilot_size(size))
+    fit = compile_soon(fit_flow, plan.proposal, np.zeros((len(room), size)), room, room)
+    laplace = proposal = _laplace(surface, to_position(plan.model, centre))
+    if surface.exact:
+        surface = Surface(log_posterior, cast(plan.marginal, "float64"), size, exact=False)
+
+    rng = np.random.default_rng([seed, 0, 1])
+    positions, heights, tried, scores = np.zeros((0, size)), np.zeros(0), [], []
+    while True:
+        new = proposal.from_noise(rng.normal(size=(pilot_size(size), proposal.noise_size)))
+        values = surface.values(new)
+        tried.append(proposal)
+        scores.append(_efficiency(values - proposal.log_density(new)))
+        positions, heights = np.vstack([positions, new[values > -np.inf]]), np.append(heights, values[values > -np.inf])
+        if len(tried) == _STAGES or scores[-1] > 0.85 or (len(tried) > 1 and scores[-1] > 0.6):
+            break
+        log_weights = _tempered(heights - logsumexp([earlier.log_density(positions) for earlier in tried], axis=0), 3 * size)
+        weights, spare = np.exp(log_weights), len(room) - len(heights)
+        mean = weights @ positions
+        moments = 0.9 * (positions - mean).T * weights @ (positions - mean) + 0.1 * proposal.root @ proposal.root.T
+        proposal = Proposal.around(mean, moments)
+        padded = np.vstack([positions, np.tile(mean, (spare, 1))]), np.pad(heights - heights.max(), (0, spare))
+        flow = fit.result()(proposal, *padded, np.pad(log_weights, (0, spare), constant_values=-np.inf))
+        proposal = replace(proposal, flow=jax.device_get(flow))
+    # Later proposals have seen more points, so an earlier one has to be clearly better.
+    best = int(np.argmax(np.array(scores) * 1.25 ** np.arange(len(scores))))
+    if nuts is None and scores[best] < _LEAST_EFFICIENCY:
+        return replace(plan, proposal=laplace, nuts=True)
+    return replace(plan, proposal=tried[best], nuts=False)
+
+
+def _laplace(surface: Surface, start: np.ndarray) -> Proposal:
+    """A Gaussian at the mode, with the curvature that holds over a standard deviation or so."""
+    mode, _ = maximise(surface, start, tolerance=1e-2)
+    steps = 1e-2 * np.eye(len(mode))
+    for repeat in range(2):
+        with np.errstate(invalid="ignore"):
+            curvature = surface.curvature(mode, steps)
+        if not np.isfinite(curvature).all():
+            if repeat:
+                break
+            raise RunError('The posterior is not finite near its mode. Simplify the model, or use kernel = "gibbs".')
+        values, vectors = np.linalg.eigh(curvature)
+        steps = (vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST_DEVIATION**-2))).T
+    return Proposal.around(mode, 1.1 * steps.T @ steps)
+
+
+def _efficiency(log_weights: np.ndarray) -> float:
+    """The effective share of an importance sample."""
+    return float(np.exp(2 * logsumexp(log_weights) - logsumexp(2 * log_weights)) / len(log_weights))
+
+
+def _tempered(log_weights: np.ndarray, least: int) -> np.ndarray:
+    """Normalised log weights, flattened until they are worth at least `least` points, or half of all."""
+    while _efficiency(log_weights) < min(least / len(log_weights), 0.5):
+        log_weights = 0.8 * log_weights
+    return log_weights - logsumexp(log_weights)

@@ -1,0 +1,171 @@
+"""The Dirichlet process on a term's whitened effects (van der Merwe and Pretorius 2003).
+
+The chain holds only a partition and its atoms. Each round draws M with the random measure integrated
+out, then the measure given the partition (Pitman 1996): Dirichlet weights on the occupied atoms, and
+broken sticks for the remainder. Labels are drawn from that measure, and then the atoms jointly.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from pedigibbs.kernels.gibbs.effects import Given
+from pedigibbs.model.model import DirichletProcess, Term
+from pedigibbs.numerics.draws import gamma, noise, open_uniform
+from pedigibbs.numerics.small import cholesky
+from pedigibbs.numerics.sparse import sum_by, take
+from pedigibbs.numerics.trees import Array, pytree
+
+_JOINT_ATOMS = 256
+_PREDICTIVE_DRAWS = 16
+_ROW = 64
+
+
+@pytree
+class Clusters:
+    """The precision M, and each level's cluster, which is named after its first member."""
+
+    precision: Array
+    labels: Array
+
+    def first_members(self, term: Term) -> Array:
+        """Which levels name a cluster."""
+        return (self.labels == jnp.arange(len(self.labels))) & (term.weights > 0)
+
+
+class Update(NamedTuple):
+    """What `draw_process` returns. The intercept has to move by `shift`."""
+
+    clusters: Clusters
+    effects: Array
+    shift: Array
+    score: Array
+    statistics: dict[str, Array]
+
+
+def draw_process(
+    key: Array,
+    process: DirichletProcess,
+    term: Term,
+    reach: Array | None,
+    clusters: Clusters,
+    effects: Array,
+    variance: Array,
+    score: Array,
+    given: Given,
+) -> Update:
+    """Update M, the labels and the atoms of a single-trait term whose base variance is `variance`."""
+    keys = jax.random.split(key, 5)
+    size, live = len(term.weights), term.weights > 0
+    weights = given.weigh(given.observed)[0] * given.precision[0, 0]
+    # The log likelihood of a step s in the effects is s′ gradient − s′ diag(curvature) s / 2.
+    gradient, curvature = sum_by(term.levels[0], jnp.stack([score[0] * given.observed[0], weights]), size)
+    whitened = term.whiten(effects)[0]
+    members = sum_by(clusters.labels, live.astype(effects.dtype), size)
+
+    precision = clusters.precision
+    if process.sampled:
+        precision = _draw_precision(keys[0], process, precision, (members > 0).sum(), term.count)
+    atoms, log_weights, last_stick = _draw_measure(keys[1], process, precision, members, whitened, variance)
+    uniform = open_uniform(keys[2], (size + _PREDICTIVE_DRAWS,), effects.dtype)
+    picks = _draw_labels(uniform[:size], atoms, log_weights, whitened, gradient, curvature, reach)
+    first = jnp.full(len(atoms), size - 1, jnp.int32).at[picks].min(jnp.arange(size, dtype=jnp.int32))
+    clusters = Clusters(precision, first[picks])
+    step = live * (atoms[picks] - whitened)
+    step = step if reach is None else step @ reach
+
+    more, shift = _draw_atoms(keys[3], term, reach, clusters, atoms[picks], variance, gradient - curvature * step, curvature)
+    step = step + more
+    predictive = atoms[jax.vmap(_categorical, (0, None))(uniform[size:], log_weights)]
+    score = score - (weights * (take(step, term.levels[0]) + shift))[None]
+    return Update(clusters, effects + step[None], shift, score, {"last_stick": last_stick, "predictive": predictive})
+
+
+def _draw_precision(key: Array, process: DirichletProcess, precision: Array, occupied: Array, count: Array) -> Array:
+    """M given the number of clusters, through x ~ Beta(M + 1, q) (Escobar and West 1995; the paper's A.5)."""
+    beta_key, uniform_key = jax.random.split(key)
+    gammas = gamma(beta_key, jnp.stack([precision + 1, count, process.shape + occupied]))
+    rate = process.rate - jnp.log(gammas[0] / (gammas[0] + gammas[1]))
+    shape = process.shape + occupied - 1
+    uniform = open_uniform(uniform_key, (2,), precision.dtype)
+    # Gamma(shape + 1) × U^(1 / shape) is Gamma(shape), so one draw serves both parts of the mixture.
+    lower = uniform[0] * (shape + count * rate) > shape
+    return gammas[2] * jnp.where(lower, uniform[1] ** (1 / shape), 1) / rate
+
+
+def _draw_measure(
+    key: Array, process: DirichletProcess, precision: Array, members: Array, whitened: Array, variance: Array
+) -> tuple[Array, Array, Array]:
+    """Atoms and log weights of the random measure, the occupied ones first, and the last stick's mass."""
+    weight_key, stick_key, atom_key = jax.random.split(key, 3)
+    gammas = gamma(weight_key, jnp.append(jnp.maximum(members, 1), precision)) * jnp.append(members > 0, True)
+    shares = jnp.log(gammas / gammas.sum())
+    kept = jnp.log(open_uniform(stick_key, (process.sticks - 1,), members.dtype)) / precision  # ln(1 − Beta(1, M))
+    remaining = shares[-1] + jnp.append(jnp.zeros(1, kept.dtype), jnp.cumsum(kept))
+    log_weights = jnp.concatenate([shares[:-1], remaining[:-1] + jnp.log(-jnp.expm1(kept)), remaining[-1:]])
+    atoms = jnp.concatenate([whitened, jnp.sqrt(variance) * noise(atom_key, (process.sticks,), members.dtype)])
+    spare = (0, -len(atoms) % _ROW)
+    return jnp.pad(atoms, spare), jnp.pad(log_weights, spare, constant_values=-jnp.inf), jnp.exp(remaining[-1])
+
+
+def _categorical(uniform: Array, log_weights: Array) -> Array:
+    """Invert the distribution function in two steps, a row and then a place in it, to keep sums short."""
+    weights = jnp.exp(log_weights - log_weights.max()).reshape(-1, _ROW)
+    totals = jnp.cumsum(weights.sum(axis=1))
+    target = uniform * totals[-1]
+    row = (totals < target).sum()
+    within = jnp.cumsum(weights[row])
+    target = jnp.clip(target - (totals[row] - within[-1]), within[-1] * 1e-7, within[-1])
+    return (row * _ROW + (within < target).sum()).astype(jnp.int32)
+
+
+def _draw_labels(
+    uniform: Array, atoms: Array, log_weights: Array, whitened: Array, gradient: Array, curvature: Array, reach: Array | None
+) -> Array:
+    """Each level's atom. A whitened effect reaches all descendants, so related levels take turns."""
+
+    def pick(uniform: Array, current: Array, slope: Array, bend: Array) -> Array:
+        steps = atoms - current
+        return _categorical(uniform, log_weights + steps * (slope - bend / 2 * steps))
+
+    if reach is None:
+        return lax.map(lambda inputs: pick(*inputs), (uniform, whitened, gradient, curvature), batch_size=8)
+
+    def turn(gradient: Array, inputs: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        uniform, current, moves = inputs
+        label = pick(uniform, current, moves @ gradient, moves**2 @ curvature)
+        return gradient - curvature * moves * (atoms[label] - current), label
+
+    return lax.scan(turn, gradient, (uniform, whitened, reach))[1]
+
+
+def _draw_atoms(
+    key: Array,
+    term: Term,
+    reach: Array | None,
+    clusters: Clusters,
+    whitened: Array,
+    variance: Array,
+    gradient: Array,
+    curvature: Array,
+) -> tuple[Array, Array]:
+    """Draw the occupied atoms and the intercept jointly (eq. 10). Returns the steps of effects and intercept.
+
+    Where there are more than 256 clusters, a random run of 256 is drawn.
+    """
+    offset_key, noise_key = jax.random.split(key)
+    first, width = clusters.first_members(term), min(len(whitened), _JOINT_ATOMS)
+    rank = (jnp.cumsum(first) + jax.random.randint(offset_key, (), 0, first.sum())) % first.sum()
+    column = jnp.where(term.weights > 0, rank[clusters.labels], width)
+    membership = jax.nn.one_hot(column, width, dtype=whitened.dtype, axis=0)
+    moves = membership if reach is None else jax.ops.segment_sum(reach, column, width)
+    design = jnp.vstack([moves, jnp.ones_like(whitened)])
+    prior = jnp.append(jnp.full(width, 1 / variance), 0)
+    atoms = jnp.append(membership @ (first * whitened), 0)
+    root = cholesky((design * curvature[None]) @ design.T + jnp.diag(prior))
+    to_mean = solve_triangular(root, design @ gradient - prior * atoms, lower=True)
+    step = solve_triangular(root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), lower=True, trans="T")
+    return step[:-1] @ moves, step[-1]

@@ -1,0 +1,178 @@
+"""One round of the Gibbs kernel, and the states from which chains start."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pedigibbs.kernels.gibbs.effects import Given, draw_fixed, draw_levels
+from pedigibbs.kernels.gibbs.interweave import recentre, rescale
+from pedigibbs.kernels.gibbs.plan import Plan
+from pedigibbs.kernels.gibbs.process import Clusters, draw_process
+from pedigibbs.kernels.info import Info
+from pedigibbs.kernels.residuals import draw_weights, impute, residual_scatter
+from pedigibbs.model.beliefs import within_bounds
+from pedigibbs.model.bounded import RatioPrior
+from pedigibbs.model.equations import Equations
+from pedigibbs.model.model import Covariances, Effects, Model
+from pedigibbs.model.priors import Roots
+from pedigibbs.numerics.draws import Choose, alone
+from pedigibbs.numerics.small import mix
+from pedigibbs.numerics.trees import Array, pytree, stack
+
+
+@pytree
+class State:
+    """One chain. `residuals` has imputed values for missing traits, (traits, records).
+
+    `weights` and `df` belong to Student-t residuals, and `clusters` to a Dirichlet process.
+    """
+
+    covariances: Covariances
+    effects: Effects
+    residuals: Array
+    weights: Array | None = None
+    df: Array | None = None
+    clusters: Clusters | None = None
+
+
+def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
+    """States around the BLUP solution at `centre`, with each variance scaled by up to a factor of 3."""
+    model = plan.model
+    equations = Equations.of(model)
+    solution = equations.solve(centre, tolerance=1e-3, most=100)[0]
+
+    def one(rng: np.random.Generator) -> State:
+        covariances = [np.array(matrix) for matrix in centre]
+        for block in (block for block in model.blocks if block.free):
+            factors = 3 ** rng.uniform(-0.5, 0.5, len(block.members))
+            value = within_bounds(block, block.cut(covariances[block.matrix]) * np.outer(factors, factors), covariances)
+            covariances[block.matrix][np.ix_(block.members, block.members)] = value
+        effects = model.effects_from(solution.copy())
+        for term, values, matrix in zip(model.terms, effects.random, covariances, strict=False):
+            values += 0.7 * np.linalg.cholesky(matrix) @ rng.normal(size=values.shape) / term.weights
+        residuals = model.records - equations.fitted(effects.flat())
+        state = State(tuple(covariances), effects, residuals)
+        if model.student:
+            df = model.student.df * (3 ** rng.uniform(-1, 1) if model.student.sampled else 1)
+            state = replace(state, weights=np.ones(residuals.shape[1]), df=np.float64(df))
+        if process := model.process:
+            labels = np.arange(len(model.terms[process.term].weights))
+            state = replace(state, clusters=Clusters(process.shape / process.rate, labels))
+        return state
+
+    return stack([one(np.random.default_rng([seed, chain])) for chain in range(chains)])
+
+
+def step(key: Array, state: State, plan: Plan, choose: Choose = alone) -> tuple[State, Info]:
+    """One round: interweaving, then effects, residuals and covariances from their full conditionals."""
+    model = plan.model
+    updates = sum(map(len, plan.fixed + plan.stages)) + 2 * len(model.terms) + len(model.blocks) + 3
+    keys = iter(jax.random.split(key, updates))
+    precision = Roots.of(state.covariances[-1]).precision
+    given = Given(precision, state.weights, model.observed, model.complete, plan.relaxation, choose)
+    score = given.weigh(mix(precision, state.residuals))
+    statistics: dict[str, Array] = {}
+    with jax.default_matmul_precision("highest"):
+        if plan.interweave:
+            state, score = _interweave(keys, state, plan, score, given, statistics)
+        state, expected = _draw_effects(keys, state, plan, score, given, statistics)
+        state = _draw_residuals(keys, state, model, choose)
+        state, scatters = _draw_covariances(keys, state, model, choose)
+    parameters = {}
+    if model.student and model.student.sampled:
+        parameters["df"] = state.df
+    if model.process and state.clusters:
+        parameters["clusters"] = state.clusters.first_members(model.terms[model.process.term]).sum()
+        parameters["precision"] = state.clusters.precision
+    return state, Info(expected, scatters, statistics, parameters, state.weights)
+
+
+def _interweave(
+    keys: Iterator[Array], state: State, plan: Plan, score: Array, given: Given, statistics: dict[str, Array]
+) -> tuple[State, Array]:
+    model = plan.model
+    fixed, random, covariances = list(state.effects.fixed), list(state.effects.random), list(state.covariances)
+    accepted = []
+    for index, term in enumerate(model.terms):
+        if plan.stages[index]:
+            random[index], shifts = recentre(next(keys), term, plan.mean_weights[index], random[index], covariances[index])
+            for trait, shift in zip(term.traits, shifts, strict=True):
+                fixed[trait] = jnp.asarray(fixed[trait]).at[0].add(shift)
+        if blocks := [block for block in model.blocks if block.matrix == index and block.free]:
+            random[index], covariances[index], score, moved = rescale(next(keys), term, blocks, random[index], covariances, score, given)
+            accepted.append(moved)
+    if accepted:
+        statistics["acceptance_rate"] = jnp.stack(accepted).mean(dtype=score.dtype)
+    return replace(state, effects=Effects(tuple(fixed), tuple(random)), covariances=tuple(covariances)), score
+
+
+def _draw_effects(
+    keys: Iterator[Array], state: State, plan: Plan, score: Array, given: Given, statistics: dict[str, Array]
+) -> tuple[State, Effects]:
+    model, clusters = plan.model, state.clusters
+    fixed, random = list(state.effects.fixed), list(state.effects.random)
+    fixed_means, random_means = list(fixed), [jnp.zeros_like(values) for values in random]
+    for trait, (design, blocks) in enumerate(zip(model.fixed, plan.fixed, strict=True)):
+        for block in blocks:
+            fixed[trait], fixed_means[trait], score = draw_fixed(next(keys), design, block, trait, fixed[trait], score, given)
+    for index, term in enumerate(model.terms):
+        covariance = state.covariances[index]
+        precision = Roots.of(covariance).precision
+        for tiles in plan.stages[index]:
+            random[index], random_means[index], score = draw_levels(
+                next(keys), term, tiles, precision, random[index], random_means[index], score, given
+            )
+        if model.process and model.process.term == index and clusters:
+            update = draw_process(next(keys), model.process, term, plan.reach, clusters, random[index], covariance[0, 0], score, given)
+            clusters, score = update.clusters, update.score
+            random[index] = random_means[index] = update.effects
+            fixed[0] = fixed[0].at[0].add(update.shift)
+            statistics |= update.statistics
+    state = replace(state, effects=Effects(tuple(fixed), tuple(random)), clusters=clusters)
+    return state, Effects(tuple(fixed_means), tuple(random_means))
+
+
+def _draw_residuals(keys: Iterator[Array], state: State, model: Model, choose: Choose) -> State:
+    # Taken afresh from the records, so that rounding never builds up.
+    residuals = model.records - model.fitted(state.effects)
+    if model.student:
+        df, weights = draw_weights(next(keys), model, residuals, state.covariances[-1], state.df)
+        state = replace(state, df=df, weights=weights)
+    return replace(state, residuals=impute(next(keys), model, residuals, state.covariances[-1], state.weights, choose))
+
+
+def _draw_covariances(keys: Iterator[Array], state: State, model: Model, choose: Choose) -> tuple[State, Covariances]:
+    covariances = list(state.covariances)
+    scatters = [term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)]
+    counts = [term.count for term in model.terms]
+    if model.process and state.clusters:
+        index = model.process.term
+        term = model.terms[index]
+        first = state.clusters.first_members(term)
+        atoms = term.whiten(state.effects.random[index]) * first[None]
+        scatters[index], counts[index] = atoms @ atoms.T, first.sum().astype(atoms.dtype)
+    scatters.append(jnp.zeros_like(covariances[-1]))
+
+    for block in model.blocks:
+        current, ratios = block.cut(covariances[block.matrix]), []
+        if block.matrix < len(model.terms):
+            scatter, count = block.cut(scatters[block.matrix]), counts[block.matrix]
+        else:
+            scatter, count = residual_scatter(model, block, state.residuals, state.weights)
+            scatters[-1] = block.paste(scatters[-1], scatter)
+            ratios = [other for other in model.blocks if other.prior.is_ratio and other.trait in block.members]
+        # The residual variance is drawn with each bounded ratio γ held, so no bound can truncate it.
+        # The effects of those terms, divided by √γ, then count as residuals (Theobald et al. 1997, eq. 10).
+        for other in ratios:
+            assert isinstance(other.prior, RatioPrior)
+            prior_scatter, prior_count = other.prior.belief()
+            scatter += (other.cut(scatters[other.matrix]) + prior_scatter) * current / other.cut(covariances[other.matrix])
+            count += counts[other.matrix] + prior_count
+        drawn = block.prior.draw(next(keys), scatter, count, current, block.residual(covariances), choose)
+        for other in ratios:
+            covariances[other.matrix] = other.paste(covariances[other.matrix], other.cut(covariances[other.matrix]) * drawn / current)
+        covariances[block.matrix] = block.paste(covariances[block.matrix], drawn)
+    return replace(state, covariances=tuple(covariances)), tuple(scatters)

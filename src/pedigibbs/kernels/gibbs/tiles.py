@@ -1,0 +1,159 @@
+"""The order in which a term's levels are drawn.
+
+Levels are coloured so that no two of a colour share a pedigree entry or a record. Each colour is cut
+into tiles of equal shape, and a kernel scans over the tiles. So compilation does not grow with the number
+of colours, and a tile's working set stays in cache.
+"""
+
+import numpy as np
+import scipy.sparse as sp
+
+from pedigibbs.model.equations import whitening_matrix
+from pedigibbs.model.model import Term
+from pedigibbs.numerics.graphs import adjacency, colour
+from pedigibbs.numerics.sparse import ranges, sum_by, take
+from pedigibbs.numerics.trees import Array, pytree
+
+_BUNDLE = 4
+_MOST_STAGES = 3
+_TILE_OVERHEAD = 1500
+"""What starting a tile costs, in list entries."""
+_LEVEL_COST = 12
+_LARGEST_TILE = 60_000
+
+
+@pytree
+class Lists:
+    """For each level of a tile, a list of indices with coefficients.
+
+    Each list's first entries are in `head`, (entries, levels), and need no scatter. The rest are in
+    bundles of four in `tail`, (4, bundles), and `owners` gives each bundle's level. Coefficients have one
+    more axis in front, and are zero in the padding.
+    """
+
+    head: Array
+    head_coefficients: Array
+    tail: Array
+    tail_coefficients: Array
+    owners: Array
+
+    def sums(self, values: Array) -> Array:
+        """Σ coefficient × values[:, index] over each list, (rows, levels)."""
+        return self.totals(
+            [c * take(values, index) for index, c in zip(self.head, self.head_coefficients.swapaxes(0, 1), strict=True)],
+            [c * take(values, index) for index, c in zip(self.tail, self.tail_coefficients.swapaxes(0, 1), strict=True)],
+        )
+
+    def totals(self, head: list[Array], tail: list[Array]) -> Array:
+        """Add up a value for each entry, list by list."""
+        return sum(head) + (sum_by(self.owners, sum(tail), self.head.shape[-1]) if self.owners.size else 0)
+
+
+@pytree
+class Tiles:
+    """Tiles of one shape, on the first axis of every array.
+
+    Attributes:
+        levels: The tile's levels, (levels,).
+        diagonal: Their diagonal entries of A⁻¹, or 0 in the padding.
+        relatives: Their other entries of A⁻¹.
+        records: Their records, with a 1 for each effect that the record has.
+        counts: The number of records that have each pair of effects, (effects, effects, levels).
+    """
+
+    levels: Array
+    diagonal: Array
+    relatives: Lists
+    records: Lists
+    counts: Array
+
+
+def tile(term: Term, observed: np.ndarray, largest: int = _LARGEST_TILE) -> tuple[Tiles, ...]:
+    """Stages of tiles that draw every level once. Within a stage, colours are of similar size."""
+    size, count = len(term.weights), observed.shape[1]
+    root = whitening_matrix(term)
+    inverse = sp.csr_array(root.T @ root)
+    relatives = sp.csr_array(inverse - sp.diags_array(inverse.diagonal()))
+    relatives.eliminate_zeros()
+    has = [
+        sp.csr_array((observed[trait], (term.levels[link], np.arange(count))), (size, count))
+        for trait, link in zip(term.traits, term.links, strict=True)
+    ]
+    visits = sp.csr_array(sum(has))
+    visits.eliminate_zeros()
+    level, record = visits.tocoo().coords
+    loads = np.stack([observed[t, record] * (term.levels[link, record] == level) for t, link in zip(term.traits, term.links, strict=True)])
+    counts = np.array([[np.bincount(level, one * other, size) for other in loads] for one in loads])
+
+    work = _LEVEL_COST + np.diff(relatives.indptr) + 2 * np.diff(visits.indptr)
+    stages = []
+    for colours in _stages(colour(adjacency(abs(relatives) + visits @ visits.T)), work):
+        pieces = _cut(colours, work, largest)
+        live = np.arange(max(map(len, pieces))) < np.array([len(piece) for piece in pieces])[:, None]
+        levels = np.zeros(live.shape, int)
+        levels[live] = np.concatenate(pieces)
+        stages.append(
+            Tiles(
+                levels,
+                inverse.diagonal()[levels] * live,
+                _lists(relatives, relatives.data[None], levels, live),
+                _lists(visits, loads, levels, live),
+                np.moveaxis(counts[..., levels] * live, 2, 0),
+            )
+        )
+    return tuple(stages)
+
+
+def _stages(colours: list[np.ndarray], work: np.ndarray) -> list[list[np.ndarray]]:
+    """The first colour, mostly animals without offspring, is a stage. So are runs of later, similar colours."""
+    stages = [[colours[0]]]
+    for levels in colours[1:]:
+        smaller = len(levels) < len(stages[-1][0]) / 5
+        if len(stages) == 1 or (smaller and len(stages) < _MOST_STAGES):
+            stages.append([])
+        stages[-1].append(levels)
+    return stages
+
+
+def _cut(colours: list[np.ndarray], work: np.ndarray, largest: int) -> list[np.ndarray]:
+    """Cut colours into pieces of about equal work, of the size that wastes least."""
+
+    def pieces(target: float) -> list[np.ndarray]:
+        cuts = []
+        for levels in colours:
+            done = np.cumsum(work[levels])
+            parts = int(np.ceil(done[-1] / target))
+            cuts += np.split(levels, np.searchsorted(done, done[-1] * np.arange(1, parts) / parts))
+        return [piece for piece in cuts if len(piece)]
+
+    def cost(cuts: list[np.ndarray]) -> float:
+        lists = max(work[piece].sum() - _LEVEL_COST * len(piece) for piece in cuts)
+        return len(cuts) * (_TILE_OVERHEAD + _LEVEL_COST * max(map(len, cuts)) + lists)
+
+    return min((pieces(largest * 0.7**step) for step in range(12)), key=cost)
+
+
+def _lists(matrix: sp.csr_array, coefficients: np.ndarray, levels: np.ndarray, live: np.ndarray) -> Lists:
+    """Rows of a matrix as `Lists`, with a coefficient vector for each stored entry."""
+    tiles, width = levels.shape
+    lengths = (np.diff(matrix.indptr)[levels] * live).ravel()
+    depth = min(range(1, 9), key=lambda d: d * len(lengths) + (_BUNDLE + 3) * np.ceil((lengths - d).clip(0) / _BUNDLE).sum())
+    bundles = -((depth - lengths).clip(max=0) // _BUNDLE).reshape(tiles, width)
+    first_bundle, most = (np.cumsum(bundles, axis=1) - bundles).ravel(), bundles.sum(axis=1).max()
+
+    entry, rank = ranges(matrix.indptr[levels.ravel()], lengths), ranges(np.zeros_like(lengths), lengths)
+    owner = np.repeat(np.arange(len(lengths)), lengths)
+
+    def place(chosen: np.ndarray, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> tuple[Array, Array]:
+        index, values = np.zeros((tiles, *shape), np.int32), np.zeros((tiles, len(coefficients), *shape))
+        index[owner[chosen] // width, row, column] = matrix.indices[entry[chosen]]
+        values[owner[chosen] // width, :, row, column] = coefficients[:, entry[chosen]].T
+        return index, values
+
+    early = rank < depth
+    bundle, row = np.divmod(rank[~early] - depth, _BUNDLE)
+    bundle += first_bundle[owner[~early]]
+    owners = np.zeros((tiles, most), np.int32)
+    owners[owner[~early] // width, bundle] = owner[~early] % width
+    head = place(early, rank[early], owner[early] % width, (depth, width))
+    return Lists(*head, *place(~early, row, bundle, (_BUNDLE, most)), owners)

@@ -1,0 +1,1 @@
+"""The general mixed model: its design, its priors and the names of its parameters."""

@@ -1,0 +1,298 @@
+"""From the `[priors]` tables of a config to prior objects in the model's units."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import special
+
+from pedigibbs.errors import listing, suggestion
+from pedigibbs.inputs import config
+from pedigibbs.inputs.loading import SettingError
+from pedigibbs.model.bounded import BetaRatio, BoundedUniform, TruncatedRatio
+from pedigibbs.model.layout import Layout
+from pedigibbs.model.model import Block, Covariances, DirichletProcess
+from pedigibbs.model.priors import Fixed, HalfT, InverseWishart, Prior
+
+DEFAULT_HALF_T_DF = 3.0
+TRUNCATION_ERROR = 1e-3
+MOST_STICKS = 50_000
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A block with the table that set its prior, and the prior's central value if it names one."""
+
+    block: Block
+    table: config.Prior
+    key: tuple[str, ...]
+    centre: np.ndarray | None
+
+
+def read_beliefs(priors: config.Priors, layout: Layout) -> list[Belief]:
+    """The blocks of every covariance matrix, the residual's first, since ratio priors depend on them."""
+    tables = {("genetic",): priors.genetic, ("residual",): priors.residual}
+    tables |= {("random", column): listed for column, listed in priors.random.items()}
+    keys = [matrix.key for matrix in layout.matrices]
+    for key in (key for key, listed in tables.items() if listed and key not in keys):
+        advice = suggestion(key[-1], [known[-1] for known in keys if known[0] == "random"]) if key[1:] else ""
+        raise SettingError(("priors", *key), f"no trait has this effect. {advice}".strip())
+    beliefs = [
+        belief
+        for index in (len(keys) - 1, *range(len(keys) - 1))
+        for belief in _of_matrix(tables.get(keys[index], []), layout, index)
+    ]
+    for belief in beliefs:
+        _check_ratio(belief, beliefs, layout)
+    return beliefs
+
+
+def _of_matrix(tables: list[config.Prior], layout: Layout, index: int) -> list[Belief]:
+    key = ("priors", *layout.matrices[index].key)
+    names, traits = layout.effects(index), layout.matrices[index].traits
+    rows = {name: [row] for row, name in enumerate(names)}
+    for word in dict.fromkeys([*layout.traits, *layout.matrices[index].roles]):
+        having = [row for row, role in enumerate(layout.matrices[index].roles) if word in (role, layout.traits[traits[row]])]
+        rows |= {word: having} if having else {}
+
+    def members(group: list[str]) -> list[int]:
+        for word in (word for word in group if word not in rows):
+            raise SettingError((*key, "groups"), f"{word!r} is not in this matrix. {suggestion(word, rows)}")
+        return sorted({row for word in group for row in rows[word]})
+
+    grouped = [(table, [members(group) for group in table.groups or [names]]) for table in tables]
+    covered = [row for _, groups in grouped for group in groups for row in group]
+    if len(set(covered)) < len(covered):
+        raise SettingError(key, "an effect is in two groups. Give each table `groups` that do not overlap.")
+    if rest := sorted(set(range(len(names))) - set(covered)):
+        grouped.append((config.Prior(), [rest]))
+    beliefs = []
+    for table, groups in grouped:
+        spanned = sorted(row for group in groups for row in group)
+        for group in groups:
+            scales = np.array(layout.scales)[[traits[row] for row in group]]
+            reader = _Reader(key, [names[row] for row in spanned], [spanned.index(row) for row in group], scales)
+            prior, centre = reader.prior(table)
+            beliefs.append(Belief(Block(prior, index, tuple(group), traits[group[0]]), table, key, centre))
+    return beliefs
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Reads one group's part of a prior table. The table's matrices span `names`; the group is `rows`."""
+
+    key: tuple[str, ...]
+    names: list[str]
+    rows: list[int]
+    scales: np.ndarray
+
+    def prior(self, table: config.Prior) -> tuple[Prior, np.ndarray | None]:
+        size = len(self.rows)
+        if size > 1 and table.family in ("scaled_inverse_chi_square", "beta_ratio", "dirichlet_process"):
+            raise SettingError(
+                (*self.key, "family"),
+                f"{table.family} is a prior for one variance, but this matrix holds {listing(self.names)}. "
+                "Use another family, or put each effect in a group of its own with `groups`.",
+            )
+        match table.family:
+            case "half_t":
+                return self._half_t(table), None
+            case "inverse_wishart":
+                return self._inverse_wishart(table)
+            case "generalized_inverse_wishart":
+                return self._generalized(table)
+            case "scaled_inverse_chi_square":
+                df, value = np.array(table.df)[0], self._matrix(table, "value")
+                if table.max_ratio:
+                    return TruncatedRatio(df, df * value[0, 0], np.float64(table.max_ratio)), value
+                return InverseWishart.plain(df, df * value), value
+            case "beta_ratio":
+                return BetaRatio(*np.array([table.a, table.b, table.max_ratio])), None
+            case "uniform" if table.upper:
+                return BoundedUniform(self._each(table.upper, "upper") / self.scales**2), None
+            case "uniform" | "jeffreys":
+                return InverseWishart.plain(-size - 1 if table.family == "uniform" else 0, np.zeros((size, size))), None
+            case "fixed":
+                return Fixed(value := self._matrix(table, "value")), value
+        base = table.base or config.Prior()
+        if base.family not in ("half_t", "inverse_wishart", "scaled_inverse_chi_square", "fixed") and not base.upper:
+            raise SettingError(
+                (*self.key, "base"),
+                "the base variance needs a proper prior of its own, since few clusters may be occupied. Use "
+                "half_t, inverse_wishart, scaled_inverse_chi_square, fixed, or uniform with `upper`.",
+            )
+        if base.max_ratio:
+            raise SettingError((*self.key, "base"), "`max_ratio` is not supported for a base variance.")
+        return self.prior(base)
+
+    def _each(self, values: Sequence[float], name: str) -> np.ndarray:
+        if len(values) not in (1, len(self.names)):
+            raise SettingError((*self.key, name), f"give one number, or one for each of {listing(self.names)}.")
+        return np.broadcast_to(values, len(self.names))[self.rows]
+
+    def _matrix(self, table: config.Prior, name: str) -> np.ndarray:
+        matrix = self._checked(getattr(table, name), name, self.names)
+        outside = np.delete(matrix[self.rows], self.rows, axis=1)
+        if outside.any():
+            raise SettingError((*self.key, name), "covariances between different groups must be 0.")
+        return matrix[np.ix_(self.rows, self.rows)] / np.outer(self.scales, self.scales)
+
+    def _checked(self, rows: list[list[float]], name: str, names: list[str]) -> np.ndarray:
+        matrix, key = np.array(rows), (*self.key, name)
+        if matrix.shape != (len(names),) * 2:
+            raise SettingError(key, f"needs a {len(names)} × {len(names)} matrix, for {listing(names, 20)}.")
+        if not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0):
+            raise SettingError(key, "the matrix must be symmetric.")
+        diagonal = np.diag(matrix)
+        if diagonal.min() <= 0 or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-12:
+            raise SettingError(key, "must be positive definite: positive variances, and correlations inside ±1.")
+        return (matrix + matrix.T) / 2
+
+    def _half_t(self, table: config.Prior) -> HalfT:
+        df = np.float64(table.df[0] if table.df else DEFAULT_HALF_T_DF)
+        if table.scale is None:
+            return HalfT(df, np.ones(len(self.rows)))
+        given = np.array(table.scale)
+        if given.shape != given.T.shape or (given != np.diag(np.diag(given))).any() or np.diag(given).min() <= 0:
+            raise SettingError((*self.key, "scale"), "give a positive standard deviation, or a list of them.")
+        return HalfT(df, self._each(np.diag(given).tolist(), "scale") / self.scales)
+
+    def _inverse_wishart(self, table: config.Prior) -> tuple[Prior, np.ndarray]:
+        df, size = np.array(table.df)[0], len(self.rows)
+        least = size + 1 if table.mean else size - 1
+        if df <= least:
+            aim = "have a mean" if table.mean else "be proper"
+            raise SettingError((*self.key, "df"), f"must exceed {least} for this prior to {aim}.")
+        name = "mean" if table.mean else "mode" if table.mode else "scale"
+        given = self._matrix(table, name)
+        scale = given * {"mean": df - size - 1, "mode": df + size + 1, "scale": 1}[name]
+        centre = scale / (df - size - 1 if df > size + 1 else df + size + 1)
+        return InverseWishart.plain(df, scale), centre if table.scale else given
+
+    def _generalized(self, table: config.Prior) -> tuple[Prior, np.ndarray]:
+        size, beliefs = len(self.rows), np.array(table.df)
+        if size < len(self.names):
+            raise SettingError((*self.key, "groups"), "this family takes one group a table. Write a table for each.")
+        sizes = np.array(table.blocks or [size // len(beliefs)] * len(beliefs))
+        if len(sizes) != len(beliefs) or sizes.sum() != size:
+            raise SettingError(
+                (*self.key, "df"),
+                f"needs a number for each block, and `blocks` whose sizes add up to {size} ({listing(self.names)}).",
+            )
+        if (beliefs <= sizes - 1).any():
+            raise SettingError((*self.key, "df"), "each degree of belief must exceed its block's size less one.")
+        spans = list(pairwise([0, *np.cumsum(sizes)]))
+        df = beliefs + np.array([start for start, _ in spans])
+        units = np.outer(self.scales, self.scales)
+        if table.scales:
+            parts = self._bartlett_parts(table, spans)
+        else:
+            parts = bartlett(self._matrix(table, "mode" if table.mode else "scale") * units, spans)
+            if table.mode:
+                parts = [(slopes, left * (df[j] + sizes[j] + 1)) for j, (slopes, left) in enumerate(parts)]
+        scales = np.stack([from_bartlett(parts)] * len(spans))
+        for j, given in enumerate(table.slope_variances or [], 1):
+            start, end = spans[j]
+            leading = np.linalg.inv(self._checked(given, "slope_variances", self.names[:start]))
+            scales[j, :end, :end] = from_bartlett([(np.zeros((start, 0)), leading), parts[j]])
+        modes = [(slopes, left / (df[j] + sizes[j] + 1)) for j, (slopes, left) in enumerate(parts)]
+        return InverseWishart(df, scales / units, tuple(sizes.tolist())), from_bartlett(modes) / units
+
+    def _bartlett_parts(self, table: config.Prior, spans: list[tuple[int, int]]) -> list[tuple[np.ndarray, np.ndarray]]:
+        for name, count in (("scales", len(spans)), ("slopes", len(spans) - 1), ("slope_variances", len(spans) - 1)):
+            if (given := getattr(table, name)) is not None and len(given) != count:
+                raise SettingError((*self.key, name), f"needs a list of {count}, for {len(spans)} blocks.")
+        parts = []
+        for j, ((start, end), scale) in enumerate(zip(spans, table.scales or [], strict=True)):
+            slopes = np.array(table.slopes[j - 1]) if table.slopes and j else np.zeros((end - start, start))
+            if slopes.shape != (end - start, start):
+                raise SettingError((*self.key, "slopes"), f"block {j + 1} needs a {end - start} × {start} matrix.")
+            parts.append((slopes, self._checked(scale, "scales", self.names[start:end])))
+        return parts
+
+
+def bartlett(matrix: np.ndarray, spans: Sequence[tuple[int, int]]) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Each block's slopes on the earlier blocks, and the covariance they leave. Takes stacks too."""
+    parts = []
+    for start, end in spans:
+        across = matrix[..., :start, start:end]
+        slopes = np.linalg.solve(matrix[..., :start, :start], across).mT
+        parts.append((slopes, matrix[..., start:end, start:end] - slopes @ across))
+    return parts
+
+
+def from_bartlett(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Undo `bartlett`. The result is positive definite whenever each part's covariance is."""
+    matrix = np.zeros((0, 0))
+    for slopes, left in parts:
+        across = slopes @ matrix
+        matrix = np.block([[matrix, across.T], [across, left + across @ slopes.T]])
+    return matrix
+
+
+def _check_ratio(belief: Belief, beliefs: list[Belief], layout: Layout) -> None:
+    if not belief.block.prior.is_ratio:
+        return
+    residual = len(layout.matrices) - 1
+    if belief.block.matrix == residual:
+        raise SettingError(belief.key, "`max_ratio` bounds a variance by the residual's, so the residual cannot have it.")
+    blocks = (other.block for other in beliefs if other.block.matrix == residual)
+    if any(belief.block.trait in block.members and len(block.members) > 1 for block in blocks):
+        raise SettingError(
+            belief.key,
+            f"a bounded ratio needs the residual of {layout.traits[belief.block.trait]} in a group of its own. "
+            "Set priors.residual.groups.",
+        )
+
+
+def central_values(beliefs: Sequence[Belief], layout: Layout, neutral: bool = False) -> Covariances:
+    """The value that each prior names, or else a neutral share of the variance, inside any bounds.
+
+    With `neutral`, only fixed blocks keep their own value.
+    """
+    matrices = [layout.shares(index) for index in range(len(layout.matrices))]
+    for belief in beliefs:
+        block, prior = belief.block, belief.block.prior
+        value = block.cut(matrices[block.matrix])
+        if belief.centre is not None and not (neutral and block.free):
+            value = belief.centre
+        elif isinstance(prior, BetaRatio) and not neutral:
+            value = prior.a / (prior.a + prior.b) * prior.ceiling(block.residual(matrices))[None]
+        matrices[block.matrix][np.ix_(block.members, block.members)] = within_bounds(block, value, matrices)
+    return tuple(matrices)
+
+
+def within_bounds(block: Block, value: np.ndarray, covariances: Sequence[np.ndarray]) -> np.ndarray:
+    """A block's value, with any variance that breaks a bound shrunk to 0.9 of that bound."""
+    ceiling = block.prior.ceiling(block.residual(covariances))
+    if ceiling is None:
+        return value
+    shrink = np.sqrt(np.where(np.diag(value) < ceiling, 1, 0.9 * ceiling / np.diag(value)))
+    return value * np.outer(shrink, shrink)
+
+
+def read_process(beliefs: Sequence[Belief], layout: Layout) -> DirichletProcess | None:
+    """The Dirichlet process, if a prior asks for one, with a truncation that follows from the prior on M."""
+    asking = [belief for belief in beliefs if belief.table.family == "dirichlet_process"]
+    if not asking:
+        return None
+    table, key, matrix = asking[-1].table, asking[-1].key, layout.matrices[asking[-1].block.matrix]
+    if len(asking) > 1 or len(layout.traits) > 1 or len(matrix.roles) > 1 or matrix.key == ("residual",):
+        raise SettingError(
+            key,
+            "a Dirichlet process is supported on one term of a single-trait model: a sire term, an animal term "
+            "without maternal effects, or a random column.",
+        )
+    shape = table.precision_shape or 2.0
+    rate = shape / table.precision if table.precision else table.precision_rate or 2.0 / matrix.levels
+    # The error of truncating at K sticks is at most 4 q (M / (M + 1))^K (Ishwaran and James 2001).
+    high = table.precision or special.gammaincinv(shape, 0.999) / rate
+    sticks = table.truncation or int(np.log(4 * matrix.levels / TRUNCATION_ERROR) / np.log1p(1 / high)) + 2
+    if sticks > MOST_STICKS:
+        raise SettingError(
+            key,
+            f"a precision of up to {high:,.0f} needs {sticks:,} sticks, and the limit is {MOST_STICKS:,}. "
+            "Favour a lower precision with `precision_rate`, or use a Gaussian prior, which large M approaches.",
+        )
+    return DirichletProcess(np.float64(shape), np.float64(rate), asking[-1].block.matrix, sticks, not table.precision)

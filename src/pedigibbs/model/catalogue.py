@@ -1,0 +1,72 @@
+"""Labels for the effects, and the map from the model's units to the user's."""
+
+import re
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pedigibbs.errors import InputError, suggestion
+from pedigibbs.model.records import is_stand_in
+
+
+@dataclass(frozen=True, eq=False)
+class Span:
+    """The levels of one effect on one trait. `kind` is "fixed", "genetic" or "random"."""
+
+    kind: str
+    effect: str
+    trait: str
+    levels: np.ndarray
+    start: int
+
+    @property
+    def name(self) -> str:
+        """Such as "direct.weight"."""
+        return f"{self.effect}.{self.trait}"
+
+    @cached_property
+    def real(self) -> np.ndarray:
+        """The positions among all effects of the levels that are not stand-ins."""
+        return self.start + np.flatnonzero(~is_stand_in(self.levels))
+
+    def label(self, position: int) -> str:
+        """The label of one level, such as "direct.weight[521]"."""
+        level = self.levels[position - self.start]
+        return f"{self.name}[{level}]" if level else self.name
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """All effects in the order of `Effects.flat`. The user's values are `readout @ flat + offset`."""
+
+    spans: tuple[Span, ...]
+    readout: sp.csr_array
+    offset: np.ndarray
+
+    def find(self, label: str) -> tuple[Span, np.ndarray]:
+        """The positions that a label names: one level if it has brackets, else every level."""
+        match = re.fullmatch(r"(.*?)(?:\[(.*)\])?", label.strip(), re.DOTALL)
+        name, level = match.groups() if match else (label, None)
+        by_name = {span.name: span for span in self.spans}
+        if len({span.trait for span in self.spans}) == 1:
+            by_name |= {span.effect: span for span in self.spans}
+        if name not in by_name:
+            raise InputError(f"the model has no effect {name!r}. {suggestion(name, by_name)}")
+        span = by_name[name]
+        if level is None:
+            return span, span.real
+        if not len(found := np.flatnonzero(span.levels == level)):
+            raise InputError(f"{span.name} has no level {level!r}. {suggestion(level, span.levels[span.real - span.start][:2000])}")
+        return span, span.start + found
+
+    def frame(self, kinds: tuple[str, ...]) -> pd.DataFrame:
+        """The effect, trait and level of some kinds of effects, indexed by position."""
+        parts = [
+            pd.DataFrame({"effect": span.effect, "trait": span.trait, "level": span.levels[span.real - span.start]}, span.real)
+            for span in self.spans
+            if span.kind in kinds
+        ]
+        return pd.concat(parts) if parts else pd.DataFrame(columns=["effect", "trait", "level"], index=np.arange(0))

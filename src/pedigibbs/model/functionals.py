@@ -1,0 +1,154 @@
+"""Linear functions of the effects whose every draw is kept: contrasts, response and chosen effects."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pedigibbs.errors import InputError, counted
+from pedigibbs.inputs.config import Config, Response
+from pedigibbs.inputs.loading import SettingError
+from pedigibbs.model.catalogue import Catalogue
+from pedigibbs.model.fixed import FixedEffects
+from pedigibbs.model.records import Records
+
+RESPONSE_MEASURES = ("response", "slope_through_origin", "response_intercept", "response_slope")
+
+
+@dataclass(frozen=True)
+class Functionals:
+    """Named values `weights @ (basis @ flat) + offset`, in the user's units.
+
+    Kernels trace the basis alone. The measures of response are made of cohort means afterwards.
+
+    Attributes:
+        reported: How many of the first names go in the summary. The rest are intercepts and regressions,
+            whose variances do not follow from those of the model's own coefficients.
+        positions: The position among the effects of each of the rest.
+        cohorts: The columns cohort and animals.
+    """
+
+    names: list[str]
+    basis: sp.csr_array
+    weights: sp.csr_array
+    offset: np.ndarray
+    reported: int
+    positions: np.ndarray
+    cohorts: pd.DataFrame
+
+    def values(self, traced: np.ndarray) -> np.ndarray:
+        """The named values, (..., names), from the basis's, (..., rows)."""
+        flat = self.weights @ traced.reshape(-1, traced.shape[-1]).T
+        return flat.T.reshape(*traced.shape[:-1], -1) + self.offset
+
+
+def build_functionals(
+    config: Config, catalogue: Catalogue, fixed: list[FixedEffects], records: Records, notes: list[str]
+) -> Functionals:
+    """Look up the labels of contrasts and kept effects, and lay out the cohorts."""
+    size = len(catalogue.offset)
+    names: list[str] = []
+    rows: list[sp.sparray] = []
+    weights: list[np.ndarray | sp.sparray] = []
+    cohorts = pd.DataFrame({"cohort": [], "animals": []})
+    if config.response:
+        animals, cohort = _cohorts(config, config.response, records, notes)
+        values, index, counts = np.unique(cohort, return_inverse=True, return_counts=True)
+        cohorts = pd.DataFrame({"cohort": values, "animals": counts})
+        origin = values[0] if config.response.origin is None else config.response.origin
+        for span in (span for span in catalogue.spans if span.kind == "genetic"):
+            names += [f"{measure}({span.name})" for measure in RESPONSE_MEASURES]
+            names += [cohort_name(span.name, value) for value in values]
+            rows.append(sp.coo_array((1 / counts[index], (index, span.start + animals)), (len(values), size)))
+            weights.append(np.vstack([_response_weights(values - origin, counts), np.eye(len(values))]))
+    for name, parts in config.contrasts.items():
+        names.append(f"contrast({name})")
+        rows.append(_contrast(name, parts, catalogue, fixed))
+        weights.append(np.ones((1, 1)))
+    kept: dict[int, str] = {}
+    for label in config.output.keep:
+        try:
+            span, positions = catalogue.find(label)
+        except InputError as error:
+            raise SettingError(("output", "keep"), str(error)) from None
+        kept |= {position: span.label(position) for position in positions}
+    names += kept.values()
+    regressions = [span for span in catalogue.spans if span.kind == "fixed" and span.levels[0] == ""]
+    singles = np.array([*kept, *(span.start for span in regressions)])
+    rows.append(sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size)))
+    weights.append(sp.eye_array(len(singles)))
+    in_user_units, combine = sp.csr_array(sp.vstack(rows)), sp.csr_array(sp.block_diag(list(map(sp.coo_array, weights))))
+    return Functionals(
+        names + [span.name for span in regressions],
+        in_user_units @ catalogue.readout,
+        combine,
+        combine @ (in_user_units @ catalogue.offset),
+        len(names),
+        singles[len(kept) :],
+        cohorts,
+    )
+
+
+def cohort_name(effect: str, cohort: float) -> str:
+    """Such as "cohort_mean(direct.weight)[1990]"."""
+    return f"cohort_mean({effect})[{cohort:.12g}]"
+
+
+def _response_weights(time: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The measures of Sorensen et al. (1994) from cohort means. Regressions are over animals."""
+    total = np.zeros(len(time))
+    total[[0, -1]] = -1, 1
+    mean = counts @ time / counts.sum()
+    slope = counts * (time - mean) / (counts @ (time - mean) ** 2)
+    return np.stack([total, counts * time / (counts @ time**2), counts / counts.sum() - mean * slope, slope])
+
+
+def _cohorts(config: Config, response: Response, records: Records, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The position and the cohort of each animal that has one. In a sire model, of each record's sire."""
+    key, column, file = ("response", "cohort"), response.cohort, records.pedigree_file
+    if records.pedigree is None:
+        raise SettingError(key, "response to selection needs a genetic effect.")
+    codes = [code for code in config.data.missing if code not in (0, "0")]
+    direct = next((trait.direct for trait in config.traits.values() if trait.direct), None)
+    found = pd.Series(dtype=float)
+    if file and column in file.table:
+        found = pd.Series(file.table.numbers(column, codes), file.animals).dropna().groupby(level=0).min()
+    if column in records.subset or not len(found):
+        ids = direct or next(trait.sire or trait.maternal for trait in config.traits.values() if trait.sire or trait.maternal)
+        recorded = pd.Series(records.subset.numbers(column, codes), records.subset.labels(str(ids))).dropna()
+        if direct:
+            by_animal = recorded.groupby(level=0)
+            if several := int((by_animal.min() < by_animal.max()).sum()):
+                notes.append(f"{counted(several, 'animal')} with records in several cohorts count in the earliest.")
+            found = found.combine_first(by_animal.min())
+        elif not len(found):
+            found = recorded
+    animals = records.pedigree.find(found.index.to_numpy(object))
+    cohort = found.to_numpy(float)[animals >= 0]
+    if not 2 <= len(np.unique(cohort)) <= 1000:
+        raise SettingError(key, f"{column!r} gives {counted(len(np.unique(cohort)), 'cohort')}; 2 to 1,000 are needed.")
+    return animals[animals >= 0], cohort
+
+
+def _contrast(name: str, parts: dict[str, float], catalogue: Catalogue, fixed: list[FixedEffects]) -> sp.sparray:
+    key, row = ("contrasts", name), np.zeros(len(catalogue.offset))
+    for label, weight in parts.items():
+        try:
+            span, positions = catalogue.find(label)
+        except InputError as error:
+            raise SettingError(key, str(error)) from None
+        if len(positions) > 1:
+            raise SettingError(key, f"name one level of {span.name}, as in {span.label(positions[0])!r}.")
+        row[positions] += weight
+    if not row.any():
+        raise SettingError(key, "all its weights are zero.")
+    sizes = np.cumsum([len(effects.design.free) for effects in fixed])
+    for effects, part in zip(fixed, np.split(catalogue.readout.T @ row, sizes), strict=False):
+        if not effects.estimable(part):
+            raise SettingError(
+                key,
+                "this contrast is not estimable: its value depends on which levels are set to zero. "
+                "Compare levels of one factor, with weights that sum to zero, that are not confounded.",
+            )
+    return sp.coo_array(row[None])

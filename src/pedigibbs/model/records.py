@@ -1,0 +1,245 @@
+"""From a user's records table to checked columns: traits, factors, covariates and animals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.errors import InputError, counted, listing
+from pedigibbs.inputs.config import Config, Selection, Trait
+from pedigibbs.inputs.loading import SettingError
+from pedigibbs.inputs.tables import Table, read_table
+from pedigibbs.pedigrees.pedigree import Pedigree, unrelated
+from pedigibbs.pedigrees.reading import PedigreeFile, read_pedigree, unknown_codes
+
+STAND_IN = "\0"
+"""Starts the id of a stand-in for an unknown parent. No id from a file can hold it."""
+
+_SUSPECT_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, 999.0, 9999.0, 99999.0)
+
+
+@dataclass(frozen=True)
+class Records:
+    """The records that the model uses.
+
+    Attributes:
+        table: Their rows. `subset` also has the rows that record no trait.
+        values: The traits, with NaN where missing, (traits, records).
+        labels: Each factor and id column, with "" where a record does not need it.
+        numbers: Each covariate column.
+        pedigree: The pedigree with all recorded animals and stand-ins, if the model has a genetic term.
+    """
+
+    table: Table
+    subset: Table
+    values: np.ndarray
+    labels: dict[str, np.ndarray]
+    numbers: dict[str, np.ndarray]
+    pedigree: Pedigree | None
+    pedigree_file: PedigreeFile | None
+
+
+def read_records(config: Config, notes: list[str]) -> Records:
+    """Read records and pedigree, and match them. What the user should know is appended to `notes`."""
+    data, traits = config.data, config.traits
+    if data.records is None:
+        raise SettingError(("data", "records"), "name the file of records.")
+    for name in (name for name, trait in traits.items() if trait.direct and data.pedigree is None):
+        raise SettingError(("traits", name, "direct"), "an animal model needs data.pedigree.")
+    words = [word for name, trait in traits.items() for word in (name, *_id_columns(trait), *trait.fixed, *trait.random)]
+    subset = read_table(data.records, "records", data.records_format, words)
+    for column, selection in data.subset.items():
+        subset = subset.rows(_selected(subset, column, selection))
+    file = read_pedigree(data, notes) if data.pedigree is not None else None
+
+    values = np.stack([subset.numbers(name, [*data.missing, *trait.missing]) for name, trait in traits.items()])
+    table = subset.rows(np.isfinite(values).any(axis=0))
+    values = values[:, np.isfinite(values).any(axis=0)]
+    labels, numbers = _columns(table, config, file, notes)
+    _drop_incomplete(table, config, values, labels, numbers, notes)
+    for name, row in zip(traits, values, strict=True):
+        _check_values(name, row, table.name, notes)
+    used = np.isfinite(values).any(axis=0)
+    table, values = table.rows(used), values[:, used]
+    labels, numbers = ({name: column[used] for name, column in group.items()} for group in (labels, numbers))
+    _name_unknown_parents(config, values, labels, notes)
+    pedigree = _join_pedigree(table, config, values, labels, file, notes)
+    return Records(table, subset, values, labels, numbers, pedigree, file)
+
+
+def _id_columns(trait: Trait) -> list[str]:
+    return [column for column in (trait.direct, trait.sire, trait.maternal) if column]
+
+
+def _parent_columns(config: Config) -> set[str]:
+    """Columns in which a missing id means an unknown parent, not an incomplete record."""
+    traits = config.traits.values()
+    named = {column for trait in traits for column in trait.random if column.lower() in ("dam", "mother")}
+    return named | {column for trait in traits for column in (trait.sire, trait.maternal) if column}
+
+
+def _selected(table: Table, column: str, selection: Selection) -> np.ndarray:
+    keep = np.ones(len(table), bool)
+    if selection.values is not None:
+        keep &= np.isin(table.labels(column), [str(value) for value in selection.values])
+    if selection.min is not None:
+        keep &= table.numbers(column) >= selection.min
+    if selection.max is not None:
+        keep &= table.numbers(column) <= selection.max
+    if not keep.any():
+        raise SettingError(("data", "subset", column), f"no row of {table.name} is left.")
+    return keep
+
+
+def _columns(
+    table: Table, config: Config, file: PedigreeFile | None, notes: list[str]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    # A code of 0 marks missing traits only: 0 is an ordinary level or covariate.
+    codes = [code for code in config.data.missing if code not in (0, "0")]
+    unknown = unknown_codes(config.data)
+    labels: dict[str, np.ndarray] = {}
+    numbers = {}
+    for trait in config.traits.values():
+        if trait.direct:
+            labels[trait.direct] = table.labels(trait.direct, unknown)
+    for trait in config.traits.values():
+        for column in [*_id_columns(trait), *trait.random]:
+            if column in _parent_columns(config) and column not in labels:
+                dams = None
+                if file and trait.direct and config.data.pedigree_rule == "sire_dam":
+                    dams = np.append(file.pedigree.parent_ids()[1], "")[file.pedigree.find(labels[trait.direct])]
+                labels[column] = _parents(table, column, unknown, dams, notes)
+    for trait in config.traits.values():
+        for name in (name for name in [*trait.fixed, *trait.random] if name not in labels):
+            parts = [table.labels(part.strip(), {str(code) for code in codes}) for part in _crossed(name, table)]
+            labels[name] = _cross(parts)
+        for column, _ in trait.powers():
+            numbers[column] = table.numbers(column, codes)
+    return labels, numbers
+
+
+def _parents(table: Table, column: str, unknown: set[str], dams: np.ndarray | None, notes: list[str]) -> np.ndarray:
+    """A column of parents. Dams come from the pedigree if the records lack the column."""
+    if column not in table and dams is not None:
+        notes.append(f"{table.name} has no column {column!r}, so it is each animal's dam in the pedigree.")
+        return dams
+    given = table.labels(column, unknown)
+    if dams is not None and ((given == dams) & (given != "")).sum() >= (given != "").sum() / 2:
+        if filled := int(((given == "") & (dams != "")).sum()):
+            notes.append(f"{table.name}: took {column!r} from the pedigree for {counted(filled, 'record')}.")
+        return np.where(given == "", dams, given)
+    return given
+
+
+def _crossed(name: str, table: Table) -> list[str]:
+    return [name] if name in table else name.split(":")
+
+
+def _cross(parts: list[np.ndarray]) -> np.ndarray:
+    if len(parts) == 1:
+        return parts[0]
+    # A colon inside a level is escaped, so that ("a:b", "c") and ("a", "b:c") stay apart.
+    cells = zip(*parts, strict=True)
+    return np.array([":".join(level.replace(":", "\\:") for level in cell) if all(cell) else "" for cell in cells], object)
+
+
+def _drop_incomplete(
+    table: Table,
+    config: Config,
+    values: np.ndarray,
+    labels: dict[str, np.ndarray],
+    numbers: dict[str, np.ndarray],
+    notes: list[str],
+) -> None:
+    parents = _parent_columns(config)
+    for row, (name, trait) in zip(values, config.traits.items(), strict=True):
+        needed = [*trait.fixed, *(column for column in [*_id_columns(trait), *trait.random] if column not in parents)]
+        gaps = {column: labels[column] == "" for column in needed}
+        gaps |= {column: np.isnan(numbers[column]) for column, _ in trait.powers()}
+        for column, gap in gaps.items():
+            if len(rows := np.flatnonzero(gap & np.isfinite(row))):
+                fault = f"{table.at(rows)}: {column!r} is missing on {counted(len(rows), 'record')} of {name}."
+                if not config.data.drop_incomplete:
+                    raise InputError(f"{fault} Fill it in, or set data.drop_incomplete = true to drop such records.")
+                notes.append(f"{fault} They were dropped.")
+                row[rows] = np.nan
+
+
+def _check_values(name: str, values: np.ndarray, source: str, notes: list[str]) -> None:
+    values = values[np.isfinite(values)]
+    if not len(values):
+        raise InputError(f"{source}: the trait {name!r} has no records.")
+    for code in _SUSPECT_CODES:
+        count, rest = int((values == code).sum()), values[values != code]
+        apart = len(rest) and max(rest.min() - code, code - rest.max()) > rest.std()
+        if count and (apart or (code <= -999 and count > max(1, len(values) / 100))):
+            notes.append(
+                f"{source}: {name} is {code:g} on {counted(count, 'record')}, and these are used as they stand. "
+                f"If that value means missing, set data.missing = [{code:g}]."
+            )
+
+
+def _name_unknown_parents(config: Config, values: np.ndarray, labels: dict[str, np.ndarray], notes: list[str]) -> None:
+    """Give each animal with an unknown parent a stand-in of its own, unrelated to any other."""
+    direct = next((trait.direct for trait in config.traits.values() if trait.direct), None)
+    owners = labels[direct] if direct else np.full(values.shape[1], "", object)
+    for column in sorted(_parent_columns(config)):
+        uses = [column in (trait.sire, trait.maternal, *trait.random) for trait in config.traits.values()]
+        rows = np.flatnonzero((labels[column] == "") & np.isfinite(values[uses]).any(axis=0))
+        if len(rows):
+            labels[column][rows] = [STAND_IN + (owners[row] or f"{STAND_IN}{column}{row}") for row in rows]
+            notes.append(f"{column!r} is unknown on {counted(len(rows), 'record')}, which get unrelated stand-ins.")
+
+
+def _join_pedigree(
+    table: Table,
+    config: Config,
+    values: np.ndarray,
+    labels: dict[str, np.ndarray],
+    file: PedigreeFile | None,
+    notes: list[str],
+) -> Pedigree | None:
+    needed: dict[str, np.ndarray] = {}
+    for row, trait in zip(np.isfinite(values), config.traits.values(), strict=True):
+        for column in _id_columns(trait):
+            needed[column] = needed.get(column, False) | row
+        if trait.direct and trait.maternal and len(own := np.flatnonzero(row & (labels[trait.direct] == labels[trait.maternal]))):
+            raise InputError(f"{table.at(own)}: animal {labels[trait.direct][own[0]]} is its own {trait.maternal}.")
+    if not needed:
+        return None
+    pedigree = file.pedigree if file else unrelated(np.array([], object))
+    for column, rows in needed.items():
+        ids = pd.unique(labels[column][rows])
+        new = ids[pedigree.find(ids) < 0]
+        stand_in = is_stand_in(new)
+        if file and len(strangers := new[~stand_in]):
+            first = np.flatnonzero(pd.Index(labels[column], dtype=object).isin(strangers[:5]))
+            fault = (
+                f"{table.at(first)}: {len(strangers):,} of the {len(ids) - stand_in.sum():,} ids in column "
+                f"{column!r} are not in {file.table.name} ({listing(strangers)})."
+            )
+            if len(strangers) > (len(ids) - stand_in.sum()) / 2:
+                raise InputError(f"{fault} Its ids look like {listing(file.animals[-3:])}. Write them alike in both files.")
+            notes.append(f"{fault} They were added as founders.")
+        # A stand-in dam becomes the animal's dam in the pedigree too. No relationship of real animals changes.
+        offspring = np.where(stand_in, pedigree.find(np.array([name[1:] for name in new], object)), -1)
+        motherless = np.append(pedigree.parents[1] < 0, False)[offspring] & (pedigree.rule == "sire_dam")
+        pedigree = pedigree.with_founders(new, np.where(motherless, offspring, -1))
+    if len(clones := pedigree.ids[pedigree.mendelian_variance < 1e-9]):
+        raise InputError(f"The parents of {listing(clones)} are fully inbred, so A has no inverse. Cut the pedigree shorter.")
+    return pedigree
+
+
+def is_stand_in(ids: np.ndarray) -> np.ndarray:
+    """Which ids are stand-ins."""
+    return np.fromiter((name[:1] == STAND_IN for name in ids), bool, len(ids))
+
+
+def sorted_levels(labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each label's position among the distinct ones, and those in order: by value if all are numbers."""
+    codes, levels = pd.factorize(labels)
+    try:
+        order = np.argsort(levels.astype(float), kind="stable")
+    except ValueError:
+        order = np.argsort(levels, kind="stable")
+    return np.argsort(order)[codes], levels[order]

@@ -1,0 +1,61 @@
+"""Ahead-of-time compilation, shared between all arguments of the same shapes."""
+
+import os
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+
+# Chains already occupy every core, so splitting one operation between threads only adds waiting.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+_MOST_KEPT = 48
+_cache: dict[Hashable, Future[Any]] = {}
+_lock = threading.Lock()
+
+
+def cores() -> int:
+    """The number of cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compile_soon(function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = ()) -> Future[Any]:
+    """Start compiling `function(*options, *arguments)` in a thread, unless that has been done before.
+
+    The result takes the arguments alone. It works in 64 bits if any argument has them.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    wide = any(leaf.dtype == "float64" for leaf in leaves)
+    key = function, options, structure, tuple((leaf.shape, str(leaf.dtype), getattr(leaf, "sharding", None)) for leaf in leaves)
+
+    def build() -> Callable[..., Any]:
+        with jax.enable_x64(wide):
+            lowered = jax.jit(function, static_argnums=range(len(options))).lower(*options, *arguments)
+            try:
+                compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+            except jax.errors.JaxRuntimeError as error:
+                if "option" not in str(error).lower():  # Another XLA may not know these options.
+                    raise
+                compiled = lowered.compile()
+
+        def call(*arguments: Any) -> Any:
+            with jax.enable_x64(wide):
+                return compiled(*arguments)
+
+        return call
+
+    with _lock:
+        if key not in _cache:
+            if len(_cache) >= _MOST_KEPT:
+                del _cache[next(iter(_cache))]
+            pool = ThreadPoolExecutor(1)
+            _cache[key] = pool.submit(build)
+            pool.shutdown(wait=False)
+        return _cache[key]
+
+
+def on_device(tree: Any, device: Any = None) -> Any:
+    """Copy arrays to a device, keeping their precision whatever JAX's global setting is."""
+    with jax.enable_x64(True):
+        return jax.device_put(tree, device or jax.local_devices()[0])

@@ -1,0 +1,102 @@
+"""The maximum and curvature of a smooth function of a few variables that is costly to evaluate."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from pedigibbs.numerics.compiling import compile_soon, cores, on_device
+from pedigibbs.numerics.trees import Array
+
+_MEMORY = 30
+_LONGEST_STEP = 2.0
+
+
+def _value_and_gradient(function: Callable[[Any, Array], Array], data: Any, position: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(function, argnums=1)(data, position)
+
+
+def _direction(gradient: Array, state: Any, position: Array) -> tuple[Array, Any]:
+    import optax
+
+    return optax.scale_by_lbfgs(_MEMORY).update(gradient, state, position)
+
+
+class Surface:
+    """`function(data, position)`, compiled, and evaluated at many positions on all cores.
+
+    Slopes come from automatic differentiation if `exact`. Otherwise they come from central differences, which
+    in a few dimensions take less time than compiling the gradient would.
+    """
+
+    def __init__(self, function: Callable[[Any, Array], Array], data: Any, size: int, exact: bool) -> None:
+        self.size, self.exact, self._data = size, exact, on_device(data)
+        target, options = (_value_and_gradient, (function,)) if exact else (function, ())
+        self.compiled = compile_soon(target, self._data, np.zeros(size), options=options)
+
+    def _evaluate(self, positions: np.ndarray) -> list[Any]:
+        function = self.compiled.result()
+        with ThreadPoolExecutor(cores()) as pool:
+            return list(pool.map(lambda position: jax.device_get(function(self._data, position)), positions))
+
+    def values(self, positions: np.ndarray) -> np.ndarray:
+        """The value at each row, with −∞ wherever it is not finite."""
+        values = np.array([result[0] if self.exact else result for result in self._evaluate(positions)])
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def slopes(self, positions: np.ndarray) -> np.ndarray:
+        """The gradient at each row."""
+        if self.exact:
+            return np.array([gradient for _, gradient in self._evaluate(positions)])
+        steps = 1e-4 * np.stack([np.eye(self.size), -np.eye(self.size)])
+        around = self.values((positions[:, None, None] + steps).reshape(-1, self.size)).reshape(-1, 2, self.size)
+        with np.errstate(invalid="ignore"):
+            return (around[:, 0] - around[:, 1]) / 2e-4
+
+    def curvature(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """Minus the Hessian, by differences over ± each row of `steps`."""
+        if self.exact:
+            ahead, behind = self.slopes(np.vstack([position + steps, position - steps])).reshape(2, self.size, -1)
+            along = (behind - ahead) @ steps.T / 2
+        else:
+            i, j = np.tril_indices(self.size)
+            moves = np.where((i == j)[:, None], steps[i], steps[i] + steps[j])
+            values = self.values(np.vstack([position, position + moves, position - moves]))
+            along = np.zeros((self.size, self.size))
+            along[i, j] = along[j, i] = 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
+            own = np.diag(along).copy()
+            along = (along - own - own[:, None]) / 2 + 1.5 * np.diag(own)
+        back = np.linalg.inv(steps)
+        return back @ (along + along.T) @ back.T / 2
+
+
+def maximise(surface: Surface, start: np.ndarray, tolerance: float, most: int = 300) -> tuple[np.ndarray, bool]:
+    """The maximum by Optax's L-BFGS, and whether the gain still expected fell below `tolerance`."""
+    import optax
+
+    with jax.enable_x64(True):
+        shapes = jax.eval_shape(optax.scale_by_lbfgs(_MEMORY).init, start)
+    state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    direction = compile_soon(_direction, start, state, start).result()
+    position, value, small = start, surface.values(start[None])[0], 0
+    for _ in range(most):
+        gradient = surface.slopes(position[None])[0]
+        if not np.isfinite(gradient).all():
+            return position, False
+        step, state = jax.device_get(direction(-gradient, state, position))
+        step = step if step @ gradient > 0 else -step
+        gain = step @ gradient
+        small = small + 1 if gain < tolerance else 0
+        if small == 2 or gain == 0:
+            return position, True
+        step = step * min(1, _LONGEST_STEP / np.abs(step).max())
+        for _ in range(30):
+            if (reached := surface.values((position + step)[None])[0]) >= value + 1e-4 * step @ gradient:
+                break
+            step = step / 3
+        else:
+            return position, bool(gain < 1e3 * tolerance)
+        position, value = position + step, reached
+    return position, False

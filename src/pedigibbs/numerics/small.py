@@ -1,0 +1,76 @@
+"""Linear algebra on many tiny matrices at once, with the batch on the last axes.
+
+LAPACK pays a call for each matrix. Unrolled like this, each step is one loop over the batch.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pedigibbs.numerics.trees import Array
+
+
+def mix(matrix: Array, rows: Array) -> Array:
+    """`matrix @ rows` for (a, b) or (a, b, n) times (b, n)."""
+    if matrix.ndim == 2:
+        if len(rows) > 4:
+            return matrix @ rows
+        matrix = matrix[..., None]
+    return sum(matrix[:, j] * rows[j][None] for j in range(len(rows)))
+
+
+def gaussian(precision: Array, linear: Array, noise: Array) -> tuple[Array, Array]:
+    """The mean of N(P⁻¹b, P⁻¹), and a deviation from it made of standard normal `noise`.
+
+    P is (k, k, n), and b and the noise are (k, n).
+    """
+    scale = lax.rsqrt(precision[0, 0])
+    column = precision[1:, 0] * scale[None]
+    mean, deviation = linear[0] * scale, noise[0]
+    if len(linear) == 1:
+        return (mean * scale)[None], (deviation * scale)[None]
+    remaining = precision[1:, 1:] - column[:, None] * column[None]
+    means, deviations = gaussian(remaining, linear[1:] - column * mean[None], noise[1:])
+
+    def substitute(first: Array, rest: Array) -> Array:
+        first = (first - sum(column[j] * rest[j] for j in range(len(rest)))) * scale
+        return jnp.concatenate([first[None], rest])
+
+    return substitute(mean, means), substitute(deviation, deviations)
+
+
+def invert(matrices: Array) -> tuple[Array, Array]:
+    """Inverses and log determinants of positive definite matrices, (k, k, n), by the sweep operator.
+
+    The log determinant of an indefinite matrix is NaN.
+    """
+    size = len(matrices)
+    row, column = (lax.broadcasted_iota(jnp.int32, matrices.shape, axis) for axis in (0, 1))
+
+    def sweep(j: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, log_det = carry
+        line, pivot = swept[j], swept[j, j]
+        scaled = line / pivot[None]
+        swept = swept - line[:, None] * scaled[None]
+        swept = jnp.where(row == j, scaled[None], jnp.where(column == j, scaled[:, None], swept))
+        return jnp.where((row == j) & (column == j), -1 / pivot[None, None], swept), log_det + jnp.log(pivot)
+
+    start = jnp.asarray(matrices), jnp.zeros_like(matrices[0, 0])
+    swept, log_det = lax.fori_loop(0, size, sweep, start, unroll=size <= 2)
+    return -swept, log_det
+
+
+def cholesky(matrix: Array) -> Array:
+    """The lower root of a small matrix, or of a NumPy stack with the batch first."""
+    if isinstance(matrix, np.ndarray):
+        return np.linalg.cholesky(matrix)
+    return jnp.sqrt(matrix) if matrix.shape == (1, 1) else lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+
+def invert_root(root: Array) -> Array:
+    """The inverse of a small lower triangular matrix, or of a NumPy stack with the batch first."""
+    if root.shape[-1] == 1:
+        return 1 / root
+    if isinstance(root, np.ndarray):
+        return np.linalg.inv(root)
+    return lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)

@@ -1,0 +1,1 @@
+"""Pedigrees: checks, order, inbreeding and the factor of A⁻¹."""

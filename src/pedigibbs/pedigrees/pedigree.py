@@ -1,0 +1,103 @@
+"""A checked pedigree, with parents before their offspring."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pedigibbs.pedigrees.inbreeding import inbreeding_and_mendelian_variance, parent_matrix
+
+SHARES = {"sire_dam": (0.5, 0.5), "sire_maternal_grandsire": (0.5, 0.25)}
+"""The part of each listed ancestor's breeding value that an animal inherits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Pedigree:
+    """Animals in an order that puts parents first.
+
+    Attributes:
+        ids: The user's ids, (animals,).
+        parents: Positions of sire and dam, or −1 where unknown, (2, animals).
+        generation: 0 for founders, else one more than the later parent's, (animals,).
+        rule: A key of `SHARES`.
+    """
+
+    ids: np.ndarray
+    parents: np.ndarray
+    generation: np.ndarray
+    rule: str = "sire_dam"
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def find(self, ids: np.ndarray) -> np.ndarray:
+        """The position of each id, or −1 if it is not here."""
+        return self._index.get_indexer(pd.Index(ids, dtype=object))
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(self.ids, dtype=object)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """What each parent passes on, with 0 for an unknown one, (2, animals)."""
+        return np.array(SHARES[self.rule])[:, None] * (self.parents >= 0)
+
+    @cached_property
+    def _inbreeding_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
+        return inbreeding_and_mendelian_variance(self.parents, self.shares, self.generation)
+
+    @property
+    def inbreeding(self) -> np.ndarray:
+        """Each animal's coefficient of inbreeding."""
+        return self._inbreeding_and_variance[0]
+
+    @property
+    def mendelian_variance(self) -> np.ndarray:
+        """The variance of each breeding value about its parents' average, in genetic variances."""
+        return self._inbreeding_and_variance[1]
+
+    def inverse_relationship(self) -> sp.csr_array:
+        """A⁻¹ = (I − P)′ D⁻¹ (I − P), with P the parents' shares and D the Mendelian variances."""
+        differences = sp.eye_array(len(self)) - parent_matrix(self.parents, self.shares)
+        return sp.csr_array(differences.T @ sp.diags_array(1 / self.mendelian_variance) @ differences)
+
+    def parent_ids(self) -> np.ndarray:
+        """The ids of sires and dams, with "" where unknown, (2, animals)."""
+        return np.append(self.ids, "")[self.parents]
+
+    def with_founders(self, ids: np.ndarray, dam_of: np.ndarray | None = None) -> "Pedigree":
+        """Put new founders first. Each may become the dam of an animal that has none, or −1."""
+        if not len(ids):
+            return self
+        parents = np.where(self.parents >= 0, self.parents + len(ids), -1)
+        if dam_of is not None:
+            parents[1, dam_of[dam_of >= 0]] = np.flatnonzero(dam_of >= 0)
+        parents = np.hstack([np.full((2, len(ids)), -1), parents])
+        return Pedigree(np.concatenate([ids, self.ids]), parents, generations(parents), self.rule)
+
+    def frame(self) -> pd.DataFrame:
+        """The columns animal, sire, dam and inbreeding."""
+        sire, dam = self.parent_ids()
+        return pd.DataFrame({"animal": self.ids, "sire": sire, "dam": dam, "inbreeding": self.inbreeding})
+
+
+def unrelated(ids: np.ndarray) -> Pedigree:
+    """A pedigree of founders."""
+    return Pedigree(ids, np.full((2, len(ids)), -1), np.zeros(len(ids), int))
+
+
+def generations(parents: np.ndarray) -> np.ndarray:
+    """Each animal's generation, for any order of animals. It is −1 in and below a loop."""
+    waiting = (parents >= 0).sum(axis=0)
+    offspring = sp.csr_array(parent_matrix(parents, (parents >= 0).astype(int)).T)
+    generation = np.full(len(waiting), -1)
+    ready, number = np.flatnonzero(waiting == 0), 0
+    while len(ready):
+        generation[ready] = number
+        born = offspring[ready]
+        np.subtract.at(waiting, born.indices, born.data)
+        ready, number = np.unique(born.indices[waiting[born.indices] == 0]), number + 1
+    return generation

@@ -1,0 +1,1 @@
+"""The driver: chains, devices, stopping, checkpoints and the run folder."""

@@ -1,0 +1,99 @@
+"""The compiled loop that advances a batch of chains and records them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from pedigibbs.numerics.sparse import Triplets
+from pedigibbs.numerics.trees import Array
+
+# Philox compiles to one fused loop on a CPU, where the default generator compiles to five passes.
+GENERATOR = "philox4x32"
+
+
+def round_key(seed: Array, chain: Array, round: Array) -> Array:
+    """The key of one round of one chain. Chunks, batches and restarts therefore change no draw."""
+    words = jnp.stack([seed, chain]).astype(jnp.uint32)
+    return jax.random.fold_in(jax.random.wrap_key_data(words, impl=GENERATOR), round)
+
+
+@dataclass(frozen=True)
+class Loop:
+    """What the loop is compiled for.
+
+    Attributes:
+        step: The kernel.
+        stride: The most draws that one call makes.
+        gap: Every `gap`th draw, all effects are handed to the host.
+        functionals: The number of traced functions of the effects.
+        vectorised: Whether chains run under `vmap`, or one after another.
+    """
+
+    step: Callable[..., Any]
+    stride: int
+    gap: int
+    functionals: int
+    vectorised: bool
+
+
+class Span(NamedTuple):
+    """Which rounds to run, and the place in the stride at which their draws start."""
+
+    seed: Array
+    first_round: Array
+    draws: Array
+    thin: Array
+    offset: Array
+
+
+class Recorded(NamedTuple):
+    """What a call records of each chain.
+
+    Attributes:
+        traces: For each draw of the stride: covariances, scatters, functionals, parameters and statistics.
+        sums: Over all rounds: the effects, their squares, their conditional means, and any records' weights.
+        looks: All effects at every `gap`th draw.
+    """
+
+    traces: dict[str, Array]
+    sums: dict[str, Array]
+    looks: Array
+
+
+def advance(loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, span: Span) -> tuple[Any, Recorded]:
+    """Run `span.draws × span.thin` rounds of each chain. `chains` are their numbers in the whole run."""
+
+    @jax.jit
+    def observed_round(state: Any, chain: Array, round: Array) -> tuple[Any, Recorded]:
+        state, info = loop.step(round_key(span.seed, chain, round), state, plan)
+        flat = state.effects.flat()
+        traces = {"functionals": basis.times(flat, loop.functionals)}
+        for name, matrices in (("covariances", state.covariances), ("scatters", info.scatters)):
+            traces |= {f"{name}/{index}": matrix for index, matrix in enumerate(matrices)}
+        for name, values in (("parameters", info.parameters), ("statistics", info.statistics)):
+            traces |= {f"{name}/{key}": value for key, value in values.items()}
+        sums = {"effects": flat, "squares": flat**2, "expected": info.expected.flat()}
+        return state, Recorded(traces, sums if info.weights is None else sums | {"weights": info.weights}, flat)
+
+    def run(state: Any, chain: Array) -> tuple[Any, Recorded]:
+        def body(index: Array, carry: tuple[Any, Recorded]) -> tuple[Any, Recorded]:
+            state, now = observed_round(carry[0], chain, span.first_round + index)
+            so_far, draw = carry[1], span.offset + index // span.thin
+            # Later rounds overwrite earlier ones, so each place ends with the last round of its turn.
+            traces = jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, draw, 0), so_far.traces, now.traces)
+            looks = lax.dynamic_update_index_in_dim(so_far.looks, now.looks, draw // loop.gap, 0)
+            return state, Recorded(traces, jax.tree.map(jnp.add, so_far.sums, now.sums), looks)
+
+        def zeros(tree: Any, *leading: int) -> Any:
+            return jax.tree.map(lambda like: jnp.zeros((*leading, *like.shape), like.dtype), tree)
+
+        like = observed_round.eval_shape(state, chain, span.first_round)[1]
+        empty = Recorded(zeros(like.traces, loop.stride), zeros(like.sums), zeros(like.looks, loop.stride // loop.gap))
+        return lax.fori_loop(jnp.int32(0), span.draws * span.thin, body, (state, empty))
+
+    states, recorded = jax.vmap(run)(states, chains) if loop.vectorised else lax.map(lambda one: run(*one), (states, chains))
+    return states, recorded._replace(sums=jax.tree.map(lambda sums: sums.sum(axis=0), recorded.sums))

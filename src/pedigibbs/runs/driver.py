@@ -1,0 +1,153 @@
+"""The loop over legs: warm up, sample until the target is met, and save on the way.
+
+Where legs end depends on the clock. Where the run is judged does not, so neither do its draws.
+"""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pedigibbs.errors import RunError, Stopped
+from pedigibbs.inputs.config import Sampler
+from pedigibbs.numerics.trees import from_named_leaves, named_leaves
+from pedigibbs.runs.diagnostics import RHAT_LIMIT, Verdict
+from pedigibbs.runs.engine import Engine, Leg, superchains
+from pedigibbs.runs.progress import Progress, named_draws
+from pedigibbs.runs.resources import from_all_hosts
+
+_LEG_SECONDS = 1.0
+_FIRST_GIBBS_WARMUP, _LONGEST_WARMUP = 250, 16_000
+_INDEPENDENT_WARMUP = 20
+_WARM_RHAT = 1.25
+
+
+@dataclass(frozen=True)
+class Hooks:
+    """How the driver talks to its caller: to save, to ask whether to stop, and to show its progress."""
+
+    save: Callable[[Progress], None] | None = None
+    stop: Callable[[], bool] = lambda: False
+    show: Callable[[str, int, int], None] = lambda stage, done, total: None
+
+
+def drive(engine: Engine, progress: Progress, hooks: Hooks, total_draws: int | None = None) -> Verdict:
+    """Bring a run, new or resumed, to its end. `total_draws` extends it to a fixed length."""
+    settings = engine.settings
+    states = _get_ready(engine, progress, hooks)
+    if total_draws and progress.warm and progress.draws < total_draws:
+        progress.goal, progress.finished = total_draws, False
+    strides, saved_at, pause = 1, time.perf_counter(), settings.checkpoint_seconds
+    verdict = None
+    while not progress.finished:
+        began, stage = time.perf_counter(), "sampling" if progress.warm else "warmup"
+        done = progress.draws if progress.warm else progress.warmup
+        hooks.show(stage, done, progress.goal)
+        if count := min(progress.goal - done, strides * engine.loop.stride - done % engine.loop.stride):
+            thin = settings.thin if progress.warm else 1
+            leg = Leg(progress.warmup + progress.draws * thin, done, count, thin, progress.warm)
+            states, progress.sums, traces = engine.run(states, progress.sums, leg)
+            _check_finite(traces, leg)
+            progress.traces.append(traces)
+            progress.states = named_leaves({"states": states})
+            progress.draws, progress.warmup = (done + count, progress.warmup) if progress.warm else (0, done + count)
+        took = time.perf_counter() - began
+        if done + count == progress.goal:
+            verdict = _judge(engine, progress, total_draws) if progress.warm else _judge_warmup(engine, progress, total_draws)
+        progress.seconds[stage] += time.perf_counter() - began
+
+        # All hosts must cut the next leg alike, and stop together.
+        took, stop = np.max(from_all_hosts(np.array([took, hooks.stop()])), axis=0)
+        if count:
+            wanted = min(_LEG_SECONDS, settings.checkpoint_seconds) / took * math.ceil(count / engine.loop.stride)
+            strides = int(np.clip(wanted, 1, 8 * strides))
+        if hooks.save and (progress.finished or stop or time.perf_counter() - saved_at >= pause):
+            began = time.perf_counter()
+            hooks.save(progress)
+            saved_at = time.perf_counter()
+            pause = settings.checkpoint_seconds and max(settings.checkpoint_seconds, 10 * (saved_at - began))
+        if stop and not progress.finished:
+            raise Stopped(f"Stopped after {progress.warmup:,} rounds of warm-up and {progress.draws:,} draws a chain.")
+    return verdict or _verdict(engine, progress)
+
+
+def _get_ready(engine: Engine, progress: Progress, hooks: Hooks) -> object:
+    """Compile, tune meanwhile, and give the states from which to go on."""
+    began = time.perf_counter()
+    hooks.show("compiling", 0, 0)
+    engine.adopt(progress.tuned)
+    states = engine.start()
+    progress.seconds["setup"] += time.perf_counter() - began
+    began, compiled_at = time.perf_counter(), []
+    for future in engine.compile(states).values():
+        future.add_done_callback(lambda _: compiled_at.append(time.perf_counter()))
+    if progress.states:
+        states = from_named_leaves(states, progress.states, "states")
+    else:
+        progress.tuned = from_all_hosts(engine.tune())[0]
+        engine.adopt(progress.tuned)
+        states = engine.start() if progress.tuned else states
+        progress.states, progress.sums = named_leaves({"states": states}), engine.empty_sums()
+        progress.goal = _first_warmup(engine)
+    for future in engine.compile(states).values():
+        future.result()
+    ready_at = time.perf_counter()
+    compiling = max(compiled_at, default=ready_at) - began
+    progress.seconds["compile"] += compiling
+    progress.seconds["warmup"] += max(ready_at - began - compiling, 0)
+    return states
+
+
+def _first_warmup(engine: Engine) -> int:
+    if engine.settings.warmup is not None:
+        return engine.settings.warmup
+    if engine.choice.kernel == "gibbs":
+        return _FIRST_GIBBS_WARMUP
+    return int(engine.plan.adaptation) if engine.plan.nuts else _INDEPENDENT_WARMUP
+
+
+def _judge_warmup(engine: Engine, progress: Progress, total_draws: int | None) -> None:
+    """Double a Gibbs warm-up of no fixed length until the chains agree roughly over its second half."""
+    settings = engine.settings
+    if settings.warmup is None and progress.kernel == "gibbs" and progress.warmup < _LONGEST_WARMUP:
+        late = {name: rows[:16, progress.warmup // 2 :] for name, rows in progress.trace().items()}
+        if Verdict.of(named_draws(engine.problem, late)).rhat > _WARM_RHAT:
+            progress.goal *= 2
+            return
+    rounds_per_draw = max(12 / settings.thin, 1) if progress.kernel == "gibbs" else 1.25
+    first = max(100, math.ceil(rounds_per_draw * settings.target_ess / settings.chains))
+    progress.warm, progress.traces = True, []
+    progress.goal = total_draws or settings.draws or min(first, settings.max_draws)
+
+
+def _judge(engine: Engine, progress: Progress, total_draws: int | None) -> Verdict:
+    settings, verdict = engine.settings, _verdict(engine, progress)
+    if total_draws or settings.draws or verdict.meets(settings.target_ess) or progress.draws >= settings.max_draws:
+        progress.finished = True
+    else:
+        progress.goal = min(math.ceil(progress.draws * _growth(verdict, settings)), settings.max_draws)
+    return verdict
+
+
+def _growth(verdict: Verdict, settings: Sampler) -> float:
+    """How much longer the run should get. R-hat less 1 falls about as fast as the draws grow."""
+    by_rhat = min((verdict.rhat - 1) / (RHAT_LIMIT - 1), 1.6)
+    return float(np.clip(max(1.08 * settings.target_ess / max(verdict.ess, 1), by_rhat), 1.15, 3))
+
+
+def _verdict(engine: Engine, progress: Progress) -> Verdict:
+    settings = engine.settings
+    groups = superchains(settings.chains, settings.superchains, settings.draws)
+    return Verdict.of(named_draws(engine.problem, progress.trace()), groups)
+
+
+def _check_finite(traces: dict[str, np.ndarray], leg: Leg) -> None:
+    for name, rows in traces.items():
+        if name.startswith("covariances") and len(bad := np.argwhere(~np.isfinite(rows))):
+            raise RunError(
+                f"Chain {bad[0][0] + 1} lost its precision near round {leg.first_round + (bad[0][1] + 1) * leg.thin:,}: a "
+                "covariance matrix became singular or infinite. Use proper priors and float64, or drop a trait "
+                "that nearly repeats another."
+            )

@@ -1,0 +1,68 @@
+"""Writing files so that a crash or a full disk leaves the old version whole."""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from pedigibbs.errors import RunError
+
+_FORMULA = r"(?s)(?!-?\d+(?:\.\d+)?$)'*[=+\-@\t\r].*"
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A scratch path to write to. It takes the place of `path` only once it is safely on disk."""
+    scratch = path.with_name(f".{path.name}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    except OSError as error:
+        raise RunError(f"{path}: cannot be written ({error.strerror or error}). What was saved before is intact.") from None
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_json(path: Path, table: dict[str, Any]) -> None:
+    """Write strict JSON, in which a number that is not finite is null."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {key: strict(item) for key, item in value.items()}
+        if isinstance(value, list | tuple):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    write_text(path, json.dumps(strict(table), indent=2, ensure_ascii=False) + "\n")
+
+
+def write_table(path: Path, frame: pd.DataFrame) -> None:
+    """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
+    frame = frame.copy()
+    for name in frame.columns[[not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]]:
+        texts = pd.Series(frame[name].unique()).dropna().astype(str)
+        if len(risky := texts[texts.str.match(r"['=+\-@\t\r]")].loc[lambda some: some.astype(object).str.fullmatch(_FORMULA)]):
+            frame[name] = frame[name].astype(object).map({text: "'" + text for text in risky}).fillna(frame[name])
+    with replacing(path) as scratch:
+        frame.to_csv(scratch, index=False, float_format="%.8g", lineterminator="\n")
+
+
+def read_written(path: Path, texts: list[str]) -> pd.DataFrame:
+    """Undo `write_table`, given the columns that hold text."""
+    frame = pd.read_csv(path, converters=dict.fromkeys(texts, str))
+    for name in set(texts) & set(frame.columns):
+        frame[name] = frame[name].str.replace(r"^'('*[=+\-@\t\r])", r"\1", regex=True)
+    return frame

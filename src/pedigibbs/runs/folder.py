@@ -1,0 +1,141 @@
+"""The run folder: claiming it, its `run.json`, and the check that a run's inputs have not changed."""
+
+import hashlib
+import json
+import os
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from pedigibbs.errors import InputError, listing
+from pedigibbs.inputs.config import Config, Format
+from pedigibbs.inputs.rows import frame_as_text
+from pedigibbs.runs.files import replacing
+
+FORMAT = 1
+RUN_FILES = (
+    "run.json",
+    "summary.csv",
+    "breeding_values.csv",
+    "effects.csv",
+    "response.csv",
+    "densities.csv",
+    "autocorrelations.csv",
+    "weights.csv",
+    "posterior.nc",
+    "report.html",
+    "checkpoints",
+    "frames",
+)
+
+
+def refuse_overwrite(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Any] = ()) -> None:
+    """Refuse a folder that already holds one of the named outputs. Even `force` never replaces an input."""
+    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+        raise InputError(f"{folder} is a file, or inside one. Name a folder.")
+    present = [folder / name for name in names if (folder / name).exists()]
+    for source in (Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)):
+        if any(source.is_relative_to(path.resolve()) for path in present):
+            raise InputError(f"Writing to {folder} would replace the input {source.name}. Choose another folder.")
+    if present and not force:
+        advice = f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
+        raise InputError(f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, {advice}or add --force.")
+
+
+@contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other processes out of a folder, which is made if need be. The lock dies with the process."""
+    lock = FileLock(folder / ".lock")
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise InputError(f"Another process is working in {folder}. Wait for it, or choose another folder.") from None
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def claimed(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Any] = ()) -> Iterator[None]:
+    """Lock a folder for new outputs, and remove earlier ones of the same names. Other files stay."""
+    with locked(folder):
+        refuse_overwrite(folder, names, force, inputs)
+        for path in (folder / name for name in names):
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+        yield
+
+
+def read_info(folder: Path) -> dict[str, Any]:
+    """The contents of `run.json`."""
+    path = folder / "run.json"
+    try:
+        info = json.loads(path.read_text(encoding="utf-8"))
+        found = int(info["format"])
+    except OSError:
+        raise InputError(f"{folder} holds no run: there is no run.json.") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(f"{path} is damaged. Restore it, or fit again.") from None
+    if found > FORMAT:
+        raise InputError(f"{path} has format {found}, from a later pedigibbs. Upgrade to open it.")
+    return info
+
+
+def provenance(config: Config, folder: Path | None) -> dict[str, Any]:
+    """How to remake a result. Data frames are stored in the folder, so that the run can be resumed."""
+    import jax
+
+    inputs = {}
+    for role, source in config.data.sources().items():
+        if isinstance(source, str | os.PathLike):
+            path = Path(source).resolve()
+            config = config.with_data(**{role: str(path)})
+        elif folder:
+            path = folder.resolve() / "frames" / f"{role}.csv"
+            path.parent.mkdir(exist_ok=True)
+            with replacing(path) as scratch:
+                frame_as_text(source, role).to_csv(scratch, index=False)
+            form = Format(separator=",", decimal=".", header=True)
+            config = config.with_data(**{role: f"frames/{path.name}", f"{role}_format": form})
+        else:
+            continue
+        inputs[role] = {"sha256": _digest(path), "from_run": os.path.relpath(path, folder.resolve()) if folder else None}
+    device = jax.local_devices()[0]
+    return {
+        "format": FORMAT,
+        "config": config.plain(),
+        "inputs": inputs,
+        "versions": {name: version(name) for name in ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")},
+        "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count(), "hosts": jax.process_count()},
+    }
+
+
+def stored_config(folder: Path, info: dict[str, Any]) -> Config:
+    """A run's config, with its inputs found where they were, or where they lie if all was moved together."""
+    config = Config.model_validate(info["config"])
+    for role, stored in info["inputs"].items():
+        places = [folder / config.data.sources()[role], folder / stored["from_run"]]
+        found = [path for path in places if path.is_file()]
+        if not found:
+            raise InputError(f"{places[0]} is gone. The run needs it, unchanged, to go on.")
+        same = next((path for path in found if _digest(path) == stored["sha256"]), None)
+        if same is None:
+            raise InputError(f"{found[0]} has changed since the run began. Restore it, or fit again in a new folder.")
+        config = config.with_data(**{role: str(same)})
+    return config
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,0 +1,63 @@
+"""How far a run has come: everything that a checkpoint holds."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pedigibbs.model.problem import Problem
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass
+class Progress:
+    """A run between two legs.
+
+    Attributes:
+        kernel, reason, batch: What was chosen at the start, and holds for the whole run.
+        warmup: The rounds of warm-up so far. `warm` says whether it is over.
+        draws: The draws kept of each chain so far.
+        goal: The number of warm-up rounds, or of draws, at which to judge the run next.
+        tuned: The kernel's proposal, if it has one.
+        states: The arrays of every chain's state, by path.
+        sums: Running sums over the effects, with a row for each batch.
+        traces: Pieces of the traces, of the warm-up until it ends and of the kept draws from then on.
+    """
+
+    kernel: str
+    reason: str
+    batch: int
+    warmup: int = 0
+    warm: bool = False
+    draws: int = 0
+    goal: int = 0
+    finished: bool = False
+    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("setup", "compile", "warmup", "sampling"), 0.0))
+    tuned: Arrays = field(default_factory=dict)
+    states: Arrays = field(default_factory=dict)
+    sums: Arrays = field(default_factory=dict)
+    traces: list[Arrays] = field(default_factory=list)
+
+    def trace(self) -> Arrays:
+        """The traces in one piece, (chains, draws, …)."""
+        if len(self.traces) > 1:
+            self.traces = [{name: np.concatenate([piece[name] for piece in self.traces], axis=1) for name in self.traces[0]}]
+        return self.traces[0] if self.traces else {}
+
+    def numbers(self) -> dict[str, Any]:
+        """The fields that are not arrays."""
+        return {name: value for name, value in vars(self).items() if name not in ("tuned", "states", "sums", "traces")}
+
+
+def named_draws(problem: Problem, trace: Arrays) -> Arrays:
+    """Every monitored parameter in the user's units, (chains, draws)."""
+    layout, functionals = problem.layout, problem.functionals
+    named = layout.parameters(problem.model.blocks, [trace[f"covariances/{index}"] for index in range(len(layout.matrices))])
+    if "parameters/df" in trace:
+        named["df(residual)"] = trace["parameters/df"].astype(float)
+    if process := problem.model.process:
+        effect = layout.effects(process.term)[0]
+        named |= {f"{name}({effect})": trace[f"parameters/{name}"].astype(float) for name in ("precision", "clusters")}
+    values = functionals.values(trace["functionals"].astype(float))
+    return named | dict(zip(functionals.names, np.moveaxis(values, -1, 0), strict=True))

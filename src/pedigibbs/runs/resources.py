@@ -1,0 +1,111 @@
+"""The devices, hosts and memory that a run may use."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+
+from pedigibbs.errors import InputError
+from pedigibbs.inputs.config import Sampler
+from pedigibbs.model.problem import Problem
+from pedigibbs.numerics.compiling import cores
+
+_CACHED_EFFECTS = 60_000
+"""On a CPU, chains share a call only while their effects together stay about this few."""
+
+
+def join_hosts() -> None:
+    """Join the other processes of a distributed run. Slurm and Open MPI are detected by JAX."""
+    if jax.distributed.is_initialized():
+        return
+    count, index = (os.environ.get(f"PEDIGIBBS_{name}") for name in ("PROCESSES", "PROCESS"))
+    try:
+        jax.distributed.initialize(num_processes=int(count) if count else None, process_id=int(index) if index else None)
+    except ValueError as error:
+        raise InputError(
+            f"sampler.distributed: the other processes cannot be found ({error}) Start them with srun or mpirun, "
+            "or set JAX_COORDINATOR_ADDRESS, PEDIGIBBS_PROCESSES and PEDIGIBBS_PROCESS."
+        ) from None
+
+
+def leads() -> bool:
+    """Whether this is the process that writes files."""
+    return jax.process_index() == 0
+
+
+def from_all_hosts(tree: Any) -> list[Any]:
+    """Each process's own version of a tree of host arrays."""
+    if jax.process_count() == 1:
+        return [tree]
+    from jax.experimental.multihost_utils import process_allgather
+
+    with jax.enable_x64(True):
+        stacked = process_allgather(tree)
+    return [jax.tree.map(lambda leaf, host=host: np.array(leaf[host]), stacked) for host in range(jax.process_count())]
+
+
+def workers() -> list[Any]:
+    """A device for each thread that runs chains here. A lone CPU device serves a thread on every core."""
+    devices = jax.local_devices()
+    return devices * cores() if len(devices) == 1 and devices[0].platform == "cpu" else devices
+
+
+def memory_limit(settings: Sampler) -> float:
+    """The bytes that this process may plan on: as the config says, or 80% of what its machine or job has."""
+    if settings.memory_gb:
+        return settings.memory_gb * 1e9
+    limits = [psutil.virtual_memory().total]
+    if (own := Path("/proc/self/cgroup")).exists():
+        group = Path("/sys/fs/cgroup", own.read_text().strip().rpartition(":")[2].lstrip("/"))
+        files = [folder / "memory.max" for folder in (group, *group.parents)]
+        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
+    if statistics := jax.local_devices()[0].memory_stats():
+        limits.append(statistics.get("bytes_limit", limits[0]) * jax.local_device_count())
+    return 0.8 * min(limits)
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Bytes that a kernel needs: once, for each chain that is running, and for each chain that waits."""
+
+    shared: float
+    running: float
+    waiting: float
+
+    @staticmethod
+    def of(problem: Problem, factor: float = 0) -> "Footprint":
+        """An estimate from the model's sizes. `factor` is the memory of one sparse factorisation, if any."""
+        model = problem.model
+        records = model.records.size
+        blocks = sum(len(term.weights) * len(term.traits) ** 2 for term in model.terms)
+        entries = max((len(term.traits) ** 2 for term in model.terms), default=0)
+        regressors = 0 if model.complete else len(model.pattern) * (entries + len(model.records) ** 2)
+        return Footprint(
+            6e8 + 300 * (model.size + records) + 40 * blocks + factor / 2,
+            8 * (14 * model.size + 8 * records + regressors + 3 * entries**2) + factor / 2,
+            8 * (6 * model.size + 2 * records),
+        )
+
+
+def batch_size(problem: Problem, footprint: Footprint) -> int:
+    """How many chains go in one call: a divisor of their number that fills the workers and fits the memory."""
+    settings, local = problem.config.sampler, workers()
+    threads = min(len(local), settings.chains)
+    traced = 8 * 4 * (problem.functionals.weights.shape[0] + 3 * sum(len(m.roles) ** 2 for m in problem.layout.matrices))
+    draws = settings.draws or min(20 * settings.target_ess / settings.chains, settings.max_draws)
+    fixed = footprint.shared + settings.chains * (footprint.waiting + draws * traced)
+    limit = memory_limit(settings)
+    if fixed + threads * footprint.running > limit:
+        raise InputError(
+            f"This run would need about {(fixed + threads * footprint.running) / 1e9:,.1f} GB, and may use {limit / 1e9:,.1f} GB: "
+            f"{problem.model.size:,} effects, {settings.chains:,} chains and {draws:,.0f} draws of each. Use fewer "
+            "chains, traits or kept effects, or a larger machine. sampler.memory_gb overrides the limit."
+        )
+    most = min((limit - fixed) / (threads * footprint.running), -(-settings.chains // (len(local) * jax.process_count())))
+    if local[0].platform == "cpu":
+        most = min(most, max(_CACHED_EFFECTS / problem.model.size, 1))
+    return max(size for size in range(1, int(most) + 1) if settings.chains % size == 0)

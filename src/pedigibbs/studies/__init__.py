@@ -1,0 +1,1 @@
+"""Studies made of many chains or many runs: couplings, simulations and sweeps."""

@@ -1,0 +1,172 @@
+"""`fit`, `resume` and `report`."""
+
+import logging
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import scipy.linalg  # noqa: F401  (loads the BLAS library whose threads are limited below)
+from threadpoolctl import threadpool_limits
+
+from pedigibbs.analysis.collect import collect, load, store, store_summaries
+from pedigibbs.analysis.run import Run
+from pedigibbs.errors import InputError, Stopped
+from pedigibbs.inputs.config import Config
+from pedigibbs.inputs.loading import Overrides, Source, blaming, load_config
+from pedigibbs.model.problem import Problem, build_problem
+from pedigibbs.numerics.trees import Shapes
+from pedigibbs.runs import folder as folders
+from pedigibbs.runs.checkpoints import Checkpoints
+from pedigibbs.runs.choice import Choice, choose_kernel
+from pedigibbs.runs.display import progress_bar
+from pedigibbs.runs.driver import Hooks, drive
+from pedigibbs.runs.engine import Engine
+from pedigibbs.runs.files import write_json
+from pedigibbs.runs.progress import Progress
+from pedigibbs.runs.resources import join_hosts, leads
+from pedigibbs.runs.signals import stop_requests
+
+log = logging.getLogger("pedigibbs")
+
+
+def fit(
+    config: Source,
+    out: str | Path | None = None,
+    *,
+    records: Any = None,
+    pedigree: Any = None,
+    set: Overrides = (),
+    force: bool = False,
+    progress: bool = True,
+) -> Run:
+    """Sample the posterior of an animal model.
+
+    Args:
+        config: A TOML file, a dictionary of the same shape, or a `Config`.
+        out: The run folder. Without one, nothing is written and nothing can be resumed.
+        records, pedigree: pandas or polars frames, or paths, in place of those in the config.
+        set: Overrides, such as `{"sampler.seed": 2}`.
+        force: Replace a run that is already in `out`.
+        progress: Show a progress bar, if standard error is a terminal or a notebook.
+
+    Raises:
+        InputError: The config or the data are wrong. Nothing has been written.
+    """
+    began, folder = time.perf_counter(), None if out is None else Path(out)
+    settings = load_config(config, set, records, pedigree)
+    if settings.sampler.distributed:
+        join_hosts()
+    inputs = [config, *settings.data.sources().values()]
+    if folder and leads():
+        folders.refuse_overwrite(folder, folders.RUN_FILES, force, inputs)
+    engine = _engine(read_problem(settings, config))
+    with ExitStack() as held:
+        folder = folder if leads() else None
+        if folder:
+            held.enter_context(folders.claimed(folder, folders.RUN_FILES, force, inputs))
+        info = _first_info(engine, folder)
+        return _finish(engine, None, info, folder, Checkpoints(folder) if folder else None, began, progress)
+
+
+def resume(folder: str | Path, draws: int | None = None, *, progress: bool = True) -> Run:
+    """Continue a stopped run, or add `draws` to each chain of a finished one.
+
+    The draws are those of an unbroken run, bit for bit, on the same kind of machine and the same versions.
+    """
+    began, folder = time.perf_counter(), Path(folder)
+    info = folders.read_info(folder)
+    if info.get("command") != "fit":
+        raise InputError(f"{folder} was written by `{info.get('command')}`. Only a fit can be resumed.")
+    config = folders.stored_config(folder, info)
+    if config.sampler.distributed:
+        join_hosts()
+    with ExitStack() as held:
+        if leads():
+            held.enter_context(folders.locked(folder))
+            info = folders.read_info(folder)
+        if draws is not None:
+            if draws < 1:
+                raise InputError("--draws must be at least 1.")
+            if not info["finished"]:
+                raise InputError(f"The run in {folder} has not finished. Resume it without --draws first.")
+            info |= {"extended_to": info["draws"] + draws}
+        problem, checkpoints = read_problem(config, config), Checkpoints(folder)
+        damage: list[str] = []
+        saved = checkpoints.load(damage)
+        for note in damage:
+            log.warning(note)
+        engine = Engine(problem, Choice(info["kernel"], info["kernel_reason"]), info["batch"])
+        kept = (folder, checkpoints) if leads() else (None, None)
+        return _finish(engine, saved, info | {"finished": False, "converged": False}, *kept, began, progress)
+
+
+def report(folder: str | Path) -> Run:
+    """Rebuild a run's summaries and report from its stored draws."""
+    run = load(folder)
+    with folders.locked(Path(folder)):
+        store_summaries(run, Path(folder), report=True)
+    return run
+
+
+def read_problem(config: Config, source: Source) -> Problem:
+    """Build a problem, and tell the user its notes."""
+    with blaming(source):
+        problem = build_problem(config)
+    for note in problem.notes:
+        log.warning(note)
+    return problem
+
+
+def _engine(problem: Problem, room: Shapes | None = None) -> Engine:
+    choice = choose_kernel(problem)
+    log.info("Kernel: %s (%s).", choice.kernel, choice.reason)
+    return Engine(problem, choice, room=room)
+
+
+def _first_info(engine: Engine, folder: Path | None) -> dict[str, Any]:
+    return folders.provenance(engine.problem.config, folder) | {
+        "command": "fit",
+        "finished": False,
+        "converged": False,
+        "kernel": engine.choice.kernel,
+        "kernel_reason": engine.choice.reason,
+        "batch": engine.batch,
+    }
+
+
+@contextmanager
+def _hooks(checkpoints: Checkpoints | None, bar: bool) -> Iterator[Hooks]:
+    with progress_bar(bar and leads()) as show, ExitStack() as held:
+        stop = held.enter_context(stop_requests()) if checkpoints or not leads() else lambda: False
+        # Every core already runs chains, so threads inside LAPACK would only compete with them.
+        held.enter_context(threadpool_limits(1))
+        yield Hooks(checkpoints.save if checkpoints else None, stop, show)
+
+
+def _finish(
+    engine: Engine,
+    progress: Progress | None,
+    info: dict[str, Any],
+    folder: Path | None,
+    checkpoints: Checkpoints | None,
+    began: float,
+    bar: bool,
+) -> Run:
+    progress = progress or Progress(engine.choice.kernel, engine.choice.reason, engine.batch)
+    progress.seconds["setup"] += time.perf_counter() - began
+    with _hooks(checkpoints, bar) as hooks:
+        if folder:
+            write_json(folder / "run.json", info)
+        try:
+            verdict = drive(engine, progress, hooks, info.get("extended_to"))
+        except Stopped as stop:
+            raise Stopped(f"{stop} Continue with: pedigibbs resume {folder or 'DIR'}") from None
+    run = collect(engine, progress, verdict, info, folder)
+    if folder:
+        store(run, folder)
+    for note in run.info["notes"][len(engine.problem.notes) :]:
+        log.warning(note)
+    log.log(logging.INFO if run.converged else logging.WARNING, run.verdict)
+    return run
