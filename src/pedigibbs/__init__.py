@@ -1,1 +1,45 @@
-"""Bayesian animal models in JAX."""
+"""Bayesian animal models in JAX. docs/api.md lists the public interface.
+
+Its names load on first use, so importing is instant, and changes no setting of JAX.
+"""
+
+import importlib
+from typing import Any
+
+_MODULES = {
+    "collapsed": "kernels.collapsed",
+    "config": "inputs.config",
+    "gibbs": "kernels.gibbs",
+    "plots": "analysis.plots",
+}
+_MEMBERS = {
+    "analysis.collect": ["load"],
+    "analysis.run": ["Run"],
+    "errors": ["InputError", "RunError", "Stopped"],
+    "inputs.config": ["Config"],
+    "model.bounded": ["match_quartiles"],
+    "numerics.rejection": ["adaptive_rejection"],
+    "numerics.trees": ["pad_alike"],
+    "verbs.check": ["check", "pedigree"],
+    "verbs.exchange": ["export", "import_setup"],
+    "verbs.fit": ["fit", "report", "resume"],
+    "verbs.prior": ["prior"],
+    "verbs.solve": ["build", "marginal_likelihood", "solve"],
+    "verbs.studies": ["couple", "simulate", "sweep"],
+}
+_HOMES = {name: module for module, names in _MEMBERS.items() for name in names}
+__all__ = sorted([*_MODULES, *_HOMES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"pedigibbs.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"pedigibbs.{_HOMES[name]}"), name)
+    if name == "__version__":
+        return importlib.import_module("importlib.metadata").version("pedigibbs")
+    raise AttributeError(f"module 'pedigibbs' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -28,17 +28,23 @@ if TYPE_CHECKING:
 _LAST_STICK_LIMIT = 1e-3
 
 
-def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str, Any], folder: Path | None) -> Run:
+def collect(
+    engine: Engine, progress: Progress, verdict: Verdict, info: dict[str, Any], folder: Path | None
+) -> Run:
     """Put a finished run in the user's units and labels. `info` is the start of its `run.json`."""
     problem, settings, trace = engine.problem, engine.settings, progress.trace()
     layout, functionals, catalogue = problem.layout, problem.functionals, problem.catalogue
     draws = named_draws(problem, trace)
-    covariances = [trace[f"covariances/{index}"].mean(axis=(0, 1), dtype=float) for index in range(len(layout.matrices))]
+    covariances = [
+        trace[f"covariances/{index}"].mean(axis=(0, 1), dtype=float) for index in range(len(layout.matrices))
+    ]
     rounds = settings.chains * progress.draws * settings.thin
     means = {name: rows.sum(axis=0) / rounds for name, rows in progress.sums.items()}
 
     mean = catalogue.readout @ means["expected"] + catalogue.offset
-    sd = np.abs(catalogue.readout.diagonal()) * np.sqrt((means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1))
+    sd = np.abs(catalogue.readout.diagonal()) * np.sqrt(
+        (means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1)
+    )
     sd[functionals.positions] = [draws[name].std() for name in functionals.names[functionals.reported :]]
     values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0)))
     looks = settings.chains * trace["conditionals"].shape[1]
@@ -59,14 +65,26 @@ def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str
         "reported": len(draws) - len(functionals.positions),
         "layout": asdict(layout),
         "block_counts": [
-            int(observed[list(block.members)].any(axis=0).sum()) if block.matrix == len(problem.model.terms) else layout.matrices[block.matrix].levels
+            int(observed[list(block.members)].any(axis=0).sum())
+            if block.matrix == len(problem.model.terms)
+            else layout.matrices[block.matrix].levels
             for block in problem.model.blocks
         ],
-        "response": {"blup": _blup_response(problem, tuple(covariances)), "cohorts": functionals.cohorts.to_dict("list")},
+        "response": {
+            "blup": _blup_response(problem, tuple(covariances)),
+            "cohorts": functionals.cohorts.to_dict("list"),
+        },
         "description": describe(problem),
     }
     weights = effects.record_weights(problem, means["weights"]) if "weights" in means else None
-    return Run(info, _tree(problem, draws, trace), values.reset_index(drop=True), effects.other_effects(problem, mean, sd), weights, folder)
+    return Run(
+        info,
+        _tree(problem, draws, trace),
+        values.reset_index(drop=True),
+        effects.other_effects(problem, mean, sd),
+        weights,
+        folder,
+    )
 
 
 def _blup_response(problem: Problem, covariances: tuple[np.ndarray, ...]) -> dict[str, float]:
@@ -76,7 +94,11 @@ def _blup_response(problem: Problem, covariances: tuple[np.ndarray, ...]) -> dic
         return {}
     values = functionals.values(functionals.basis @ problem.equations.solve(covariances, tolerance=1e-7)[0])
     starts = tuple(f"{measure}(" for measure in (*RESPONSE_MEASURES, "cohort_mean"))
-    return {name: float(value) for name, value in zip(functionals.names, values, strict=True) if name.startswith(starts)}
+    return {
+        name: float(value)
+        for name, value in zip(functionals.names, values, strict=True)
+        if name.startswith(starts)
+    }
 
 
 def _warnings(problem: Problem, trace: Arrays) -> list[str]:
@@ -87,7 +109,9 @@ def _warnings(problem: Problem, trace: Arrays) -> list[str]:
             f"holds {mass:.2%} of the mass. Raise `truncation`, or leave it out."
         )
     if divergences := int(np.sum(trace.get("statistics/diverging", 0))):
-        found.append(f'NUTS diverged on {divergences:,} draws, so a tail may be under-sampled. Compare with kernel = "gibbs".')
+        found.append(
+            f'NUTS diverged on {divergences:,} draws, so a tail may be under-sampled. Compare with kernel = "gibbs".'
+        )
     return found
 
 
@@ -95,16 +119,24 @@ def _tree(problem: Problem, draws: Arrays, trace: Arrays) -> "xr.DataTree":
     import xarray as xr
 
     layout, per_draw = problem.layout, ("chain", "draw")
-    statistics = {name.partition("/")[2]: rows for name, rows in trace.items() if name.startswith("statistics/")}
+    statistics = {
+        name.partition("/")[2]: rows for name, rows in trace.items() if name.startswith("statistics/")
+    }
     predictive = statistics.pop("predictive", None)
     stored: dict[str, Any] = {
-        f"{kind}_{index}": ((*per_draw, f"row_{index}", f"column_{index}"), trace[f"{kind}s/{index}"] * layout.units(index))
+        f"{kind}_{index}": (
+            (*per_draw, f"row_{index}", f"column_{index}"),
+            trace[f"{kind}s/{index}"] * layout.units(index),
+        )
         for kind in ("covariance", "scatter")
         for index in range(len(layout.matrices))
     }
     if trace["conditionals"].size:
         stored["functional"] = [problem.functionals.names[row] for row in conditioned_rows(problem)]
-        stored |= {name: (("chain", "look", "functional"), trace["conditionals"][:, :, index]) for index, name in enumerate(("mean", "sd"))}
+        stored |= {
+            name: (("chain", "look", "functional"), trace["conditionals"][:, :, index])
+            for index, name in enumerate(("mean", "sd"))
+        }
     groups = {
         "posterior": posterior_group(draws),
         "sample_stats": by_draw(xr.Dataset({name: (per_draw, rows) for name, rows in statistics.items()})),
@@ -112,7 +144,9 @@ def _tree(problem: Problem, draws: Arrays, trace: Arrays) -> "xr.DataTree":
     }
     if predictive is not None and problem.model.process:
         label = {"parameter": f"new({layout.effects(problem.model.process.term)[0]})"}
-        groups["posterior_predictive"] = by_draw(xr.Dataset({"new_effect": ((*per_draw, "copy"), predictive * layout.scales[0], label)}))
+        groups["posterior_predictive"] = by_draw(
+            xr.Dataset({"new_effect": ((*per_draw, "copy"), predictive * layout.scales[0], label)})
+        )
     return xr.DataTree.from_dict(groups)
 
 
@@ -151,9 +185,13 @@ def load(folder: str | Path) -> Run:
     folder = Path(folder)
     info = read_info(folder)
     if info.get("command") != "fit":
-        raise InputError(f"{folder} was written by `{info.get('command')}`, and holds no draws. Use `pedigibbs fit`.")
+        raise InputError(
+            f"{folder} was written by `{info.get('command')}`, and holds no draws. Use `pedigibbs fit`."
+        )
     if not info["finished"]:
-        raise InputError(f"The run in {folder} has not finished. Continue it with `pedigibbs resume {folder}`.")
+        raise InputError(
+            f"The run in {folder} has not finished. Continue it with `pedigibbs resume {folder}`."
+        )
 
     def table(name: str, *texts: str) -> pd.DataFrame:
         return read_written(folder / name, list(texts))
@@ -163,7 +201,12 @@ def load(folder: str | Path) -> Run:
             tree = stored.load()
         ids = [trait.get("direct") or trait.get("sire") for trait in info["config"]["traits"].values()]
         weights = table("weights.csv", *filter(None, ids)) if (folder / "weights.csv").exists() else None
-        values, others = table("breeding_values.csv", "animal", "effect", "trait"), table("effects.csv", "effect", "trait", "level")
+        values, others = (
+            table("breeding_values.csv", "animal", "effect", "trait"),
+            table("effects.csv", "effect", "trait", "level"),
+        )
     except (OSError, ValueError) as error:
-        raise InputError(f"{folder}: a file is missing or damaged ({error}). `pedigibbs resume {folder}` writes them all again.") from None
+        raise InputError(
+            f"{folder}: a file is missing or damaged ({error}). `pedigibbs resume {folder}` writes them all again."
+        ) from None
     return Run(info, tree, values, others, weights, folder)

@@ -39,7 +39,9 @@ def kernel_density(draws: np.ndarray) -> Density:
     near = draws[(draws >= 2 * low - high) & (draws <= 2 * high - low)] if high > low else draws
     quartiles = np.subtract(*np.quantile(near, [0.75, 0.25]))
     width = 0.9 * min(near.std(), quartiles / 1.34 or np.inf) * len(near) ** -0.2
-    grid, density, _ = array_stats.kde(near, grid_len=2 * POINTS, bw=float(max(width, np.ptp(near) / (2 * POINTS))))
+    grid, density, _ = array_stats.kde(
+        near, grid_len=2 * POINTS, bw=float(max(width, np.ptp(near) / (2 * POINTS)))
+    )
     return Density(grid, density * len(near) / len(draws), "kernel")
 
 
@@ -51,7 +53,9 @@ def normal_mixture(means: np.ndarray, deviations: np.ndarray) -> Density:
     """The average of normal conditionals."""
     chosen = _spread_out(means.size)
     means, deviations = means.ravel()[chosen, None], deviations.ravel()[chosen, None]
-    edges = np.linspace(np.quantile(means - 4 * deviations, 0.002), np.quantile(means + 4 * deviations, 0.998), POINTS + 1)
+    edges = np.linspace(
+        np.quantile(means - 4 * deviations, 0.002), np.quantile(means + 4 * deviations, 0.998), POINTS + 1
+    )
     return _from_distribution(edges, ndtr((edges - means) / deviations).mean(axis=0))
 
 
@@ -60,7 +64,13 @@ def _from_distribution(edges: np.ndarray, cumulative: np.ndarray) -> Density:
 
 
 def variance_densities(
-    layout: Layout, block: Block, row: int, covariances: Sequence[np.ndarray], scatter: np.ndarray, count: int, others: Sequence[Block]
+    layout: Layout,
+    block: Block,
+    row: int,
+    covariances: Sequence[np.ndarray],
+    scatter: np.ndarray,
+    count: int,
+    others: Sequence[Block],
 ) -> dict[str, Density]:
     """Averaged conditionals of one variance, and of its heritability or share.
 
@@ -80,7 +90,9 @@ def variance_densities(
         top = np.minimum(top, np.log(ceiling[..., member, None] / variance))
     bottom = np.full_like(variance, -width)
     for other in others:
-        bottom = np.maximum(bottom, np.log(other.cut(covariances[other.matrix])[:, 0] / other.prior.ceiling(variance[:, 0])))
+        bottom = np.maximum(
+            bottom, np.log(other.cut(covariances[other.matrix])[:, 0] / other.prior.ceiling(variance[:, 0]))
+        )
     edges = bottom + (top - bottom) * np.linspace(0, 1, _NODES)
     nodes = (edges[:, 1:] + edges[:, :-1]) / 2
     scale = np.where(np.arange(len(block.members)) == member, np.exp(nodes / 2)[..., None], 1)
@@ -101,7 +113,9 @@ def variance_densities(
         if (matrix, numerator) == (block.matrix, row):
             rows = layout.matrices[matrix]
             trait = rows.traits[row]
-            partners = [other for other, acts_on in enumerate(rows.traits) if acts_on == trait and other != row]
+            partners = [
+                other for other, acts_on in enumerate(rows.traits) if acts_on == trait and other != row
+            ]
             shared = covariances[matrix][:, row, partners].sum(axis=1, keepdims=True)
             rest = layout.phenotypic(covariances)[:, trait, trait, None] - variance - shared
             found[name] = _pushed(multiplier * values / (values + shared * np.exp(edges / 2) + rest), mass)
@@ -110,7 +124,10 @@ def variance_densities(
 
 def _pushed(edges: np.ndarray, mass: np.ndarray) -> Density:
     """The average density of cells that each spread their mass evenly between two neighbouring edges."""
-    low, high = np.minimum(edges[:, 1:], edges[:, :-1]).ravel(), np.maximum(edges[:, 1:], edges[:, :-1]).ravel()
+    low, high = (
+        np.minimum(edges[:, 1:], edges[:, :-1]).ravel(),
+        np.maximum(edges[:, 1:], edges[:, :-1]).ravel(),
+    )
     mass = mass.ravel() / len(mass)
     order = np.argsort(low)
     first, last = order[np.searchsorted(np.cumsum(mass[order]), [1e-5, 1 - 2e-4])]
@@ -121,7 +138,10 @@ def _pushed(edges: np.ndarray, mass: np.ndarray) -> Density:
 
     def ramps(starts: np.ndarray) -> np.ndarray:
         bins = np.searchsorted(grid, starts)
-        slopes, offsets = (np.bincount(bins, weights, POINTS + 2).cumsum()[:-1] for weights in (slope, slope * (starts - grid[0])))
+        slopes, offsets = (
+            np.bincount(bins, weights, POINTS + 2).cumsum()[:-1]
+            for weights in (slope, slope * (starts - grid[0]))
+        )
         return slopes * (grid - grid[0]) - offsets
 
     return _from_distribution(grid, np.maximum.accumulate(ramps(low) - ramps(high)))

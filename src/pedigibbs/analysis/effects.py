@@ -6,19 +6,25 @@ import pandas as pd
 from pedigibbs.model.problem import Problem
 
 
-def breeding_values(problem: Problem, mean: np.ndarray, sd: np.ndarray, genetic_variances: np.ndarray) -> pd.DataFrame:
+def breeding_values(
+    problem: Problem, mean: np.ndarray, sd: np.ndarray, genetic_variances: np.ndarray
+) -> pd.DataFrame:
     """The genetic effects, given the mean and standard deviation of every effect in the user's units.
 
     Reliability is 1 − sd² / ((1 + F) σ²): the share of an animal's prior variance that the data remove.
     """
-    frame = problem.catalogue.frame(("genetic",)).rename(columns={"level": "animal"})[["animal", "effect", "trait"]]
+    frame = problem.catalogue.frame(("genetic",)).rename(columns={"level": "animal"})[
+        ["animal", "effect", "trait"]
+    ]
     prior = np.ones(len(mean))
     if pedigree := problem.records.pedigree:
         spans = (span for span in problem.catalogue.spans if span.kind == "genetic")
         for span, variance in zip(spans, genetic_variances, strict=True):
             prior[span.start : span.start + len(pedigree)] = (1 + pedigree.inbreeding) * variance
     rows = frame.index.to_numpy()
-    return frame.assign(mean=mean[rows], sd=sd[rows], reliability=(1 - sd[rows] ** 2 / prior[rows]).clip(0, 1))
+    return frame.assign(
+        mean=mean[rows], sd=sd[rows], reliability=(1 - sd[rows] ** 2 / prior[rows]).clip(0, 1)
+    )
 
 
 def other_effects(problem: Problem, mean: np.ndarray, sd: np.ndarray) -> pd.DataFrame:
@@ -32,6 +38,9 @@ def record_weights(problem: Problem, weights: np.ndarray) -> pd.DataFrame:
     """Each record's line, ids, traits and posterior mean weight. A low weight marks an outlier."""
     records, traits = problem.records, problem.config.traits
     columns = dict.fromkeys(column for trait in traits.values() if (column := trait.direct or trait.sire))
-    ids = {column: np.where([name[:1] == "\0" for name in records.labels[column]], "", records.labels[column]) for column in columns}
+    ids = {
+        column: np.where([name[:1] == "\0" for name in records.labels[column]], "", records.labels[column])
+        for column in columns
+    }
     values = {f"record.{name}": row for name, row in zip(traits, records.values, strict=True)}
     return pd.DataFrame({"line": records.table.lines, **ids, **values, "weight": weights})

@@ -1,6 +1,6 @@
 """`Run`: the result of a fit, in memory or in a run folder."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,7 +39,7 @@ class Run:
     breeding_values: pd.DataFrame
     effects: pd.DataFrame
     weights: pd.DataFrame | None = None
-    folder: Path | None = field(default=None)
+    folder: Path | None = None
 
     def __repr__(self) -> str:
         return f"<pedigibbs.Run: {self.verdict}>"
@@ -90,27 +90,44 @@ class Run:
     def response(self) -> pd.DataFrame:
         """Response to selection and cohort means, with the probability that each is positive and its BLUP."""
         blup = self.info["response"]["blup"]
-        rows = self.summary[self.summary["parameter"].isin(blup)][["parameter", "mean", "sd", "hdi_low", "hdi_high"]]
+        rows = self.summary[self.summary["parameter"].isin(blup)][
+            ["parameter", "mean", "sd", "hdi_low", "hdi_high"]
+        ]
         names = rows["parameter"]
-        return rows.assign(p_positive=[(self.draws[name] > 0).mean() for name in names], blup=[blup[name] for name in names]).reset_index(drop=True)
+        return rows.assign(
+            p_positive=[(self.draws[name] > 0).mean() for name in names], blup=[blup[name] for name in names]
+        ).reset_index(drop=True)
 
     @cached_property
     def densities(self) -> pd.DataFrame:
         """The columns parameter, method, value, density and mode, for up to 150 parameters."""
-        names = [name for name, draws in self._reported.items() if varies(draws) and not name.startswith("cohort_mean(")]
-        found = [(name, self.density(name, "kernel")) for name in [*names[:_MOST_DENSITIES], *self._predictive]]
+        names = [
+            name
+            for name, draws in self._reported.items()
+            if varies(draws) and not name.startswith("cohort_mean(")
+        ]
+        found = [
+            (name, self.density(name, "kernel")) for name in [*names[:_MOST_DENSITIES], *self.predictive]
+        ]
         found += [(name, density) for name, density in self._conditionals.items()]
         parts = [
-            pd.DataFrame({"parameter": name, "method": d.method, "value": d.grid, "density": d.density, "mode": d.mode}) for name, d in found
+            pd.DataFrame(
+                {"parameter": name, "method": d.method, "value": d.grid, "density": d.density, "mode": d.mode}
+            )
+            for name, d in found
         ]
-        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=["parameter", "method", "value", "density", "mode"])
+        return (
+            pd.concat(parts, ignore_index=True)
+            if parts
+            else pd.DataFrame(columns=["parameter", "method", "value", "density", "mode"])
+        )
 
     def density(self, parameter: str, method: str | None = None) -> Density:
         """A posterior density, by the method "kernel" or "conditional".
 
         Without a method it is the averaged conditional where there is one. The result says which it is.
         """
-        draws = self.draws | self._predictive
+        draws = self.draws | self.predictive
         if parameter not in draws:
             raise InputError(f"There is no parameter {parameter!r}. {suggestion(parameter, draws)}")
         if method not in (None, "kernel", "conditional"):
@@ -124,39 +141,56 @@ class Run:
         return kernel_density(draws[parameter])
 
     @cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
+        """The rows of each covariance matrix."""
         return Layout.from_json(self.info["layout"])
 
     @cached_property
-    def _beliefs(self) -> list[Belief]:
-        return read_beliefs(self.config.priors, self._layout)
+    def beliefs(self) -> list[Belief]:
+        """The blocks of the covariance matrices, with their priors."""
+        return read_beliefs(self.config.priors, self.layout)
 
-    def _matrices(self, kind: str) -> list[np.ndarray]:
+    def matrices(self, kind: str) -> list[np.ndarray]:
         """The "covariance" or the "scatter" matrices in the user's units, (chains, draws, k, k)."""
-        return [self.tree["conditionals"][f"{kind}_{index}"].to_numpy() for index in range(len(self._layout.matrices))]
+        return [
+            self.tree["conditionals"][f"{kind}_{index}"].to_numpy()
+            for index in range(len(self.layout.matrices))
+        ]
 
     @cached_property
-    def _predictive(self) -> dict[str, np.ndarray]:
+    def predictive(self) -> dict[str, np.ndarray]:
+        """Under a Dirichlet process, draws of a new founder's effect, named like "new(sire.y)"."""
         group = self.tree.children.get("posterior_predictive", {})
         return {group[name].attrs["parameter"]: group[name].to_numpy() for name in group}
 
     @cached_property
     def _conditionals(self) -> dict[str, Density]:
-        layout, blocks, found = self._layout, [belief.block for belief in self._beliefs], {}
+        layout, blocks, found = self.layout, [belief.block for belief in self.beliefs], {}
         covariances, scatters = (
-            [(matrix / layout.units(index)).reshape(-1, *matrix.shape[2:]) for index, matrix in enumerate(self._matrices(kind))]
+            [
+                (matrix / layout.units(index)).reshape(-1, *matrix.shape[2:])
+                for index, matrix in enumerate(self.matrices(kind))
+            ]
             for kind in ("covariance", "scatter")
         )
-        for belief, count in zip(self._beliefs, self.info["block_counts"], strict=True):
+        for belief, count in zip(self.beliefs, self.info["block_counts"], strict=True):
             block = belief.block
             if block.free and belief.table.family != "dirichlet_process" and len(block.members) <= 8:
                 is_residual = block.matrix == len(scatters) - 1
-                others = [other for other in blocks if is_residual and other.prior.is_ratio and other.trait in block.members]
+                others = [
+                    other
+                    for other in blocks
+                    if is_residual and other.prior.is_ratio and other.trait in block.members
+                ]
                 for row in block.members:
-                    found |= variance_densities(layout, block, row, covariances, scatters[block.matrix], count, others)
+                    found |= variance_densities(
+                        layout, block, row, covariances, scatters[block.matrix], count, others
+                    )
         group = self.tree["conditionals"]
         if "mean" in group:
             for index, name in enumerate(group["functional"].to_numpy().tolist()):
                 if varies(self.draws[name]):
-                    found[name] = normal_mixture(group["mean"].to_numpy()[..., index], group["sd"].to_numpy()[..., index])
+                    found[name] = normal_mixture(
+                        group["mean"].to_numpy()[..., index], group["sd"].to_numpy()[..., index]
+                    )
         return found

@@ -8,14 +8,28 @@ import pandas as pd
 from pedigibbs.analysis.densities import kernel_density
 from pedigibbs.runs.diagnostics import autocorrelation, effective_size, rhat, varies
 
-COLUMNS = ["parameter", "mean", "sd", "median", "mode", "hdi_low", "hdi_high", "mcse_mean", "ess_bulk", "ess_tail", "rhat"]
+COLUMNS = [
+    "parameter",
+    "mean",
+    "sd",
+    "median",
+    "mode",
+    "hdi_low",
+    "hdi_high",
+    "mcse_mean",
+    "ess_bulk",
+    "ess_tail",
+    "rhat",
+]
 INTERVAL = 0.95
 LAGS = (1, 2, 5, 10, 20, 50, 100, 200, 500)
 
 
 def summarise(parameters: Mapping[str, np.ndarray], superchains: int | None = None) -> pd.DataFrame:
     """A row for each parameter, from its (chains, draws). One that is held constant has no diagnostics."""
-    return pd.DataFrame([[name, *_row(name, draws, superchains)] for name, draws in parameters.items()], columns=COLUMNS)
+    return pd.DataFrame(
+        [[name, *_row(name, draws, superchains)] for name, draws in parameters.items()], columns=COLUMNS
+    )
 
 
 def _row(name: str, draws: np.ndarray, superchains: int | None) -> list[float]:
@@ -32,7 +46,16 @@ def _row(name: str, draws: np.ndarray, superchains: int | None) -> list[float]:
     sd = pooled.std(ddof=1)
     sizes = [effective_size(draws, method) for method in ("mean", "bulk", "tail")]
     interval = array_stats.hdi(pooled, INTERVAL)
-    return [pooled.mean(), sd, np.median(pooled), mode, *interval, sd / np.sqrt(sizes[0]), *sizes[1:], rhat(draws, superchains)]
+    return [
+        pooled.mean(),
+        sd,
+        np.median(pooled),
+        mode,
+        *interval,
+        sd / np.sqrt(sizes[0]),
+        *sizes[1:],
+        rhat(draws, superchains),
+    ]
 
 
 def autocorrelations(parameters: Mapping[str, np.ndarray], lags: tuple[int, ...] = LAGS) -> pd.DataFrame:

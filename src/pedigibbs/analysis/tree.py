@@ -32,14 +32,20 @@ def posterior_group(parameters: Mapping[str, np.ndarray]) -> "xr.Dataset":
         if None in levels:
             variables[name] = ("chain", "draw"), levels[None], {"parameter": family}
         else:
-            variables[name] = ("chain", "draw", f"{name}_level"), np.stack(list(levels.values()), axis=-1), {"parameter": family}
+            variables[name] = (
+                ("chain", "draw", f"{name}_level"),
+                np.stack(list(levels.values()), axis=-1),
+                {"parameter": family},
+            )
             coordinates[f"{name}_level"] = list(levels)
     return by_draw(xr.Dataset(variables, coordinates, {"order": json.dumps(list(parameters))}))
 
 
 def by_draw(group: "xr.Dataset") -> "xr.Dataset":
     """Number the chains and draws of a group."""
-    return group.assign_coords({axis: np.arange(group.sizes[axis]) for axis in ("chain", "draw") if axis in group.sizes})
+    return group.assign_coords(
+        {axis: np.arange(group.sizes[axis]) for axis in ("chain", "draw") if axis in group.sizes}
+    )
 
 
 def parameters_of(group: "xr.Dataset") -> dict[str, np.ndarray]:

@@ -91,7 +91,9 @@ def _split(lines: list[str], separator: str, path: Path) -> Rows:
             _append(rows, cells, number)
             number = reader.line_num + 1
     except csv.Error:
-        raise InputError(f'{path}, line {number}: a quotation mark (") is not closed. Mend the cell.') from None
+        raise InputError(
+            f'{path}, line {number}: a quotation mark (") is not closed. Mend the cell.'
+        ) from None
     return rows
 
 

@@ -59,7 +59,7 @@ def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "S
     try:
         text = data.decode(codec)
     except LookupError:
-        raise InputError(f"{name}: {codec!r} is no known encoding. Try \"cp1252\" or \"utf-8\".") from None
+        raise InputError(f'{name}: {codec!r} is no known encoding. Try "cp1252" or "utf-8".') from None
     except UnicodeDecodeError as error:
         line = len((data[: error.start] + b".").splitlines())
         raise InputError(

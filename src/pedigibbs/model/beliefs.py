@@ -53,7 +53,11 @@ def _of_matrix(tables: list[config.Prior], layout: Layout, index: int) -> list[B
     names, traits = layout.effects(index), layout.matrices[index].traits
     rows = {name: [row] for row, name in enumerate(names)}
     for word in dict.fromkeys([*layout.traits, *layout.matrices[index].roles]):
-        having = [row for row, role in enumerate(layout.matrices[index].roles) if word in (role, layout.traits[traits[row]])]
+        having = [
+            row
+            for row, role in enumerate(layout.matrices[index].roles)
+            if word in (role, layout.traits[traits[row]])
+        ]
         rows |= {word: having} if having else {}
 
     def members(group: list[str]) -> list[int]:
@@ -72,7 +76,9 @@ def _of_matrix(tables: list[config.Prior], layout: Layout, index: int) -> list[B
         spanned = sorted(row for group in groups for row in group)
         for group in groups:
             scales = np.array(layout.scales)[[traits[row] for row in group]]
-            reader = _Reader(key, [names[row] for row in spanned], [spanned.index(row) for row in group], scales)
+            reader = _Reader(
+                key, [names[row] for row in spanned], [spanned.index(row) for row in group], scales
+            )
             prior, centre = reader.prior(table)
             beliefs.append(Belief(Block(prior, index, tuple(group), traits[group[0]]), table, key, centre))
     return beliefs
@@ -112,11 +118,16 @@ class _Reader:
             case "uniform" if table.upper:
                 return BoundedUniform(self._each(table.upper, "upper") / self.scales**2), None
             case "uniform" | "jeffreys":
-                return InverseWishart.plain(-size - 1 if table.family == "uniform" else 0, np.zeros((size, size))), None
+                return InverseWishart.plain(
+                    -size - 1 if table.family == "uniform" else 0, np.zeros((size, size))
+                ), None
             case "fixed":
                 return Fixed(value := self._matrix(table, "value")), value
         base = table.base or config.Prior()
-        if base.family not in ("half_t", "inverse_wishart", "scaled_inverse_chi_square", "fixed") and not base.upper:
+        if (
+            base.family not in ("half_t", "inverse_wishart", "scaled_inverse_chi_square", "fixed")
+            and not base.upper
+        ):
             raise SettingError(
                 (*self.key, "base"),
                 "the base variance needs a proper prior of its own, since few clusters may be occupied. Use "
@@ -128,7 +139,9 @@ class _Reader:
 
     def _each(self, values: Sequence[float], name: str) -> np.ndarray:
         if len(values) not in (1, len(self.names)):
-            raise SettingError((*self.key, name), f"give one number, or one for each of {listing(self.names)}.")
+            raise SettingError(
+                (*self.key, name), f"give one number, or one for each of {listing(self.names)}."
+            )
         return np.broadcast_to(values, len(self.names))[self.rows]
 
     def _matrix(self, table: config.Prior, name: str) -> np.ndarray:
@@ -145,8 +158,13 @@ class _Reader:
         if not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0):
             raise SettingError(key, "the matrix must be symmetric.")
         diagonal = np.diag(matrix)
-        if diagonal.min() <= 0 or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-12:
-            raise SettingError(key, "must be positive definite: positive variances, and correlations inside ±1.")
+        if (
+            diagonal.min() <= 0
+            or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-12
+        ):
+            raise SettingError(
+                key, "must be positive definite: positive variances, and correlations inside ±1."
+            )
         return (matrix + matrix.T) / 2
 
     def _half_t(self, table: config.Prior) -> HalfT:
@@ -154,7 +172,11 @@ class _Reader:
         if table.scale is None:
             return HalfT(df, np.ones(len(self.rows)))
         given = np.array(table.scale)
-        if given.shape != given.T.shape or (given != np.diag(np.diag(given))).any() or np.diag(given).min() <= 0:
+        if (
+            given.shape != given.T.shape
+            or (given != np.diag(np.diag(given))).any()
+            or np.diag(given).min() <= 0
+        ):
             raise SettingError((*self.key, "scale"), "give a positive standard deviation, or a list of them.")
         return HalfT(df, self._each(np.diag(given).tolist(), "scale") / self.scales)
 
@@ -173,7 +195,9 @@ class _Reader:
     def _generalized(self, table: config.Prior) -> tuple[Prior, np.ndarray]:
         size, beliefs = len(self.rows), np.array(table.df)
         if size < len(self.names):
-            raise SettingError((*self.key, "groups"), "this family takes one group a table. Write a table for each.")
+            raise SettingError(
+                (*self.key, "groups"), "this family takes one group a table. Write a table for each."
+            )
         sizes = np.array(table.blocks or [size // len(beliefs)] * len(beliefs))
         if len(sizes) != len(beliefs) or sizes.sum() != size:
             raise SettingError(
@@ -181,7 +205,9 @@ class _Reader:
                 f"needs a number for each block, and `blocks` whose sizes add up to {size} ({listing(self.names)}).",
             )
         if (beliefs <= sizes - 1).any():
-            raise SettingError((*self.key, "df"), "each degree of belief must exceed its block's size less one.")
+            raise SettingError(
+                (*self.key, "df"), "each degree of belief must exceed its block's size less one."
+            )
         spans = list(pairwise([0, *np.cumsum(sizes)]))
         df = beliefs + np.array([start for start, _ in spans])
         units = np.outer(self.scales, self.scales)
@@ -199,15 +225,23 @@ class _Reader:
         modes = [(slopes, left / (df[j] + sizes[j] + 1)) for j, (slopes, left) in enumerate(parts)]
         return InverseWishart(df, scales / units, tuple(sizes.tolist())), from_bartlett(modes) / units
 
-    def _bartlett_parts(self, table: config.Prior, spans: list[tuple[int, int]]) -> list[tuple[np.ndarray, np.ndarray]]:
-        for name, count in (("scales", len(spans)), ("slopes", len(spans) - 1), ("slope_variances", len(spans) - 1)):
+    def _bartlett_parts(
+        self, table: config.Prior, spans: list[tuple[int, int]]
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        for name, count in (
+            ("scales", len(spans)),
+            ("slopes", len(spans) - 1),
+            ("slope_variances", len(spans) - 1),
+        ):
             if (given := getattr(table, name)) is not None and len(given) != count:
                 raise SettingError((*self.key, name), f"needs a list of {count}, for {len(spans)} blocks.")
         parts = []
         for j, ((start, end), scale) in enumerate(zip(spans, table.scales or [], strict=True)):
             slopes = np.array(table.slopes[j - 1]) if table.slopes and j else np.zeros((end - start, start))
             if slopes.shape != (end - start, start):
-                raise SettingError((*self.key, "slopes"), f"block {j + 1} needs a {end - start} × {start} matrix.")
+                raise SettingError(
+                    (*self.key, "slopes"), f"block {j + 1} needs a {end - start} × {start} matrix."
+                )
             parts.append((slopes, self._checked(scale, "scales", self.names[start:end])))
         return parts
 
@@ -236,7 +270,9 @@ def _check_ratio(belief: Belief, beliefs: list[Belief], layout: Layout) -> None:
         return
     residual = len(layout.matrices) - 1
     if belief.block.matrix == residual:
-        raise SettingError(belief.key, "`max_ratio` bounds a variance by the residual's, so the residual cannot have it.")
+        raise SettingError(
+            belief.key, "`max_ratio` bounds a variance by the residual's, so the residual cannot have it."
+        )
     blocks = (other.block for other in beliefs if other.block.matrix == residual)
     if any(belief.block.trait in block.members and len(block.members) > 1 for block in blocks):
         raise SettingError(
@@ -295,4 +331,6 @@ def read_process(beliefs: Sequence[Belief], layout: Layout) -> DirichletProcess 
             f"a precision of up to {high:,.0f} needs {sticks:,} sticks, and the limit is {MOST_STICKS:,}. "
             "Favour a lower precision with `precision_rate`, or use a Gaussian prior, which large M approaches.",
         )
-    return DirichletProcess(np.float64(shape), np.float64(rate), asking[-1].block.matrix, sticks, not table.precision)
+    return DirichletProcess(
+        np.float64(shape), np.float64(rate), asking[-1].block.matrix, sticks, not table.precision
+    )

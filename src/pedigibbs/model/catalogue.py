@@ -59,14 +59,23 @@ class Catalogue:
         if level is None:
             return span, span.real
         if not len(found := np.flatnonzero(span.levels == level)):
-            raise InputError(f"{span.name} has no level {level!r}. {suggestion(level, span.levels[span.real - span.start][:2000])}")
+            raise InputError(
+                f"{span.name} has no level {level!r}. {suggestion(level, span.levels[span.real - span.start][:2000])}"
+            )
         return span, span.start + found
 
     def frame(self, kinds: tuple[str, ...]) -> pd.DataFrame:
         """The effect, trait and level of some kinds of effects, indexed by position."""
         parts = [
-            pd.DataFrame({"effect": span.effect, "trait": span.trait, "level": span.levels[span.real - span.start]}, span.real)
+            pd.DataFrame(
+                {"effect": span.effect, "trait": span.trait, "level": span.levels[span.real - span.start]},
+                span.real,
+            )
             for span in self.spans
             if span.kind in kinds
         ]
-        return pd.concat(parts) if parts else pd.DataFrame(columns=["effect", "trait", "level"], index=np.arange(0))
+        return (
+            pd.concat(parts)
+            if parts
+            else pd.DataFrame(columns=["effect", "trait", "level"], index=np.arange(0))
+        )

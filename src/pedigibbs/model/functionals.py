@@ -76,9 +76,14 @@ def build_functionals(
     names += kept.values()
     regressions = [span for span in catalogue.spans if span.kind == "fixed" and span.levels[0] == ""]
     singles = np.array([*kept, *(span.start for span in regressions)])
-    rows.append(sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size)))
+    rows.append(
+        sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size))
+    )
     weights.append(sp.eye_array(len(singles)))
-    in_user_units, combine = sp.csr_array(sp.vstack(rows)), sp.csr_array(sp.block_diag(list(map(sp.coo_array, weights))))
+    in_user_units, combine = (
+        sp.csr_array(sp.vstack(rows)),
+        sp.csr_array(sp.block_diag(list(map(sp.coo_array, weights)))),
+    )
     return Functionals(
         names + [span.name for span in regressions],
         in_user_units @ catalogue.readout,
@@ -104,7 +109,9 @@ def _response_weights(time: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.stack([total, counts * time / (counts @ time**2), counts / counts.sum() - mean * slope, slope])
 
 
-def _cohorts(config: Config, response: Response, records: Records, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _cohorts(
+    config: Config, response: Response, records: Records, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray]:
     """The position and the cohort of each animal that has one. In a sire model, of each record's sire."""
     key, column, file = ("response", "cohort"), response.cohort, records.pedigree_file
     if records.pedigree is None:
@@ -115,23 +122,31 @@ def _cohorts(config: Config, response: Response, records: Records, notes: list[s
     if file and column in file.table:
         found = pd.Series(file.table.numbers(column, codes), file.animals).dropna().groupby(level=0).min()
     if column in records.subset or not len(found):
-        ids = direct or next(trait.sire or trait.maternal for trait in config.traits.values() if trait.sire or trait.maternal)
+        ids = direct or next(
+            trait.sire or trait.maternal for trait in config.traits.values() if trait.sire or trait.maternal
+        )
         recorded = pd.Series(records.subset.numbers(column, codes), records.subset.labels(str(ids))).dropna()
         if direct:
             by_animal = recorded.groupby(level=0)
             if several := int((by_animal.min() < by_animal.max()).sum()):
-                notes.append(f"{counted(several, 'animal')} with records in several cohorts count in the earliest.")
+                notes.append(
+                    f"{counted(several, 'animal')} with records in several cohorts count in the earliest."
+                )
             found = found.combine_first(by_animal.min())
         elif not len(found):
             found = recorded
     animals = records.pedigree.find(found.index.to_numpy(object))
     cohort = found.to_numpy(float)[animals >= 0]
     if not 2 <= len(np.unique(cohort)) <= 1000:
-        raise SettingError(key, f"{column!r} gives {counted(len(np.unique(cohort)), 'cohort')}; 2 to 1,000 are needed.")
+        raise SettingError(
+            key, f"{column!r} gives {counted(len(np.unique(cohort)), 'cohort')}; 2 to 1,000 are needed."
+        )
     return animals[animals >= 0], cohort
 
 
-def _contrast(name: str, parts: dict[str, float], catalogue: Catalogue, fixed: list[FixedEffects]) -> sp.sparray:
+def _contrast(
+    name: str, parts: dict[str, float], catalogue: Catalogue, fixed: list[FixedEffects]
+) -> sp.sparray:
     key, row = ("contrasts", name), np.zeros(len(catalogue.offset))
     for label, weight in parts.items():
         try:

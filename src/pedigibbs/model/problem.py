@@ -44,6 +44,16 @@ class Problem:
         """Covariances to start from, which owe nothing to a prior's guess."""
         return central_values(self.beliefs, self.layout, neutral=True)
 
+    @property
+    def log_jacobian(self) -> float:
+        """What turns the restricted log likelihood of the scaled model into that of the user's own."""
+        total = 0.0
+        for effects, values in zip(self.fixed, self.records.values, strict=True):
+            free = effects.design.free
+            total -= (np.isfinite(values).sum() - free.sum()) * np.log(effects.spread)
+            total += np.log(np.abs(effects.readout.diagonal()[free])).sum()
+        return float(total)
+
 
 def build_problem(config: Config) -> Problem:
     """Read and check the data, and lay out the model."""
@@ -106,13 +116,24 @@ def _terms(config: Config, records: Records) -> tuple[list[Term], list[Matrix], 
         levels = np.stack([np.maximum(pedigree.find(records.labels[column]), 0) for column in links])
         sides = 2 * bool(pedigree.shares.any())
         parents, shares = np.maximum(pedigree.parents, 0)[:sides], pedigree.shares[:sides]
-        terms.append(Term(levels, parents, shares, pedigree.mendelian_variance**-0.5, acts_on, tuple(map(links.index, columns))))
+        terms.append(
+            Term(
+                levels,
+                parents,
+                shares,
+                pedigree.mendelian_variance**-0.5,
+                acts_on,
+                tuple(map(links.index, columns)),
+            )
+        )
         matrices.append(Matrix(("genetic",), roles, acts_on, len(pedigree)))
         labels.append(pedigree.ids)
     for column in dict.fromkeys(column for trait in traits for column in trait.random):
         acts_on = tuple(index for index, trait in enumerate(traits) if column in trait.random)
         if column == "sire" and any(traits[index].sire for index in acts_on):
-            raise SettingError(("traits", list(config.traits)[acts_on[0]], "random"), "'sire' already names the sire effect.")
+            raise SettingError(
+                ("traits", list(config.traits)[acts_on[0]], "random"), "'sire' already names the sire effect."
+            )
         used = np.isfinite(records.values[list(acts_on)]).any(axis=0)
         levels = np.zeros((1, len(used)), int)
         levels[0, used], names = sorted_levels(records.labels[column][used])
@@ -131,16 +152,26 @@ def _part_unlinked_residuals(config: Config, observed: np.ndarray, notes: list[s
     if parted:
         table = Prior(groups=[names[component == label].tolist() for label in range(count)])
         config = config.model_copy(update={"priors": config.priors.model_copy(update={"residual": [table]})})
-    groups = [group for table in config.priors.residual or [Prior()] for group in table.groups or [list(names)]]
+    groups = [
+        group for table in config.priors.residual or [Prior()] for group in table.groups or [list(names)]
+    ]
     for i, j in combinations(range(len(names)), 2):
         free = any(names[i] in group and names[j] in group for group in groups)
         if not together[i, j] and (free or parted):
-            fate = "It shows only its prior; priors.residual.groups can hold it at zero." if free else "It is held at zero."
-            notes.append(f"No record has both {names[i]} and {names[j]}, so their residual covariance is not identified. {fate}")
+            fate = (
+                "It shows only its prior; priors.residual.groups can hold it at zero."
+                if free
+                else "It is held at zero."
+            )
+            notes.append(
+                f"No record has both {names[i]} and {names[j]}, so their residual covariance is not identified. {fate}"
+            )
     return config
 
 
-def _check_propriety(model: Model, beliefs: list[Belief], layout: Layout, allowed: bool, notes: list[str]) -> None:
+def _check_propriety(
+    model: Model, beliefs: list[Belief], layout: Layout, allowed: bool, notes: list[str]
+) -> None:
     """Refuse priors that are known to give an improper posterior (Hobert and Casella 1996)."""
     observed = model.patterns[:, model.pattern] > 0
     for belief in beliefs:
@@ -150,7 +181,10 @@ def _check_propriety(model: Model, beliefs: list[Belief], layout: Layout, allowe
         traits = [layout.matrices[block.matrix].traits[member] for member in block.members]
         if block.matrix < len(model.terms):
             term = model.terms[block.matrix]
-            informed = min(len(np.unique(term.levels[term.links[m], observed[term.traits[m]]])) - 1 for m in block.members)
+            informed = min(
+                len(np.unique(term.levels[term.links[m], observed[term.traits[m]]])) - 1
+                for m in block.members
+            )
             vanishes = True
         else:
             informed = min(observed[t].sum() - model.fixed[t].free.sum() for t in traits)
@@ -175,7 +209,9 @@ def _check_propriety(model: Model, beliefs: list[Belief], layout: Layout, allowe
         notes.append(f"{'.'.join(belief.key)} is improper, and {verdict}. Watch the traces for drift.")
 
 
-def _catalogue(layout: Layout, fixed: list[FixedEffects], levels: list[np.ndarray], means: np.ndarray) -> Catalogue:
+def _catalogue(
+    layout: Layout, fixed: list[FixedEffects], levels: list[np.ndarray], means: np.ndarray
+) -> Catalogue:
     named = [
         ("fixed", effect, trait, labels)
         for trait, effects in enumerate(fixed)

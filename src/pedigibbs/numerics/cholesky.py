@@ -49,13 +49,17 @@ def _inverses(blocks: Array) -> Array:
 
 
 def _tile(pattern: Pattern, array: Array, tile: Array, axis: int = 0) -> Array:
-    return lax.dynamic_slice_in_dim(array, tile * pattern.tile, pattern.tile, axis, allow_negative_indices=False)
+    return lax.dynamic_slice_in_dim(
+        array, tile * pattern.tile, pattern.tile, axis, allow_negative_indices=False
+    )
 
 
 def factorise(pattern: Pattern, matrix: Array) -> Factor:
     """Factor a positive definite matrix."""
     pattern = jax.tree.map(jnp.asarray, pattern)
-    blocks = add_at(matrix.reshape(-1), pattern.vacancies.rows, pattern.vacancies.values).reshape(pattern.shape)
+    blocks = add_at(matrix.reshape(-1), pattern.vacancies.rows, pattern.vacancies.values).reshape(
+        pattern.shape
+    )
 
     def eliminate(carry: tuple[Array, Array, Array], level: Array) -> tuple[tuple[Array, Array, Array], None]:
         blocks, inverses, multipliers = carry
@@ -66,7 +70,9 @@ def factorise(pattern: Pattern, matrix: Array) -> Factor:
             return lax.dynamic_update_slice_in_dim(inverses, _inverses(pivots), tile * pattern.tile, 0)
 
         def divide(tile: Array, multipliers: Array) -> Array:
-            divided = _product(_tile(pattern, blocks, tile), _rows(inverses, _tile(pattern, pattern.nodes, tile, axis=1)[1]))
+            divided = _product(
+                _tile(pattern, blocks, tile), _rows(inverses, _tile(pattern, pattern.nodes, tile, axis=1)[1])
+            )
             return lax.dynamic_update_slice_in_dim(multipliers, divided, tile * pattern.tile, 0)
 
         def update(tile: Array, blocks: Array) -> Array:
@@ -77,7 +83,10 @@ def factorise(pattern: Pattern, matrix: Array) -> Factor:
         multipliers = lax.fori_loop(*level[1], divide, multipliers)
         return (lax.fori_loop(*level[2], update, blocks), inverses, multipliers), None
 
-    empty = (jnp.zeros((len(like), *pattern.shape[1:]), blocks.dtype) for like in (pattern.pivots, pattern.entry_pivots))
+    empty = (
+        jnp.zeros((len(like), *pattern.shape[1:]), blocks.dtype)
+        for like in (pattern.pivots, pattern.entry_pivots)
+    )
     (blocks, _, multipliers), _ = lax.scan(eliminate, (blocks, *empty), pattern.levels)
     # Padding points at block 0, which is the identity: right on the diagonal, and masked elsewhere.
     wanted = (pattern.core > 0) | jnp.eye(len(pattern.core), dtype=bool)
@@ -101,7 +110,9 @@ def _substitute(pattern: Pattern, factor: Factor, vectors: Array, backward: bool
             return _subtract(vectors, columns, _product(multipliers.mT, _rows(vectors, rows))), None
         return _subtract(vectors, rows, _product(multipliers, _rows(vectors, columns))), None
 
-    return lax.scan(visit, vectors, jnp.arange(len(pattern.entry_pivots) // pattern.tile), reverse=backward)[0]
+    return lax.scan(visit, vectors, jnp.arange(len(pattern.entry_pivots) // pattern.tile), reverse=backward)[
+        0
+    ]
 
 
 def sample(pattern: Pattern, factor: Factor, right: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -109,10 +120,14 @@ def sample(pattern: Pattern, factor: Factor, right: Array, noise: Array) -> tupl
     forward = _substitute(pattern, factor, jnp.asarray(right)[..., None], backward=False)[..., 0]
     sparse, in_core = (pattern.pivots > 0)[:, None], (pattern.core_nodes > 0)[:, None]
     means, deviations = (part.T * sparse for part in gaussian(factor.pivots, forward.T, noise.T))
-    core, core_noise = ((_rows(jnp.asarray(part), pattern.core_nodes) * in_core).reshape(-1) for part in (forward, noise))
+    core, core_noise = (
+        (_rows(jnp.asarray(part), pattern.core_nodes) * in_core).reshape(-1) for part in (forward, noise)
+    )
     whitened = solve_triangular(factor.core, core, lower=True)
     core = solve_triangular(factor.core, jnp.stack([whitened, core_noise], axis=-1), lower=True, trans="T")
-    both = _subtract(jnp.stack([means, deviations], axis=-1), pattern.core_nodes, -core.reshape(-1, pattern.width, 2))
+    both = _subtract(
+        jnp.stack([means, deviations], axis=-1), pattern.core_nodes, -core.reshape(-1, pattern.width, 2)
+    )
     both = _substitute(pattern, factor, both, backward=True)
     return both[..., 0], both[..., 0] + both[..., 1], (means * forward).sum() + whitened @ whitened
 
@@ -121,7 +136,11 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
     """The blocks of C⁻¹ that the pattern stores, by Takahashi's recurrences."""
     pattern, width, size = jax.tree.map(jnp.asarray, pattern), pattern.width, len(pattern.core)
     core = cho_solve((factor.core, True), jnp.eye(size * width, dtype=factor.core.dtype))
-    inverse = jnp.zeros(pattern.shape, core.dtype).at[pattern.pivots].set(_inverses(jnp.moveaxis(factor.pivots, -1, 0)))
+    inverse = (
+        jnp.zeros(pattern.shape, core.dtype)
+        .at[pattern.pivots]
+        .set(_inverses(jnp.moveaxis(factor.pivots, -1, 0)))
+    )
     inverse = inverse.at[pattern.core].set(core.reshape(size, width, size, width).swapaxes(1, 2)).at[0].set(0)
 
     def below(tile: Array, inverse: Array) -> Array:
@@ -183,9 +202,13 @@ def log_det_and_quadratic(pattern: Pattern, matrix: Array, right: Array) -> tupl
     return _log_det_and_quadratic(pattern, matrix, right)[0]
 
 
-def _backward(saved: tuple[Pattern, Factor, Array], cotangents: tuple[Array, Array]) -> tuple[None, Array, Array]:
+def _backward(
+    saved: tuple[Pattern, Factor, Array], cotangents: tuple[Array, Array]
+) -> tuple[None, Array, Array]:
     pattern, factor, solution = saved
-    symmetric = cotangents[0] * selected_inverse(pattern, factor) - cotangents[1] * _outer(pattern, solution, solution)
+    symmetric = cotangents[0] * selected_inverse(pattern, factor) - cotangents[1] * _outer(
+        pattern, solution, solution
+    )
     return None, _as_gradient(pattern, symmetric), 2 * cotangents[1] * solution
 
 
@@ -195,5 +218,7 @@ log_det_and_quadratic.defvjp(_log_det_and_quadratic, _backward)
 
 def inverse_diagonal(pattern: Pattern, factor: Factor) -> Array:
     """The diagonal of C⁻¹, (nodes, width)."""
-    own = pattern.pivots + add_at(jnp.zeros_like(pattern.pivots), pattern.core_nodes, jnp.diagonal(pattern.core))
+    own = pattern.pivots + add_at(
+        jnp.zeros_like(pattern.pivots), pattern.core_nodes, jnp.diagonal(pattern.core)
+    )
     return take(jnp.diagonal(selected_inverse(pattern, factor), axis1=1, axis2=2).T, own).T

@@ -2,32 +2,49 @@
 
 import os
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import jax
+from threadpoolctl import threadpool_limits
 
 # Chains already occupy every core, so splitting one operation between threads only adds waiting.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner", "xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
 _MOST_KEPT = 48
 _cache: dict[Hashable, Future[Any]] = {}
 _lock = threading.Lock()
 
 
 def cores() -> int:
-    """The number of cores that this process may use."""
+    """The number of cores that this process may use. PEDIGIBBS_CORES overrides it."""
+    for name in ("PEDIGIBBS_CORES", "SLURM_CPUS_PER_TASK"):
+        if os.environ.get(name, "").isdigit():
+            return max(int(os.environ[name]), 1)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_soon(function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = ()) -> Future[Any]:
+def compile_soon(
+    function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = ()
+) -> Future[Any]:
     """Start compiling `function(*options, *arguments)` in a thread, unless that has been done before.
 
     The result takes the arguments alone. It works in 64 bits if any argument has them.
     """
     leaves, structure = jax.tree.flatten(arguments)
     wide = any(leaf.dtype == "float64" for leaf in leaves)
-    key = function, options, structure, tuple((leaf.shape, str(leaf.dtype), getattr(leaf, "sharding", None)) for leaf in leaves)
+    key = (
+        function,
+        options,
+        structure,
+        tuple((leaf.shape, str(leaf.dtype), getattr(leaf, "sharding", None)) for leaf in leaves),
+    )
 
     def build() -> Callable[..., Any]:
         with jax.enable_x64(wide):
@@ -59,3 +76,12 @@ def on_device(tree: Any, device: Any = None) -> Any:
     """Copy arrays to a device, keeping their precision whatever JAX's global setting is."""
     with jax.enable_x64(True):
         return jax.device_put(tree, device or jax.local_devices()[0])
+
+
+@contextmanager
+def single_threaded_lapack() -> Iterator[None]:
+    """Every core already runs chains, so threads inside LAPACK would only compete with them."""
+    import scipy.linalg  # noqa: F401  (JAX calls SciPy's LAPACK, which must be loaded to be limited)
+
+    with threadpool_limits(1):
+        yield

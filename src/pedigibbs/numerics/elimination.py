@@ -82,7 +82,14 @@ def find_order(pattern: sp.sparray, width: int, seconds: float = np.inf, memory:
         # Each node that is left will have at least about its present degree, and the core its entries.
         cost(pairs, np.sqrt(graph.nnz) / 2)
         neighbours, rest = graph[chosen][:, ~chosen], left[~chosen]
-        levels.append((left[chosen], sp.csr_array((neighbours.data, rest[neighbours.indices], neighbours.indptr), (chosen.sum(), size))))
+        levels.append(
+            (
+                left[chosen],
+                sp.csr_array(
+                    (neighbours.data, rest[neighbours.indices], neighbours.indptr), (chosen.sum(), size)
+                ),
+            )
+        )
         graph = sp.csr_array(graph[~chosen][:, ~chosen] + neighbours.T @ neighbours)
         graph.setdiag(False)
         graph.eliminate_zeros()
@@ -141,12 +148,17 @@ class Planner:
 
         entries, spans = [np.zeros((2, tile), int)], []
         for nodes, neighbours in order.levels:
-            ranked = sp.csr_array((neighbours.data, rank[neighbours.indices], neighbours.indptr), (len(nodes), self._size))
+            ranked = sp.csr_array(
+                (neighbours.data, rank[neighbours.indices], neighbours.indptr), (len(nodes), self._size)
+            )
             ranked.sort_indices()
             spans.append((sum(part.shape[1] for part in entries), ranked.indptr))
             listed = np.stack([ranked.indices, np.repeat(rank[nodes], np.diff(ranked.indptr))])
             entries.append(np.pad(listed, ((0, 0), (0, -ranked.nnz % tile))))
-        count, sparse = sum(part.shape[1] for part in entries), np.arange(1, len(sequence) + 1 - len(order.core))
+        count, sparse = (
+            sum(part.shape[1] for part in entries),
+            np.arange(1, len(sequence) + 1 - len(order.core)),
+        )
         core_nodes, lower = rank[order.core], np.tril_indices(len(order.core))
         nodes = np.hstack([*entries, [sparse, sparse], core_nodes[np.array(lower)]]).astype(np.int64)
         self._keys = nodes[1] * self._size + nodes[0]
@@ -161,7 +173,10 @@ class Planner:
         entry_ends = np.cumsum([part.shape[1] // tile for part in entries])
         pair_ends = np.cumsum([0, *map(len, pairs)])
         node_ends = np.cumsum([1, *(len(nodes) for nodes, _ in order.levels)])
-        bounds = [(node_ends[:-1] // tile, -(-node_ends[1:] // tile)), *((ends[:-1], ends[1:]) for ends in (entry_ends, pair_ends))]
+        bounds = [
+            (node_ends[:-1] // tile, -(-node_ends[1:] // tile)),
+            *((ends[:-1], ends[1:]) for ends in (entry_ends, pair_ends)),
+        ]
         vacant = np.setdiff1d(np.arange((len(sequence) + 1) * width), self.places)
         self._width = width
         self.pattern = Pattern(

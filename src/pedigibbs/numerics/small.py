@@ -3,6 +3,8 @@
 LAPACK pays a call for each matrix. Unrolled like this, each step is one loop over the batch.
 """
 
+import functools
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -55,8 +57,11 @@ def invert(matrices: Array) -> tuple[Array, Array]:
         swept = jnp.where(row == j, scaled[None], jnp.where(column == j, scaled[:, None], swept))
         return jnp.where((row == j) & (column == j), -1 / pivot[None, None], swept), log_det + jnp.log(pivot)
 
-    start = jnp.asarray(matrices), jnp.zeros_like(matrices[0, 0])
-    swept, log_det = lax.fori_loop(0, size, sweep, start, unroll=size <= 2)
+    carry = jnp.asarray(matrices), jnp.zeros_like(matrices[0, 0])
+    if size > 2:
+        swept, log_det = lax.fori_loop(0, size, sweep, carry)
+    else:
+        swept, log_det = functools.reduce(lambda carry, j: sweep(j, carry), range(size), carry)
     return -swept, log_det
 
 

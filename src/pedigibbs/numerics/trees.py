@@ -49,7 +49,9 @@ def shapes_of(tree: Any) -> Shapes:
 def largest(tables: Sequence[Shapes]) -> Shapes:
     """For each path, the smallest shape that holds them all."""
     paths = dict.fromkeys(path for table in tables for path in table)
-    return {path: np.max([table[path] for table in tables if path in table], axis=0).tolist() for path in paths}
+    return {
+        path: np.max([table[path] for table in tables if path in table], axis=0).tolist() for path in paths
+    }
 
 
 def pad_to(tree: T, shapes: Shapes) -> T:
@@ -70,6 +72,11 @@ def pad_alike(trees: Sequence[T]) -> list[T]:
     """
     shapes = largest([shapes_of(tree) for tree in trees])
     return [pad_to(tree, shapes) for tree in trees]
+
+
+def unpadded(tree: T, like: T) -> T:
+    """Cut each array back to the shape it has in `like`."""
+    return jax.tree.map(lambda leaf, small: leaf[tuple(map(slice, small.shape))], tree, like)
 
 
 def named_leaves(tree: Any) -> dict[str, np.ndarray]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pedigibbs.errors import InputError, listing
 from pedigibbs.pedigrees.inbreeding import inbreeding_and_mendelian_variance, parent_matrix
 
 SHARES = {"sire_dam": (0.5, 0.5), "sire_maternal_grandsire": (0.5, 0.25)}
@@ -58,6 +59,13 @@ class Pedigree:
     def mendelian_variance(self) -> np.ndarray:
         """The variance of each breeding value about its parents' average, in genetic variances."""
         return self._inbreeding_and_variance[1]
+
+    def refuse_singular(self) -> None:
+        """Refuse animals with no Mendelian sampling left, as after some thirty generations of selfing."""
+        if len(clones := self.ids[self.mendelian_variance < 1e-9]):
+            raise InputError(
+                f"The parents of {listing(clones)} are fully inbred, so A has no inverse. Cut the pedigree shorter."
+            )
 
     def inverse_relationship(self) -> sp.csr_array:
         """A⁻¹ = (I − P)′ D⁻¹ (I − P), with P the parents' shares and D the Mendelian variances."""

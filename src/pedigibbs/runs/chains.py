@@ -8,17 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pedigibbs.numerics.generator import round_key
 from pedigibbs.numerics.sparse import Triplets
 from pedigibbs.numerics.trees import Array
-
-# Philox compiles to one fused loop on a CPU, where the default generator compiles to five passes.
-GENERATOR = "philox4x32"
-
-
-def round_key(seed: Array, chain: Array, round: Array) -> Array:
-    """The key of one round of one chain. Chunks, batches and restarts therefore change no draw."""
-    words = jnp.stack([seed, chain]).astype(jnp.uint32)
-    return jax.random.fold_in(jax.random.wrap_key_data(words, impl=GENERATOR), round)
 
 
 @dataclass(frozen=True)
@@ -30,14 +22,12 @@ class Loop:
         stride: The most draws that one call makes.
         gap: Every `gap`th draw, all effects are handed to the host.
         functionals: The number of traced functions of the effects.
-        vectorised: Whether chains run under `vmap`, or one after another.
     """
 
     step: Callable[..., Any]
     stride: int
     gap: int
     functionals: int
-    vectorised: bool
 
 
 class Span(NamedTuple):
@@ -64,7 +54,9 @@ class Recorded(NamedTuple):
     looks: Array
 
 
-def advance(loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, span: Span) -> tuple[Any, Recorded]:
+def advance(
+    loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, span: Span
+) -> tuple[Any, Recorded]:
     """Run `span.draws × span.thin` rounds of each chain. `chains` are their numbers in the whole run."""
 
     @jax.jit
@@ -77,23 +69,38 @@ def advance(loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, 
         for name, values in (("parameters", info.parameters), ("statistics", info.statistics)):
             traces |= {f"{name}/{key}": value for key, value in values.items()}
         sums = {"effects": flat, "squares": flat**2, "expected": info.expected.flat()}
-        return state, Recorded(traces, sums if info.weights is None else sums | {"weights": info.weights}, flat)
+        return state, Recorded(
+            traces, sums if info.weights is None else sums | {"weights": info.weights}, flat
+        )
 
     def run(state: Any, chain: Array) -> tuple[Any, Recorded]:
         def body(index: Array, carry: tuple[Any, Recorded]) -> tuple[Any, Recorded]:
             state, now = observed_round(carry[0], chain, span.first_round + index)
-            so_far, draw = carry[1], span.offset + index // span.thin
+            so_far, draw = carry[1], span.offset + lax.div(index, span.thin)
             # Later rounds overwrite earlier ones, so each place ends with the last round of its turn.
-            traces = jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, draw, 0), so_far.traces, now.traces)
-            looks = lax.dynamic_update_index_in_dim(so_far.looks, now.looks, draw // loop.gap, 0)
+            traces, looks = (
+                _put(so_far.traces, now.traces, draw),
+                _put(so_far.looks, now.looks, lax.div(draw, jnp.int32(loop.gap))),
+            )
             return state, Recorded(traces, jax.tree.map(jnp.add, so_far.sums, now.sums), looks)
 
         def zeros(tree: Any, *leading: int) -> Any:
             return jax.tree.map(lambda like: jnp.zeros((*leading, *like.shape), like.dtype), tree)
 
         like = observed_round.eval_shape(state, chain, span.first_round)[1]
-        empty = Recorded(zeros(like.traces, loop.stride), zeros(like.sums), zeros(like.looks, loop.stride // loop.gap))
+        empty = Recorded(
+            zeros(like.traces, loop.stride), zeros(like.sums), zeros(like.looks, loop.stride // loop.gap)
+        )
         return lax.fori_loop(jnp.int32(0), span.draws * span.thin, body, (state, empty))
 
-    states, recorded = jax.vmap(run)(states, chains) if loop.vectorised else lax.map(lambda one: run(*one), (states, chains))
-    return states, recorded._replace(sums=jax.tree.map(lambda sums: sums.sum(axis=0), recorded.sums))
+    if len(chains) > 1:
+        return jax.vmap(run)(states, chains)
+    return jax.tree.map(lambda leaf: leaf[None], run(*jax.tree.map(lambda leaf: leaf[0], (states, chains))))
+
+
+def _put(rows: Any, row: Any, index: Array) -> Any:
+    return jax.tree.map(
+        lambda many, one: lax.dynamic_update_index_in_dim(many, one, index, 0, allow_negative_indices=False),
+        rows,
+        row,
+    )

@@ -51,27 +51,39 @@ def choose_kernel(problem: Problem) -> Choice:
 
     # R-hat under 1.01 takes about 150 effective draws a chain, whatever the target.
     wanted, size = max(settings.target_ess, 150 * min(settings.chains, 8)), dimension(model)
-    by_gibbs = _gibbs_compilation(model) + wanted * _gibbs_rounds_per_draw(model) * _gibbs_round(model) / _CORES
+    by_gibbs = (
+        _gibbs_compilation(model) + wanted * _gibbs_rounds_per_draw(model) * _gibbs_round(model) / _CORES
+    )
     if size > MOST_INDEPENDENT_DIMENSIONS:
         compilation, factorisations = 16.0, (wanted + 300) * _FACTORISATIONS_PER_NUTS_DRAW
     else:
         compilation = 5.0 + len(model.blocks) / 4 + size / 8
         factorisations = wanted * (1.4 + (size / 14) ** 2) + (2 + size / 10) * pilot_size(size) + 40 * size
-    besides = 2e-4 + 5e-8 * (model.size + model.records.size) * max((len(term.traits) for term in model.terms), default=1)
+    besides = 2e-4 + 5e-8 * (model.size + model.records.size) * max(
+        (len(term.traits) for term in model.terms), default=1
+    )
     allowed = (by_gibbs - compilation) * _CORES / factorisations - besides
     try:
         order = order_equations(problem.equations, max(allowed, 0), memory)
     except TooCostly as cost:
-        return Choice("gibbs", "the factor would not fit" if cost.memory > memory else "it should finish first")
+        return Choice(
+            "gibbs", "the factor would not fit" if cost.memory > memory else "it should finish first"
+        )
     return Choice("collapsed", "it should finish first", order)
 
 
 def _gibbs_compilation(model: Model) -> float:
-    return 3.0 + len(model.records) + sum((3 if len(term.parents) else 1) * (0.4 + 0.25 * len(term.traits)) for term in model.terms)
+    return (
+        3.0
+        + len(model.records)
+        + sum((3 if len(term.parents) else 1) * (0.4 + 0.25 * len(term.traits)) for term in model.terms)
+    )
 
 
 def _gibbs_round(model: Model) -> float:
-    levels = sum(len(term.weights) * (20 + 14 * len(term.traits) + 2 * len(term.traits) ** 2) for term in model.terms)
+    levels = sum(
+        len(term.weights) * (20 + 14 * len(term.traits) + 2 * len(term.traits) ** 2) for term in model.terms
+    )
     return 8e-5 + 1e-9 * (levels + model.records.size * (15 if model.complete else 60))
 
 

@@ -15,7 +15,15 @@ from pedigibbs.kernels.collapsed import tuning
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.compiling import compile_soon, on_device
 from pedigibbs.numerics.sparse import Triplets
-from pedigibbs.numerics.trees import Shapes, cast, from_named_leaves, named_leaves, pad_to, shapes_of
+from pedigibbs.numerics.trees import (
+    Shapes,
+    cast,
+    from_named_leaves,
+    named_leaves,
+    pad_to,
+    shapes_of,
+    unpadded,
+)
 from pedigibbs.runs import resources
 from pedigibbs.runs.chains import Loop, Span, advance
 from pedigibbs.runs.choice import Choice
@@ -38,11 +46,18 @@ class Leg:
 class Engine:
     """Runs legs of all chains of a problem. `room` gives shapes to pad to, so that replicates share a compilation."""
 
-    def __init__(self, problem: Problem, choice: Choice, batch: int | None = None, room: Shapes | None = None) -> None:
-        self.problem, self.choice, self.settings, self._room = problem, choice, problem.config.sampler, room or {}
+    def __init__(
+        self, problem: Problem, choice: Choice, batch: int | None = None, room: Shapes | None = None
+    ) -> None:
+        self.problem, self.choice, self.settings, self._room = (
+            problem,
+            choice,
+            problem.config.sampler,
+            room or {},
+        )
         self.kernel: Any = collapsed if choice.kernel == "collapsed" else gibbs
         footprint = resources.Footprint.of(problem, choice.order.memory if choice.order else 0)
-        self.batch = batch or resources.batch_size(problem, footprint)
+        self.batch = batch or resources.batch_size(problem, footprint, choice.kernel)
         if self.kernel is gibbs:
             self._unpadded: Any = gibbs.prepare(problem.model, self.settings.interweave)
         else:
@@ -51,54 +66,80 @@ class Engine:
         # Where each real effect is among the padded ones.
         padded = self.plan.model.effects_from(np.arange(self.plan.model.size))
         real = problem.model.effects_from(np.arange(problem.model.size))
-        self._real = jax.tree.map(lambda where, like: where[tuple(map(slice, like.shape))], padded, real).flat()
+        self._real = unpadded(padded, real).flat()
         basis = Triplets.of(problem.functionals.basis)
         self._basis = self._fitted("basis", replace(basis, columns=self._real[basis.columns]))
         self.loop = self._loop()
 
     def _fitted(self, name: str, tree: Any) -> Any:
-        return cast(pad_to({self.choice.kernel: {name: tree}}, self._room)[self.choice.kernel][name], self.settings.precision)
+        return cast(
+            pad_to({self.choice.kernel: {name: tree}}, self._room)[self.choice.kernel][name],
+            self.settings.precision,
+        )
 
     def shapes(self) -> Shapes:
         """This problem's part in a `room`."""
         one_chain = jax.tree.map(lambda leaf: leaf[:1], self.start())
-        table = shapes_of({self.choice.kernel: {"plan": self.plan, "basis": self._basis, "states": one_chain}})
+        table = shapes_of(
+            {self.choice.kernel: {"plan": self.plan, "basis": self._basis, "states": one_chain}}
+        )
         return {path: shape for path, shape in table.items() if "/blocks/" not in path}
 
     def _loop(self) -> Loop:
         settings, size = self.settings, self.problem.model.size
-        rounds = 1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) or size > 500_000 else 32
-        gap = max(1, min(rounds // settings.thin, (settings.draws or 10**6) * settings.chains // 1000, settings.draws or rounds))
-        looks = int(np.clip(400_000 // (2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)), 1, 16))
-        vectorised = self.batch > 1 and (self.kernel is gibbs or jax.default_backend() != "cpu")
-        return Loop(self.kernel.step, gap * looks, gap, self.problem.functionals.basis.shape[0], vectorised)
+        rounds = (
+            1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) or size > 500_000 else 32
+        )
+        gap = max(
+            1,
+            min(
+                rounds // settings.thin,
+                (settings.draws or 10**6) * settings.chains // 1000,
+                settings.draws or rounds,
+            ),
+        )
+        looks = int(
+            np.clip(400_000 // (2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)), 1, 16)
+        )
+        return Loop(self.kernel.step, gap * looks, gap, self.problem.functionals.basis.shape[0])
 
     def start(self) -> Any:
         """The first state of every chain. The chains of a superchain share theirs."""
         settings = self.settings
         groups = superchains(settings.chains, settings.superchains, settings.draws) or settings.chains
         states = self.kernel.start(self._unpadded, self.problem.neutral, groups, settings.seed)
-        return self._fitted("states", jax.tree.map(lambda leaf: np.repeat(leaf, settings.chains // groups, axis=0), states))
+        return self._fitted(
+            "states", jax.tree.map(lambda leaf: np.repeat(leaf, settings.chains // groups, axis=0), states)
+        )
 
     def tune(self) -> Arrays:
         """Fit the proposal, if the kernel has one, and return what a checkpoint has to hold of it."""
         if self.kernel is collapsed:
             plan = tuning.tune(self.plan, self.problem.neutral, self.settings.seed)
             warmup = self.settings.warmup if self.settings.warmup is not None else plan.adaptation
-            return named_leaves({"tuned": {"proposal": plan.proposal, "nuts": plan.nuts, "adaptation": np.int32(warmup)}})
+            return named_leaves(
+                {"tuned": {"proposal": plan.proposal, "nuts": plan.nuts, "adaptation": np.int32(warmup)}}
+            )
         return {}
 
     def adopt(self, tuned: Mapping[str, np.ndarray]) -> None:
         """Take over what `tune` returned, in this process or an earlier one."""
         if tuned:
             proposal = from_named_leaves(self.plan.proposal, dict(tuned), "tuned/proposal")
-            changes = {"proposal": proposal, "nuts": bool(tuned["tuned/nuts"]), "adaptation": tuned["tuned/adaptation"]}
+            changes = {
+                "proposal": proposal,
+                "nuts": bool(tuned["tuned/nuts"]),
+                "adaptation": tuned["tuned/adaptation"],
+            }
             self.plan, self._unpadded = replace(self.plan, **changes), replace(self._unpadded, **changes)
             self.__dict__.pop("_placed", None)
 
     @cached_property
     def _placed(self) -> dict[Any, tuple[Any, Triplets]]:
-        return {device: on_device((self.plan, self._basis), device) for device in dict.fromkeys(resources.workers())}
+        return {
+            device: on_device((self.plan, self._basis), device)
+            for device in dict.fromkeys(resources.workers())
+        }
 
     @cached_property
     def looks(self) -> Looks:
@@ -129,11 +170,16 @@ class Engine:
         looks = self.looks if leg.kept else None
 
         def run_batch(index: int) -> tuple[Any, Arrays, Arrays]:
-            chains, device = np.arange(index * self.batch, (index + 1) * self.batch, dtype=np.int32), idle.get()
+            chains, device = (
+                np.arange(index * self.batch, (index + 1) * self.batch, dtype=np.int32),
+                idle.get(),
+            )
             try:
                 own = on_device(jax.tree.map(lambda leaf: leaf[chains], states), device)
                 totals = {name: rows[index].copy() for name, rows in sums.items()}
-                return self._run_batch(functions[device].result(), self._placed[device], own, chains, totals, leg, looks)
+                return self._run_batch(
+                    functions[device].result(), self._placed[device], own, chains, totals, leg, looks
+                )
             finally:
                 idle.put(device)
 
@@ -142,35 +188,60 @@ class Engine:
         mine = [min(first + jax.process_index(), batches - 1) for first in range(0, batches, hosts)]
         with ThreadPoolExecutor(idle.qsize()) as pool:
             by_host = resources.from_all_hosts(list(pool.map(run_batch, mine)))
-        new_states, new_sums, traces = zip(*(by_host[index % hosts][index // hosts] for index in range(batches)), strict=True)
-        return _joined(new_states, np.concatenate), _joined(new_sums, np.stack), _joined(traces, np.concatenate)
+        new_states, new_sums, traces = zip(
+            *(by_host[index % hosts][index // hosts] for index in range(batches)), strict=True
+        )
+        return (
+            _joined(new_states, np.concatenate),
+            _joined(new_sums, np.stack),
+            _joined(traces, np.concatenate),
+        )
 
     def _run_batch(
-        self, function: Any, placed: tuple[Any, Triplets], states: Any, chains: np.ndarray, sums: Arrays, leg: Leg, looks: Looks | None
+        self,
+        function: Any,
+        placed: tuple[Any, Triplets],
+        states: Any,
+        chains: np.ndarray,
+        sums: Arrays,
+        leg: Leg,
+        looks: Looks | None,
     ) -> tuple[Any, Arrays, Arrays]:
         loop, pieces, done = self.loop, [], 0
         while done < leg.draws:
             offset = (leg.first_draw + done) % loop.stride
             count = min(loop.stride - offset, leg.draws - done)
-            span = Span(*np.array([self.settings.seed, leg.first_round + done * leg.thin, count, leg.thin, offset], np.int32))
+            span = Span(
+                *np.array(
+                    [self.settings.seed, leg.first_round + done * leg.thin, count, leg.thin, offset], np.int32
+                )
+            )
             states, recorded = function(*placed, states, chains, span)
             traces = {name: np.asarray(rows) for name, rows in recorded.traces.items()}
             piece = {name: rows[:, offset : offset + count].copy() for name, rows in traces.items()}
             if looks:
                 for name, values in recorded.sums.items():
-                    sums[name] += np.asarray(values)[: len(sums[name])] if name == "weights" else np.asarray(values)[self._real]
+                    total = np.asarray(values).sum(axis=0, dtype=float)
+                    sums[name] += total[: len(sums[name])] if name == "weights" else total[self._real]
                 turns = np.arange(offset // loop.gap, (offset + count) // loop.gap)
-                piece |= self._look(looks, np.asarray(recorded.looks)[:, turns][..., self._real], traces, turns, sums["best"])
+                piece |= self._look(
+                    looks, np.asarray(recorded.looks)[:, turns][..., self._real], traces, turns, sums["best"]
+                )
             pieces.append(piece)
             done += count
         return jax.device_get(states), sums, _joined(pieces, lambda parts: np.concatenate(parts, axis=1))
 
-    def _look(self, looks: Looks, draws: np.ndarray, traces: Arrays, turns: np.ndarray, best: np.ndarray) -> Arrays:
+    def _look(
+        self, looks: Looks, draws: np.ndarray, traces: Arrays, turns: np.ndarray, best: np.ndarray
+    ) -> Arrays:
         looks.count_best(draws.reshape(-1, draws.shape[-1]), best)
         conditionals = np.zeros((*draws.shape[:2], 2, len(looks.rows)))
         for chain, turn in np.ndindex(draws.shape[:2] if looks.rows else (0, 0)):
             last = (turns[turn] + 1) * self.loop.gap - 1
-            covariances = [traces[f"covariances/{index}"][chain, last].astype(float) for index in range(len(self.problem.layout.matrices))]
+            covariances = [
+                traces[f"covariances/{index}"][chain, last].astype(float)
+                for index in range(len(self.problem.layout.matrices))
+            ]
             conditionals[chain, turn] = looks.conditionals(draws[chain, turn].astype(float), covariances)
         return {"conditionals": conditionals}
 

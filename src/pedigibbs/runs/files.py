@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,7 +13,7 @@ import pandas as pd
 
 from pedigibbs.errors import RunError
 
-_FORMULA = r"(?s)(?!-?\d+(?:\.\d+)?$)'*[=+\-@\t\r].*"
+_FORMULA = re.compile(r"(?!-\d+(?:\.\d+)?$)'*[=+\-@\t\r]")
 
 
 @contextmanager
@@ -25,7 +26,9 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         scratch.replace(path)
     except OSError as error:
-        raise RunError(f"{path}: cannot be written ({error.strerror or error}). What was saved before is intact.") from None
+        raise RunError(
+            f"{path}: cannot be written ({error.strerror or error}). What was saved before is intact."
+        ) from None
     finally:
         scratch.unlink(missing_ok=True)
 
@@ -49,15 +52,18 @@ def write_json(path: Path, table: dict[str, Any]) -> None:
     write_text(path, json.dumps(strict(table), indent=2, ensure_ascii=False) + "\n")
 
 
-def write_table(path: Path, frame: pd.DataFrame) -> None:
+def write_table(path: Path, frame: pd.DataFrame, digits: int = 10) -> None:
     """Write CSV. Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     frame = frame.copy()
     for name in frame.columns[[not pd.api.types.is_numeric_dtype(dtype) for dtype in frame.dtypes]]:
-        texts = pd.Series(frame[name].unique()).dropna().astype(str)
-        if len(risky := texts[texts.str.match(r"['=+\-@\t\r]")].loc[lambda some: some.astype(object).str.fullmatch(_FORMULA)]):
-            frame[name] = frame[name].astype(object).map({text: "'" + text for text in risky}).fillna(frame[name])
+        if risky := {
+            text: f"'{text}"
+            for text in frame[name].unique()
+            if isinstance(text, str) and _FORMULA.match(text)
+        }:
+            frame[name] = [risky.get(text, text) for text in frame[name]]
     with replacing(path) as scratch:
-        frame.to_csv(scratch, index=False, float_format="%.8g", lineterminator="\n")
+        frame.to_csv(scratch, index=False, float_format=f"%.{digits}g", lineterminator="\n")
 
 
 def read_written(path: Path, texts: list[str]) -> pd.DataFrame:

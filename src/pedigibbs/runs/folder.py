@@ -41,10 +41,16 @@ def refuse_overwrite(folder: Path, names: Iterable[str], force: bool, inputs: It
     present = [folder / name for name in names if (folder / name).exists()]
     for source in (Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)):
         if any(source.is_relative_to(path.resolve()) for path in present):
-            raise InputError(f"Writing to {folder} would replace the input {source.name}. Choose another folder.")
+            raise InputError(
+                f"Writing to {folder} would replace the input {source.name}. Choose another folder."
+            )
     if present and not force:
-        advice = f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
-        raise InputError(f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, {advice}or add --force.")
+        advice = (
+            f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
+        )
+        raise InputError(
+            f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, {advice}or add --force."
+        )
 
 
 @contextmanager
@@ -55,7 +61,9 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except Timeout:
-        raise InputError(f"Another process is working in {folder}. Wait for it, or choose another folder.") from None
+        raise InputError(
+            f"Another process is working in {folder}. Wait for it, or choose another folder."
+        ) from None
     except OSError as error:
         raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
     try:
@@ -110,14 +118,29 @@ def provenance(config: Config, folder: Path | None) -> dict[str, Any]:
             config = config.with_data(**{role: f"frames/{path.name}", f"{role}_format": form})
         else:
             continue
-        inputs[role] = {"sha256": _digest(path), "from_run": os.path.relpath(path, folder.resolve()) if folder else None}
+        inputs[role] = {
+            "sha256": _digest(path),
+            "from_run": os.path.relpath(path, folder.resolve()) if folder else None,
+        }
     device = jax.local_devices()[0]
     return {
         "format": FORMAT,
         "config": config.plain(),
         "inputs": inputs,
-        "versions": {name: version(name) for name in ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")},
-        "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.device_count(), "hosts": jax.process_count()},
+        "versions": versions(),
+        "device": {
+            "platform": device.platform,
+            "kind": device.device_kind,
+            "count": jax.device_count(),
+            "hosts": jax.process_count(),
+        },
+    }
+
+
+def versions() -> dict[str, str]:
+    """The versions of the packages that decide a result."""
+    return {
+        name: version(name) for name in ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
     }
 
 
@@ -131,7 +154,9 @@ def stored_config(folder: Path, info: dict[str, Any]) -> Config:
             raise InputError(f"{places[0]} is gone. The run needs it, unchanged, to go on.")
         same = next((path for path in found if _digest(path) == stored["sha256"]), None)
         if same is None:
-            raise InputError(f"{found[0]} has changed since the run began. Restore it, or fit again in a new folder.")
+            raise InputError(
+                f"{found[0]} has changed since the run began. Restore it, or fit again in a new folder."
+            )
         config = config.with_data(**{role: str(same)})
     return config
 

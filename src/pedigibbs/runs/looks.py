@@ -15,7 +15,9 @@ def conditioned_rows(problem: Problem) -> list[int]:
     model, functionals = problem.model, problem.functionals
     if model.student or model.process:
         return []
-    rows = [row for row in range(functionals.reported) if not functionals.names[row].startswith("cohort_mean(")]
+    rows = [
+        row for row in range(functionals.reported) if not functionals.names[row].startswith("cohort_mean(")
+    ]
     return rows[: min(_MOST_CONDITIONALS, _MOST_STORED_VALUES // (model.size + model.records.size))]
 
 
@@ -34,16 +36,31 @@ class Looks:
         if not self.rows:
             return
         functionals = problem.functionals
-        self._weights, self._offset = functionals.weights[self.rows] @ functionals.basis, functionals.offset[self.rows]
+        self._weights, self._offset = (
+            functionals.weights[self.rows] @ functionals.basis,
+            functionals.offset[self.rows],
+        )
         most = 200 if model.size < 200_000 else 20
-        moves = np.stack([equations.solve(problem.neutral, row, 1e-3, most)[0] for row in self._weights.toarray()])
+        moves = np.stack(
+            [equations.solve(problem.neutral, row, 1e-3, most)[0] for row in self._weights.toarray()]
+        )
         self._lengths = (self._weights @ moves.T).diagonal()
         self._on_records = np.stack([equations.fitted(move) for move in moves])
         self._record_products = np.stack(
-            [(part := self._on_records[..., model.pattern == pattern]) @ part.mT for pattern in range(model.patterns.shape[1])], axis=1
+            [
+                (part := self._on_records[..., model.pattern == pattern]) @ part.mT
+                for pattern in range(model.patterns.shape[1])
+            ],
+            axis=1,
         )
-        on_terms = [np.stack(parts) for parts in zip(*(model.effects_from(move).random for move in moves), strict=True)]
-        self._pulls = [np.stack([(inverse @ part.T).T for part in parts]) for inverse, parts in zip(equations.relationships, on_terms, strict=True)]
+        on_terms = [
+            np.stack(parts)
+            for parts in zip(*(model.effects_from(move).random for move in moves), strict=True)
+        ]
+        self._pulls = [
+            np.stack([(inverse @ part.T).T for part in parts])
+            for inverse, parts in zip(equations.relationships, on_terms, strict=True)
+        ]
         self._term_products = [pull @ parts.mT for pull, parts in zip(self._pulls, on_terms, strict=True)]
 
     def count_best(self, draws: np.ndarray, counts: np.ndarray) -> None:
@@ -57,11 +74,20 @@ class Looks:
         """The conditional mean and standard deviation of each functional, (2, functionals)."""
         equations, model = self._problem.equations, self._problem.model
         precisions = equations.precisions(covariances[-1])
-        slope = np.tensordot(self._on_records, equations.weigh(precisions, model.records - equations.fitted(flat)))
+        slope = np.tensordot(
+            self._on_records, equations.weigh(precisions, model.records - equations.fitted(flat))
+        )
         curvature = np.tensordot(self._record_products, precisions, 3)
-        for pull, products, values, covariance in zip(self._pulls, self._term_products, model.effects_from(flat).random, covariances, strict=False):
+        for pull, products, values, covariance in zip(
+            self._pulls, self._term_products, model.effects_from(flat).random, covariances, strict=False
+        ):
             inverse = np.linalg.inv(covariance)
             slope -= np.tensordot(pull, inverse @ values)
             curvature += np.tensordot(products, inverse)
         curvature = np.where(curvature > 0, curvature, np.inf)  # An effect held at zero has no direction.
-        return np.stack([self._weights @ flat + self._offset + self._lengths * slope / curvature, np.abs(self._lengths) / np.sqrt(curvature)])
+        return np.stack(
+            [
+                self._weights @ flat + self._offset + self._lengths * slope / curvature,
+                np.abs(self._lengths) / np.sqrt(curvature),
+            ]
+        )

@@ -33,7 +33,9 @@ class Progress:
     draws: int = 0
     goal: int = 0
     finished: bool = False
-    seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(("setup", "compile", "warmup", "sampling"), 0.0))
+    seconds: dict[str, float] = field(
+        default_factory=lambda: dict.fromkeys(("setup", "compile", "warmup", "sampling"), 0.0)
+    )
     tuned: Arrays = field(default_factory=dict)
     states: Arrays = field(default_factory=dict)
     sums: Arrays = field(default_factory=dict)
@@ -42,22 +44,36 @@ class Progress:
     def trace(self) -> Arrays:
         """The traces in one piece, (chains, draws, …)."""
         if len(self.traces) > 1:
-            self.traces = [{name: np.concatenate([piece[name] for piece in self.traces], axis=1) for name in self.traces[0]}]
+            self.traces = [
+                {
+                    name: np.concatenate([piece[name] for piece in self.traces], axis=1)
+                    for name in self.traces[0]
+                }
+            ]
         return self.traces[0] if self.traces else {}
 
     def numbers(self) -> dict[str, Any]:
         """The fields that are not arrays."""
-        return {name: value for name, value in vars(self).items() if name not in ("tuned", "states", "sums", "traces")}
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if name not in ("tuned", "states", "sums", "traces")
+        }
 
 
 def named_draws(problem: Problem, trace: Arrays) -> Arrays:
     """Every monitored parameter in the user's units, (chains, draws)."""
     layout, functionals = problem.layout, problem.functionals
-    named = layout.parameters(problem.model.blocks, [trace[f"covariances/{index}"] for index in range(len(layout.matrices))])
+    named = layout.parameters(
+        problem.model.blocks, [trace[f"covariances/{index}"] for index in range(len(layout.matrices))]
+    )
     if "parameters/df" in trace:
         named["df(residual)"] = trace["parameters/df"].astype(float)
     if process := problem.model.process:
         effect = layout.effects(process.term)[0]
-        named |= {f"{name}({effect})": trace[f"parameters/{name}"].astype(float) for name in ("precision", "clusters")}
+        named |= {
+            f"{name}({effect})": trace[f"parameters/{name}"].astype(float)
+            for name in ("precision", "clusters")
+        }
     values = functionals.values(trace["functionals"].astype(float))
     return named | dict(zip(functionals.names, np.moveaxis(values, -1, 0), strict=True))

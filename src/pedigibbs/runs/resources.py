@@ -24,7 +24,9 @@ def join_hosts() -> None:
         return
     count, index = (os.environ.get(f"PEDIGIBBS_{name}") for name in ("PROCESSES", "PROCESS"))
     try:
-        jax.distributed.initialize(num_processes=int(count) if count else None, process_id=int(index) if index else None)
+        jax.distributed.initialize(
+            num_processes=int(count) if count else None, process_id=int(index) if index else None
+        )
     except ValueError as error:
         raise InputError(
             f"sampler.distributed: the other processes cannot be found ({error}) Start them with srun or mpirun, "
@@ -45,7 +47,10 @@ def from_all_hosts(tree: Any) -> list[Any]:
 
     with jax.enable_x64(True):
         stacked = process_allgather(tree)
-    return [jax.tree.map(lambda leaf, host=host: np.array(leaf[host]), stacked) for host in range(jax.process_count())]
+    return [
+        jax.tree.map(lambda leaf, host=host: np.array(leaf[host]), stacked)
+        for host in range(jax.process_count())
+    ]
 
 
 def workers() -> list[Any]:
@@ -62,7 +67,9 @@ def memory_limit(settings: Sampler) -> float:
     if (own := Path("/proc/self/cgroup")).exists():
         group = Path("/sys/fs/cgroup", own.read_text().strip().rpartition(":")[2].lstrip("/"))
         files = [folder / "memory.max" for folder in (group, *group.parents)]
-        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
+        limits += [
+            int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()
+        ]
     if statistics := jax.local_devices()[0].memory_stats():
         limits.append(statistics.get("bytes_limit", limits[0]) * jax.local_device_count())
     return 0.8 * min(limits)
@@ -91,11 +98,15 @@ class Footprint:
         )
 
 
-def batch_size(problem: Problem, footprint: Footprint) -> int:
+def batch_size(problem: Problem, footprint: Footprint, kernel: str) -> int:
     """How many chains go in one call: a divisor of their number that fills the workers and fits the memory."""
     settings, local = problem.config.sampler, workers()
     threads = min(len(local), settings.chains)
-    traced = 8 * 4 * (problem.functionals.weights.shape[0] + 3 * sum(len(m.roles) ** 2 for m in problem.layout.matrices))
+    traced = (
+        8
+        * 4
+        * (problem.functionals.weights.shape[0] + 3 * sum(len(m.roles) ** 2 for m in problem.layout.matrices))
+    )
     draws = settings.draws or min(20 * settings.target_ess / settings.chains, settings.max_draws)
     fixed = footprint.shared + settings.chains * (footprint.waiting + draws * traced)
     limit = memory_limit(settings)
@@ -105,7 +116,12 @@ def batch_size(problem: Problem, footprint: Footprint) -> int:
             f"{problem.model.size:,} effects, {settings.chains:,} chains and {draws:,.0f} draws of each. Use fewer "
             "chains, traits or kept effects, or a larger machine. sampler.memory_gb overrides the limit."
         )
-    most = min((limit - fixed) / (threads * footprint.running), -(-settings.chains // (len(local) * jax.process_count())))
+    most = min(
+        (limit - fixed) / (threads * footprint.running),
+        -(-settings.chains // (len(local) * jax.process_count())),
+    )
     if local[0].platform == "cpu":
-        most = min(most, max(_CACHED_EFFECTS / problem.model.size, 1))
+        # A factorisation gains nothing from `vmap` on a CPU, unless the calls for many chains would dominate.
+        cached = _CACHED_EFFECTS if kernel == "gibbs" or settings.chains > 32 else 0
+        most = min(most, max(cached / problem.model.size, 1))
     return max(size for size in range(1, int(most) + 1) if settings.chains % size == 0)

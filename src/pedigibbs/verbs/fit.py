@@ -1,22 +1,16 @@
 """`fit`, `resume` and `report`."""
 
-import logging
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import scipy.linalg  # noqa: F401  (loads the BLAS library whose threads are limited below)
-from threadpoolctl import threadpool_limits
-
 from pedigibbs.analysis.collect import collect, load, store, store_summaries
 from pedigibbs.analysis.run import Run
 from pedigibbs.errors import InputError, Stopped
-from pedigibbs.inputs.config import Config
-from pedigibbs.inputs.loading import Overrides, Source, blaming, load_config
-from pedigibbs.model.problem import Problem, build_problem
-from pedigibbs.numerics.trees import Shapes
+from pedigibbs.inputs.loading import Overrides, Source, load_config
+from pedigibbs.model.problem import Problem
 from pedigibbs.runs import folder as folders
 from pedigibbs.runs.checkpoints import Checkpoints
 from pedigibbs.runs.choice import Choice, choose_kernel
@@ -27,8 +21,7 @@ from pedigibbs.runs.files import write_json
 from pedigibbs.runs.progress import Progress
 from pedigibbs.runs.resources import join_hosts, leads
 from pedigibbs.runs.signals import stop_requests
-
-log = logging.getLogger("pedigibbs")
+from pedigibbs.verbs.reading import log, read_problem
 
 
 def fit(
@@ -110,19 +103,10 @@ def report(folder: str | Path) -> Run:
     return run
 
 
-def read_problem(config: Config, source: Source) -> Problem:
-    """Build a problem, and tell the user its notes."""
-    with blaming(source):
-        problem = build_problem(config)
-    for note in problem.notes:
-        log.warning(note)
-    return problem
-
-
-def _engine(problem: Problem, room: Shapes | None = None) -> Engine:
+def _engine(problem: Problem) -> Engine:
     choice = choose_kernel(problem)
     log.info("Kernel: %s (%s).", choice.kernel, choice.reason)
-    return Engine(problem, choice, room=room)
+    return Engine(problem, choice)
 
 
 def _first_info(engine: Engine, folder: Path | None) -> dict[str, Any]:
@@ -140,8 +124,6 @@ def _first_info(engine: Engine, folder: Path | None) -> dict[str, Any]:
 def _hooks(checkpoints: Checkpoints | None, bar: bool) -> Iterator[Hooks]:
     with progress_bar(bar and leads()) as show, ExitStack() as held:
         stop = held.enter_context(stop_requests()) if checkpoints or not leads() else lambda: False
-        # Every core already runs chains, so threads inside LAPACK would only compete with them.
-        held.enter_context(threadpool_limits(1))
         yield Hooks(checkpoints.save if checkpoints else None, stop, show)
 
 
@@ -168,5 +150,5 @@ def _finish(
         store(run, folder)
     for note in run.info["notes"][len(engine.problem.notes) :]:
         log.warning(note)
-    log.log(logging.INFO if run.converged else logging.WARNING, run.verdict)
+    (log.info if run.converged else log.warning)(run.verdict)
     return run

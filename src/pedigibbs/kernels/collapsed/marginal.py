@@ -49,7 +49,9 @@ class Marginal:
     def effects(self, vector: Array) -> Effects:
         """The effects in a vector of the factor."""
         flat = vector.reshape(-1)
-        return Effects(*(tuple(take(flat, index) for index in part) for part in (self.places.fixed, self.places.random)))
+        return Effects(
+            *(tuple(take(flat, index) for index in part) for part in (self.places.fixed, self.places.random))
+        )
 
 
 class Assembled(NamedTuple):
@@ -84,12 +86,18 @@ def log_likelihood(marginal: Marginal, covariances: Sequence[Array]) -> Array:
     return -(deviance + log_det - quadratic) / 2
 
 
-def draw_effects(marginal: Marginal, covariances: Sequence[Array], noise: Array) -> tuple[Array, Effects, Effects]:
+def draw_effects(
+    marginal: Marginal, covariances: Sequence[Array], noise: Array
+) -> tuple[Array, Effects, Effects]:
     """From one factorisation: the log likelihood, the effects' conditional means, and an exact draw of them."""
     matrix, right, deviance = assemble(marginal, covariances)
     factor = cholesky.factorise(marginal.pattern, matrix)
     mean, draw, quadratic = cholesky.sample(marginal.pattern, factor, right, noise)
-    return -(deviance + cholesky.log_det(factor) - quadratic) / 2, marginal.effects(mean), marginal.effects(draw)
+    return (
+        -(deviance + cholesky.log_det(factor) - quadratic) / 2,
+        marginal.effects(mean),
+        marginal.effects(draw),
+    )
 
 
 def prediction_variances(marginal: Marginal, covariances: Sequence[Array]) -> Effects:
@@ -107,7 +115,9 @@ def _slots(equations: Equations) -> tuple[np.ndarray, int]:
     width = min(max([len(model.fixed), *(len(term.traits) for term in model.terms)]), _WIDEST_NODE)
     slots = np.full(model.size, -1)
     positions = model.effects_from(np.arange(model.size))
-    free = np.concatenate([where[design.free] for where, design in zip(positions.fixed, model.fixed, strict=True)])
+    free = np.concatenate(
+        [where[design.free] for where, design in zip(positions.fixed, model.fixed, strict=True)]
+    )
     slots[free[_alike_first(equations, free)]] = np.arange(len(free))
     for where in positions.random:
         effects, levels = where.shape
@@ -129,7 +139,9 @@ def _alike_first(equations: Equations, fixed: np.ndarray) -> np.ndarray:
     graph = rest @ rest.T
     for levels in (levels for term in model.terms for levels in term.levels):
         small = np.flatnonzero(np.bincount(levels)[levels] < 20)
-        meets = rest @ sp.csr_array((np.ones(len(small), bool), (small, levels[small])), (size, levels.max() + 1))
+        meets = rest @ sp.csr_array(
+            (np.ones(len(small), bool), (small, levels[small])), (size, levels.max() + 1)
+        )
         graph += meets @ meets.T
     return np.lexsort((np.argsort(reverse_cuthill_mckee(sp.csr_matrix(graph), symmetric_mode=True)), ~busy))
 
@@ -138,13 +150,19 @@ def order_equations(equations: Equations, seconds: float = np.inf, memory: float
     """An order of elimination and its cost, or `TooCostly` if that would pass a budget."""
     model = equations.model
     if model.student or model.process:
-        raise InputError("Effects can be integrated out only if they and the residuals are Gaussian. Use the gibbs kernel.")
+        raise InputError(
+            "Effects can be integrated out only if they and the residuals are Gaussian. Use the gibbs kernel."
+        )
     slots, width = _slots(equations)
     free = np.flatnonzero(slots >= 0)
-    nodes = sp.csr_array((np.ones(len(free), bool), (free, slots[free] // width)), (model.size, slots.max() // width + 1))
+    nodes = sp.csr_array(
+        (np.ones(len(free), bool), (free, slots[free] // width)), (model.size, slots.max() // width + 1)
+    )
     recorded = sum(design.astype(bool) @ nodes for design in equations.designs)
     pattern = recorded.T @ recorded
-    for where, relationship in zip(model.effects_from(np.arange(model.size)).random, equations.relationships, strict=True):
+    for where, relationship in zip(
+        model.effects_from(np.arange(model.size)).random, equations.relationships, strict=True
+    ):
         of_level = sum(nodes[row] for row in where[::width])
         pattern += of_level.T @ relationship.astype(bool) @ of_level
     return find_order(pattern, width, seconds, memory)
@@ -172,21 +190,36 @@ def marginalise(model: Model, order: Order | None = None) -> Marginal:
 
     counts = np.bincount(model.pattern, minlength=model.patterns.shape[1]).astype(float)
     degrees = counts @ model.patterns.sum(axis=0) - sum(design.free.sum() for design in model.fixed)
-    constant = degrees * np.log(2 * np.pi) - sum(2 * len(term.traits) * np.log(term.weights).sum() for term in model.terms)
-    return Marginal(model, planner.pattern, joined(matrix), joined(right), np.array(squares), model.effects_from(places), counts, constant)
+    constant = degrees * np.log(2 * np.pi) - sum(
+        2 * len(term.traits) * np.log(term.weights).sum() for term in model.terms
+    )
+    return Marginal(
+        model,
+        planner.pattern,
+        joined(matrix),
+        joined(right),
+        np.array(squares),
+        model.effects_from(places),
+        counts,
+        constant,
+    )
 
 
 def _parts(equations: Equations) -> Iterator[tuple[Triplets, np.ndarray, float]]:
     """What each feature multiplies in C, in r and in y′R⁻¹y, in the order that `assemble` lists features."""
     model, none = equations.model, np.zeros(0)
-    for where, relationship in zip(model.effects_from(np.arange(model.size)).random, equations.relationships, strict=True):
+    for where, relationship in zip(
+        model.effects_from(np.arange(model.size)).random, equations.relationships, strict=True
+    ):
         entries = Triplets.of(relationship)
         for rows in where:
             for columns in where:
                 yield Triplets(rows[entries.rows], columns[entries.columns], entries.values), none, 0.0
     for pattern in range(model.patterns.shape[1]):
         records = np.flatnonzero(model.pattern == pattern)
-        traits = [(design[records], y[records]) for design, y in zip(equations.designs, model.records, strict=True)]
+        traits = [
+            (design[records], y[records]) for design, y in zip(equations.designs, model.records, strict=True)
+        ]
         for design, y in traits:
             for other_design, other_y in traits:
                 yield Triplets.of(design.T @ other_design), design.T @ other_y, y @ other_y

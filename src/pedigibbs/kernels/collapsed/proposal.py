@@ -89,8 +89,14 @@ class Proposal:
     def around(centre: np.ndarray, covariance: np.ndarray) -> "Proposal":
         """Close to a Gaussian with these moments."""
         size, root = len(centre), np.linalg.cholesky(covariance)
-        vector, matrix, quadratic = np.zeros(size), np.zeros((size, size)), np.zeros((size, len(_products(size)[0])))
-        return Proposal(centre, root, np.linalg.inv(root), Flow(vector, matrix, quadratic, vector, matrix, vector, vector))
+        vector, matrix, quadratic = (
+            np.zeros(size),
+            np.zeros((size, size)),
+            np.zeros((size, len(_products(size)[0]))),
+        )
+        return Proposal(
+            centre, root, np.linalg.inv(root), Flow(vector, matrix, quadratic, vector, matrix, vector, vector)
+        )
 
     def whiten(self, positions: Array) -> Array:
         """x."""
@@ -100,7 +106,9 @@ class Proposal:
         """The log density of each row."""
         xp, x = positions.__array_namespace__(), self.whiten(positions)
         wide = _log_student(x / _WIDE_SCALE, _WIDE_DF) - x.shape[-1] * math.log(_WIDE_SCALE)
-        mixed = xp.logaddexp(math.log(1 - _WIDE_SHARE) + self.flow.log_density(x), math.log(_WIDE_SHARE) + wide)
+        mixed = xp.logaddexp(
+            math.log(1 - _WIDE_SHARE) + self.flow.log_density(x), math.log(_WIDE_SHARE) + wide
+        )
         return mixed + xp.log(xp.diagonal(self.inverse_root)).sum()
 
     @property
@@ -138,7 +146,9 @@ def fit_flow(proposal: Proposal, positions: Array, log_target: Array, log_weight
 
     def loss(flow: Flow) -> Array:
         ratios = log_target - replace(proposal, flow=flow).log_density(positions)
-        penalty = sum((part**2).sum() for part in (flow.quadratic, flow.spread, flow.skew, flow.log_tail)) / 100
+        penalty = (
+            sum((part**2).sum() for part in (flow.quadratic, flow.spread, flow.skew, flow.log_tail)) / 100
+        )
         return jax.nn.logsumexp(log_weights + ratios) + jax.nn.logsumexp(log_weights - ratios) + penalty
 
     flat, unravel = jax.flatten_util.ravel_pytree(proposal.flow)

@@ -89,9 +89,18 @@ def step(key: Array, state: State, plan: Plan) -> tuple[State, Info]:
     likelihood, expected, effects = draw_effects(marginal, covariances, noise(effects_key, shape, dtype))
     log_weight = log_prior + likelihood - proposal.log_density(position[None])[0]
     accepted = (log_weight > threshold) & jnp.isfinite(log_weight)
-    proposed = replace(state, covariances=covariances, effects=effects, expected=expected, position=position, log_weight=log_weight)
+    proposed = replace(
+        state,
+        covariances=covariances,
+        effects=effects,
+        expected=expected,
+        position=position,
+        log_weight=log_weight,
+    )
     # A start at which the density is not finite moves halfway to the mode.
-    refused = replace(state, position=jnp.where(fresh, (state.position + proposal.centre) / 2, state.position))
+    refused = replace(
+        state, position=jnp.where(fresh, (state.position + proposal.centre) / 2, state.position)
+    )
     state = replace(select(accepted, proposed, refused), rounds=state.rounds + 1)
     if not plan.nuts:
         statistics = {"acceptance_rate": accepted.astype(dtype)}
@@ -105,11 +114,21 @@ def _nuts(key: Array, state: State, plan: Plan) -> tuple[State, dict[str, Array]
     def to_position(x: Array) -> Array:
         return plan.proposal.centre + plan.proposal.root @ x
 
-    begin, leapfrog = velocity_verlet(lambda x: -log_posterior(plan.marginal, to_position(x)), euclidean_kinetic_energy)
+    begin, leapfrog = velocity_verlet(
+        lambda x: -log_posterior(plan.marginal, to_position(x)), euclidean_kinetic_energy
+    )
     momentum_key, tree_key = jax.random.split(key)
     x = plan.proposal.whiten(state.position[None])[0]
     here = begin(x, jax.random.normal(momentum_key, x.shape, x.dtype))
-    tree = build_tree(leapfrog, euclidean_kinetic_energy, here, jnp.ones_like(x), state.step_size, tree_key, max_tree_depth=_MOST_DOUBLINGS)
+    tree = build_tree(
+        leapfrog,
+        euclidean_kinetic_energy,
+        here,
+        jnp.ones_like(x),
+        state.step_size,
+        tree_key,
+        max_tree_depth=_MOST_DOUBLINGS,
+    )
     acceptance = tree.sum_accept_probs / tree.num_proposals
     gain = jnp.where(state.rounds < plan.adaptation, 3 * (state.rounds + 4.0) ** -0.7, 0)
     step_size = state.step_size * jnp.exp(gain * (jnp.nan_to_num(acceptance) - _TARGET_ACCEPTANCE))
@@ -122,4 +141,6 @@ def _scatters(key: Array, state: State, model: Model) -> Covariances:
     scatter = jnp.zeros_like(state.covariances[-1])
     for block in (block for block in model.blocks if block.matrix == len(model.terms)):
         scatter = block.paste(scatter, residual_scatter(model, block, residuals)[0])
-    return *(term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)), scatter
+    return *(
+        term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)
+    ), scatter

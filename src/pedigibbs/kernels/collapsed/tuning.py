@@ -36,7 +36,12 @@ def prepare(model: Model, centre: Covariances, seed: int = 1, nuts: bool | None 
 def untuned(marginal: Marginal) -> Plan:
     """A plan with the right shapes, from which compilation can start while the proposal is fitted."""
     size = dimension(marginal.model)
-    return Plan(marginal, Proposal.around(np.zeros(size), np.eye(size)), np.int32(NUTS_WARMUP), size > MOST_INDEPENDENT_DIMENSIONS)
+    return Plan(
+        marginal,
+        Proposal.around(np.zeros(size), np.eye(size)),
+        np.int32(NUTS_WARMUP),
+        size > MOST_INDEPENDENT_DIMENSIONS,
+    )
 
 
 def pilot_size(size: int) -> int:
@@ -49,7 +54,9 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
     size = dimension(plan.model)
     if not size:
         return plan
-    surface = Surface(log_posterior, cast(plan.marginal, "float64"), size, exact=size > _MOST_DIFFERENCED_DIMENSIONS)
+    surface = Surface(
+        log_posterior, cast(plan.marginal, "float64"), size, exact=size > _MOST_DIFFERENCED_DIMENSIONS
+    )
     if nuts or (nuts is None and plan.nuts):
         return replace(plan, proposal=_laplace(surface, to_position(plan.model, centre)), nuts=True)
     room = np.zeros(_STAGES * pilot_size(size))
@@ -65,15 +72,25 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
         values = surface.values(new)
         tried.append(proposal)
         scores.append(_efficiency(values - proposal.log_density(new)))
-        positions, heights = np.vstack([positions, new[values > -np.inf]]), np.append(heights, values[values > -np.inf])
+        positions, heights = (
+            np.vstack([positions, new[values > -np.inf]]),
+            np.append(heights, values[values > -np.inf]),
+        )
         if len(tried) == _STAGES or scores[-1] > 0.85 or (len(tried) > 1 and scores[-1] > 0.6):
             break
-        log_weights = _tempered(heights - logsumexp([earlier.log_density(positions) for earlier in tried], axis=0), 3 * size)
+        log_weights = _tempered(
+            heights - logsumexp([earlier.log_density(positions) for earlier in tried], axis=0), 3 * size
+        )
         weights, spare = np.exp(log_weights), len(room) - len(heights)
         mean = weights @ positions
-        moments = 0.9 * (positions - mean).T * weights @ (positions - mean) + 0.1 * proposal.root @ proposal.root.T
+        moments = (
+            0.9 * (positions - mean).T * weights @ (positions - mean) + 0.1 * proposal.root @ proposal.root.T
+        )
         proposal = Proposal.around(mean, moments)
-        padded = np.vstack([positions, np.tile(mean, (spare, 1))]), np.pad(heights - heights.max(), (0, spare))
+        padded = (
+            np.vstack([positions, np.tile(mean, (spare, 1))]),
+            np.pad(heights - heights.max(), (0, spare)),
+        )
         flow = fit.result()(proposal, *padded, np.pad(log_weights, (0, spare), constant_values=-np.inf))
         proposal = replace(proposal, flow=jax.device_get(flow))
     # Later proposals have seen more points, so an earlier one has to be clearly better.
@@ -93,7 +110,9 @@ def _laplace(surface: Surface, start: np.ndarray) -> Proposal:
         if not np.isfinite(curvature).all():
             if repeat:
                 break
-            raise RunError('The posterior is not finite near its mode. Simplify the model, or use kernel = "gibbs".')
+            raise RunError(
+                'The posterior is not finite near its mode. Simplify the model, or use kernel = "gibbs".'
+            )
         values, vectors = np.linalg.eigh(curvature)
         steps = (vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST_DEVIATION**-2))).T
     return Proposal.around(mode, 1.1 * steps.T @ steps)

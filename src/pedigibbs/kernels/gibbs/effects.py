@@ -52,7 +52,9 @@ def draw_fixed(
         # remainders, all records weigh the same, so the factor of X′X still serves.
         key, split_key = jax.random.split(key)
         heaviest = (given.weights * observed).max()
-        own = own + jnp.sqrt(precision * jnp.abs(heaviest - given.weights)) * noise(split_key, own.shape, own.dtype)
+        own = own + jnp.sqrt(precision * jnp.abs(heaviest - given.weights)) * noise(
+            split_key, own.shape, own.dtype
+        )
         precision = precision * heaviest
     gradient = design.transposed_times(own * observed)
     wide, dense = take(gradient, block.wide), take(gradient, block.dense)
@@ -78,7 +80,14 @@ def draw_fixed(
 
 
 def draw_levels(
-    key: Array, term: Term, tiles: Tiles, precision: Array, effects: Array, expected: Array, score: Array, given: Given
+    key: Array,
+    term: Term,
+    tiles: Tiles,
+    precision: Array,
+    effects: Array,
+    expected: Array,
+    score: Array,
+    given: Given,
 ) -> tuple[Array, Array, Array]:
     """Draw a stage of a term, tile after tile, each level's effects as one block.
 
@@ -96,7 +105,10 @@ def draw_levels(
         if len(term.parents):
             pull = pull + tile.relatives.sums(effects)
         gradient = _record_sums(tile, score, term.traits) - mix(precision, pull)
-        block = between * _counts(tile, given.weights) + precision[..., None] * jnp.where(live, tile.diagonal[None], 1)[None]
+        block = (
+            between * _counts(tile, given.weights)
+            + precision[..., None] * jnp.where(live, tile.diagonal[None], 1)[None]
+        )
 
         def draw(key: Array) -> tuple[Array, Array]:
             to_mean, deviation = gaussian(block, gradient, noise(key, current.shape, current.dtype))
@@ -108,10 +120,19 @@ def draw_levels(
 
         drawn, mean = given.choose(key, draw, log_density)
         step = live * (drawn - current)
-        return (add_at(effects, tile.levels, step), _moved(tile, score, step, onto_score, given.weights)), mean
+        return (
+            add_at(effects, tile.levels, step),
+            _moved(tile, score, step, onto_score, given.weights),
+        ), mean
 
-    (effects, score), means = lax.scan(update, (effects, score), (jax.random.split(key, len(tiles.levels)), tiles))
-    return effects, add_at(expected, tiles.levels.reshape(-1), means.swapaxes(0, 1).reshape(len(effects), -1)), score
+    (effects, score), means = lax.scan(
+        update, (effects, score), (jax.random.split(key, len(tiles.levels)), tiles)
+    )
+    return (
+        effects,
+        add_at(expected, tiles.levels.reshape(-1), means.swapaxes(0, 1).reshape(len(effects), -1)),
+        score,
+    )
 
 
 def _record_sums(tile: Tiles, score: Array, traits: tuple[int, ...]) -> Array:
@@ -120,9 +141,13 @@ def _record_sums(tile: Tiles, score: Array, traits: tuple[int, ...]) -> Array:
 
     def entries(index: Array, loads: Array) -> list[Array]:
         taken = [take(score, row) for row in index]
-        return [loads[:, j] * (row if len(row) == 1 else row[jnp.array(traits)]) for j, row in enumerate(taken)]
+        return [
+            loads[:, j] * (row if len(row) == 1 else row[jnp.array(traits)]) for j, row in enumerate(taken)
+        ]
 
-    return lists.totals(entries(lists.head, lists.head_coefficients), entries(lists.tail, lists.tail_coefficients))
+    return lists.totals(
+        entries(lists.head, lists.head_coefficients), entries(lists.tail, lists.tail_coefficients)
+    )
 
 
 def _counts(tile: Tiles, weights: Array | None) -> Array:
@@ -134,7 +159,9 @@ def _counts(tile: Tiles, weights: Array | None) -> Array:
         return list(jnp.moveaxis(loads[:, None] * loads[None] * take(weights, index)[None, None], 2, 0))
 
     lists = tile.records
-    return lists.totals(entries(lists.head, lists.head_coefficients), entries(lists.tail, lists.tail_coefficients))
+    return lists.totals(
+        entries(lists.head, lists.head_coefficients), entries(lists.tail, lists.tail_coefficients)
+    )
 
 
 def _moved(tile: Tiles, score: Array, step: Array, onto_score: Array, weights: Array | None) -> Array:

@@ -77,14 +77,20 @@ def draw_process(
     step = live * (atoms[picks] - whitened)
     step = step if reach is None else step @ reach
 
-    more, shift = _draw_atoms(keys[3], term, reach, clusters, atoms[picks], variance, gradient - curvature * step, curvature)
+    more, shift = _draw_atoms(
+        keys[3], term, reach, clusters, atoms[picks], variance, gradient - curvature * step, curvature
+    )
     step = step + more
     predictive = atoms[jax.vmap(_categorical, (0, None))(uniform[size:], log_weights)]
     score = score - (weights * (take(step, term.levels[0]) + shift))[None]
-    return Update(clusters, effects + step[None], shift, score, {"last_stick": last_stick, "predictive": predictive})
+    return Update(
+        clusters, effects + step[None], shift, score, {"last_stick": last_stick, "predictive": predictive}
+    )
 
 
-def _draw_precision(key: Array, process: DirichletProcess, precision: Array, occupied: Array, count: Array) -> Array:
+def _draw_precision(
+    key: Array, process: DirichletProcess, precision: Array, occupied: Array, count: Array
+) -> Array:
     """M given the number of clusters, through x ~ Beta(M + 1, q) (Escobar and West 1995; the paper's A.5)."""
     beta_key, uniform_key = jax.random.split(key)
     gammas = gamma(beta_key, jnp.stack([precision + 1, count, process.shape + occupied]))
@@ -103,12 +109,20 @@ def _draw_measure(
     weight_key, stick_key, atom_key = jax.random.split(key, 3)
     gammas = gamma(weight_key, jnp.append(jnp.maximum(members, 1), precision)) * jnp.append(members > 0, True)
     shares = jnp.log(gammas / gammas.sum())
-    kept = jnp.log(open_uniform(stick_key, (process.sticks - 1,), members.dtype)) / precision  # ln(1 − Beta(1, M))
+    kept = (
+        jnp.log(open_uniform(stick_key, (process.sticks - 1,), members.dtype)) / precision
+    )  # ln(1 − Beta(1, M))
     remaining = shares[-1] + jnp.append(jnp.zeros(1, kept.dtype), jnp.cumsum(kept))
     log_weights = jnp.concatenate([shares[:-1], remaining[:-1] + jnp.log(-jnp.expm1(kept)), remaining[-1:]])
-    atoms = jnp.concatenate([whitened, jnp.sqrt(variance) * noise(atom_key, (process.sticks,), members.dtype)])
+    atoms = jnp.concatenate(
+        [whitened, jnp.sqrt(variance) * noise(atom_key, (process.sticks,), members.dtype)]
+    )
     spare = (0, -len(atoms) % _ROW)
-    return jnp.pad(atoms, spare), jnp.pad(log_weights, spare, constant_values=-jnp.inf), jnp.exp(remaining[-1])
+    return (
+        jnp.pad(atoms, spare),
+        jnp.pad(log_weights, spare, constant_values=-jnp.inf),
+        jnp.exp(remaining[-1]),
+    )
 
 
 def _categorical(uniform: Array, log_weights: Array) -> Array:
@@ -123,7 +137,13 @@ def _categorical(uniform: Array, log_weights: Array) -> Array:
 
 
 def _draw_labels(
-    uniform: Array, atoms: Array, log_weights: Array, whitened: Array, gradient: Array, curvature: Array, reach: Array | None
+    uniform: Array,
+    atoms: Array,
+    log_weights: Array,
+    whitened: Array,
+    gradient: Array,
+    curvature: Array,
+    reach: Array | None,
 ) -> Array:
     """Each level's atom. A whitened effect reaches all descendants, so related levels take turns."""
 
@@ -167,5 +187,7 @@ def _draw_atoms(
     atoms = jnp.append(membership @ (first * whitened), 0)
     root = cholesky((design * curvature[None]) @ design.T + jnp.diag(prior))
     to_mean = solve_triangular(root, design @ gradient - prior * atoms, lower=True)
-    step = solve_triangular(root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), lower=True, trans="T")
+    step = solve_triangular(
+        root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), lower=True, trans="T"
+    )
     return step[:-1] @ moves, step[-1]

@@ -1,5 +1,6 @@
 """One round of the Gibbs kernel, and the states from which chains start."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -48,7 +49,9 @@ def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
         covariances = [np.array(matrix) for matrix in centre]
         for block in (block for block in model.blocks if block.free):
             factors = 3 ** rng.uniform(-0.5, 0.5, len(block.members))
-            value = within_bounds(block, block.cut(covariances[block.matrix]) * np.outer(factors, factors), covariances)
+            value = within_bounds(
+                block, block.cut(covariances[block.matrix]) * np.outer(factors, factors), covariances
+            )
             covariances[block.matrix][np.ix_(block.members, block.members)] = value
         effects = model.effects_from(solution.copy())
         for term, values, matrix in zip(model.terms, effects.random, covariances, strict=False):
@@ -69,8 +72,7 @@ def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
 def step(key: Array, state: State, plan: Plan, choose: Choose = alone) -> tuple[State, Info]:
     """One round: interweaving, then effects, residuals and covariances from their full conditionals."""
     model = plan.model
-    updates = sum(map(len, plan.fixed + plan.stages)) + 2 * len(model.terms) + len(model.blocks) + 3
-    keys = iter(jax.random.split(key, updates))
+    keys = (jax.random.fold_in(key, update) for update in itertools.count())
     precision = Roots.of(state.covariances[-1]).precision
     given = Given(precision, state.weights, model.observed, model.complete, plan.relaxation, choose)
     score = given.weigh(mix(precision, state.residuals))
@@ -94,15 +96,23 @@ def _interweave(
     keys: Iterator[Array], state: State, plan: Plan, score: Array, given: Given, statistics: dict[str, Array]
 ) -> tuple[State, Array]:
     model = plan.model
-    fixed, random, covariances = list(state.effects.fixed), list(state.effects.random), list(state.covariances)
+    fixed, random, covariances = (
+        list(state.effects.fixed),
+        list(state.effects.random),
+        list(state.covariances),
+    )
     accepted = []
     for index, term in enumerate(model.terms):
         if plan.stages[index]:
-            random[index], shifts = recentre(next(keys), term, plan.mean_weights[index], random[index], covariances[index])
+            random[index], shifts = recentre(
+                next(keys), term, plan.mean_weights[index], random[index], covariances[index]
+            )
             for trait, shift in zip(term.traits, shifts, strict=True):
                 fixed[trait] = jnp.asarray(fixed[trait]).at[0].add(shift)
         if blocks := [block for block in model.blocks if block.matrix == index and block.free]:
-            random[index], covariances[index], score, moved = rescale(next(keys), term, blocks, random[index], covariances, score, given)
+            random[index], covariances[index], score, moved = rescale(
+                next(keys), term, blocks, random[index], covariances, score, given
+            )
             accepted.append(moved)
     if accepted:
         statistics["acceptance_rate"] = jnp.stack(accepted).mean(dtype=score.dtype)
@@ -117,7 +127,9 @@ def _draw_effects(
     fixed_means, random_means = list(fixed), [jnp.zeros_like(values) for values in random]
     for trait, (design, blocks) in enumerate(zip(model.fixed, plan.fixed, strict=True)):
         for block in blocks:
-            fixed[trait], fixed_means[trait], score = draw_fixed(next(keys), design, block, trait, fixed[trait], score, given)
+            fixed[trait], fixed_means[trait], score = draw_fixed(
+                next(keys), design, block, trait, fixed[trait], score, given
+            )
     for index, term in enumerate(model.terms):
         covariance = state.covariances[index]
         precision = Roots.of(covariance).precision
@@ -126,7 +138,17 @@ def _draw_effects(
                 next(keys), term, tiles, precision, random[index], random_means[index], score, given
             )
         if model.process and model.process.term == index and clusters:
-            update = draw_process(next(keys), model.process, term, plan.reach, clusters, random[index], covariance[0, 0], score, given)
+            update = draw_process(
+                next(keys),
+                model.process,
+                term,
+                plan.reach,
+                clusters,
+                random[index],
+                covariance[0, 0],
+                score,
+                given,
+            )
             clusters, score = update.clusters, update.score
             random[index] = random_means[index] = update.effects
             fixed[0] = fixed[0].at[0].add(update.shift)
@@ -141,10 +163,14 @@ def _draw_residuals(keys: Iterator[Array], state: State, model: Model, choose: C
     if model.student:
         df, weights = draw_weights(next(keys), model, residuals, state.covariances[-1], state.df)
         state = replace(state, df=df, weights=weights)
-    return replace(state, residuals=impute(next(keys), model, residuals, state.covariances[-1], state.weights, choose))
+    return replace(
+        state, residuals=impute(next(keys), model, residuals, state.covariances[-1], state.weights, choose)
+    )
 
 
-def _draw_covariances(keys: Iterator[Array], state: State, model: Model, choose: Choose) -> tuple[State, Covariances]:
+def _draw_covariances(
+    keys: Iterator[Array], state: State, model: Model, choose: Choose
+) -> tuple[State, Covariances]:
     covariances = list(state.covariances)
     scatters = [term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)]
     counts = [term.count for term in model.terms]
@@ -163,16 +189,24 @@ def _draw_covariances(keys: Iterator[Array], state: State, model: Model, choose:
         else:
             scatter, count = residual_scatter(model, block, state.residuals, state.weights)
             scatters[-1] = block.paste(scatters[-1], scatter)
-            ratios = [other for other in model.blocks if other.prior.is_ratio and other.trait in block.members]
+            ratios = [
+                other for other in model.blocks if other.prior.is_ratio and other.trait in block.members
+            ]
         # The residual variance is drawn with each bounded ratio γ held, so no bound can truncate it.
         # The effects of those terms, divided by √γ, then count as residuals (Theobald et al. 1997, eq. 10).
         for other in ratios:
             assert isinstance(other.prior, RatioPrior)
             prior_scatter, prior_count = other.prior.belief()
-            scatter += (other.cut(scatters[other.matrix]) + prior_scatter) * current / other.cut(covariances[other.matrix])
+            scatter += (
+                (other.cut(scatters[other.matrix]) + prior_scatter)
+                * current
+                / other.cut(covariances[other.matrix])
+            )
             count += counts[other.matrix] + prior_count
         drawn = block.prior.draw(next(keys), scatter, count, current, block.residual(covariances), choose)
         for other in ratios:
-            covariances[other.matrix] = other.paste(covariances[other.matrix], other.cut(covariances[other.matrix]) * drawn / current)
+            covariances[other.matrix] = other.paste(
+                covariances[other.matrix], other.cut(covariances[other.matrix]) * drawn / current
+            )
         covariances[block.matrix] = block.paste(covariances[block.matrix], drawn)
     return replace(state, covariances=tuple(covariances)), tuple(scatters)

@@ -40,8 +40,14 @@ class Lists:
     def sums(self, values: Array) -> Array:
         """Σ coefficient × values[:, index] over each list, (rows, levels)."""
         return self.totals(
-            [c * take(values, index) for index, c in zip(self.head, self.head_coefficients.swapaxes(0, 1), strict=True)],
-            [c * take(values, index) for index, c in zip(self.tail, self.tail_coefficients.swapaxes(0, 1), strict=True)],
+            [
+                c * take(values, index)
+                for index, c in zip(self.head, self.head_coefficients.swapaxes(0, 1), strict=True)
+            ],
+            [
+                c * take(values, index)
+                for index, c in zip(self.tail, self.tail_coefficients.swapaxes(0, 1), strict=True)
+            ],
         )
 
     def totals(self, head: list[Array], tail: list[Array]) -> Array:
@@ -82,7 +88,12 @@ def tile(term: Term, observed: np.ndarray, largest: int = _LARGEST_TILE) -> tupl
     visits = sp.csr_array(sum(has))
     visits.eliminate_zeros()
     level, record = visits.tocoo().coords
-    loads = np.stack([observed[t, record] * (term.levels[link, record] == level) for t, link in zip(term.traits, term.links, strict=True)])
+    loads = np.stack(
+        [
+            observed[t, record] * (term.levels[link, record] == level)
+            for t, link in zip(term.traits, term.links, strict=True)
+        ]
+    )
     counts = np.array([[np.bincount(level, one * other, size) for other in loads] for one in loads])
 
     work = _LEVEL_COST + np.diff(relatives.indptr) + 2 * np.diff(visits.indptr)
@@ -137,14 +148,19 @@ def _lists(matrix: sp.csr_array, coefficients: np.ndarray, levels: np.ndarray, l
     """Rows of a matrix as `Lists`, with a coefficient vector for each stored entry."""
     tiles, width = levels.shape
     lengths = (np.diff(matrix.indptr)[levels] * live).ravel()
-    depth = min(range(1, 9), key=lambda d: d * len(lengths) + (_BUNDLE + 3) * np.ceil((lengths - d).clip(0) / _BUNDLE).sum())
+    depth = min(
+        range(1, 9),
+        key=lambda d: d * len(lengths) + (_BUNDLE + 3) * np.ceil((lengths - d).clip(0) / _BUNDLE).sum(),
+    )
     bundles = -((depth - lengths).clip(max=0) // _BUNDLE).reshape(tiles, width)
     first_bundle, most = (np.cumsum(bundles, axis=1) - bundles).ravel(), bundles.sum(axis=1).max()
 
     entry, rank = ranges(matrix.indptr[levels.ravel()], lengths), ranges(np.zeros_like(lengths), lengths)
     owner = np.repeat(np.arange(len(lengths)), lengths)
 
-    def place(chosen: np.ndarray, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> tuple[Array, Array]:
+    def place(
+        chosen: np.ndarray, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]
+    ) -> tuple[Array, Array]:
         index, values = np.zeros((tiles, *shape), np.int32), np.zeros((tiles, len(coefficients), *shape))
         index[owner[chosen] // width, row, column] = matrix.indices[entry[chosen]]
         values[owner[chosen] // width, :, row, column] = coefficients[:, entry[chosen]].T

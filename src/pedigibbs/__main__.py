@@ -1,0 +1,6 @@
+"""`python -m pedigibbs`."""
+
+from pedigibbs.cli.main import main
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,115 @@
+"""Priors for the next analysis from the results of an earlier one."""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.analysis.densities import kernel_density
+from pedigibbs.analysis.run import Run
+from pedigibbs.errors import InputError
+from pedigibbs.model.beliefs import Belief, bartlett, from_bartlett
+from pedigibbs.model.layout import Layout
+from pedigibbs.runs.diagnostics import varies
+
+Table = dict[str, Any]
+
+
+def recursive_priors(run: Run) -> Table:
+    """The `priors` tables that carry a posterior forward (Munilla and Cantet 2012, eqs. 36 and 37).
+
+    Each variance left by Bartlett's decomposition gets the degrees of freedom of the inverse χ² with its
+    posterior mean and variance. The prior's mode is rebuilt from the modes of those variances and of the
+    slopes, so it is positive definite whatever they are.
+    """
+    covariances = run.matrices("covariance")
+
+    def carried(belief: Belief) -> Table:
+        draws = belief.block.cut(covariances[belief.block.matrix])
+        draws, size = draws.reshape(-1, *draws.shape[2:]), len(belief.block.members)
+        if not varies(draws[:, 0, 0]):
+            raise InputError(
+                "The run has too few distinct draws to make a prior from. Add draws with `pedigibbs resume`."
+            )
+        df, modes = [], []
+        for slopes, left in bartlett(draws, list(pairwise(range(size + 1)))):
+            df.append(2 * left.mean() ** 2 / left.var() + 4)
+            # A posterior that piles up at zero has its mode there, and a prior with that mode would stay there.
+            least = left.mean() * (df[-1] - 2) / (df[-1] + 2) / 2
+            slope_modes = [[kernel_density(slope).mode for slope in slopes[:, 0].T]]
+            modes.append((np.array(slope_modes), np.array([[max(kernel_density(left).mode, least)]])))
+        mode = from_bartlett(modes)
+        if size > 1:
+            beliefs = [round(max(value - earlier, 1), 2) for earlier, value in enumerate(df)]
+            return {"family": "generalized_inverse_wishart", "df": beliefs, "mode": _rounded(mode)}
+        value = _rounded(mode * (df[0] + 2) / df[0])[0][0]
+        table = {"family": "scaled_inverse_chi_square", "df": round(df[0], 2), "value": value}
+        if belief.table.family == "dirichlet_process":
+            return {"family": belief.table.family, **_precision(run, belief), "base": table}
+        return table | ({"max_ratio": belief.table.max_ratio} if belief.table.max_ratio else {})
+
+    return _tables(run.beliefs, run.layout, carried)
+
+
+def _precision(run: Run, belief: Belief) -> Table:
+    if belief.table.precision:
+        return {"precision": belief.table.precision}
+    draws = run.draws[f"precision({run.layout.effects(belief.block.matrix)[0]})"]
+    return {
+        "precision_shape": float(f"{draws.mean() ** 2 / draws.var():.4g}"),
+        "precision_rate": float(f"{draws.mean() / draws.var():.4g}"),
+    }
+
+
+def centred_priors(
+    summary: pd.DataFrame, beliefs: list[Belief], layout: Layout, df: float, shift: float = 0
+) -> Table:
+    """Inverse Wishart priors whose means are estimates, moved `shift` standard errors away from zero.
+
+    A variance keeps at least a tenth of its estimate, and correlations shrink until the matrix is valid.
+    """
+    rows = summary.set_index("parameter")
+    moved = rows["mean"] + shift * np.sign(rows["mean"]) * rows["sd"].fillna(0)
+
+    def centred(belief: Belief) -> Table:
+        names = [layout.effects(belief.block.matrix)[row] for row in belief.block.members]
+        mean = np.diag([max(moved[f"var({name})"], rows["mean"][f"var({name})"] / 10) for name in names])
+        for i, j in zip(*np.triu_indices(len(names), 1), strict=True):
+            mean[i, j] = mean[j, i] = moved[f"cov({names[i]},{names[j]})"]
+        own = np.diag(np.diag(mean))
+        while np.linalg.eigvalsh(mean / np.sqrt(np.outer(np.diag(mean), np.diag(mean))))[0] < 0.01:
+            mean = own + 0.99 * (mean - own)
+        return {"family": "inverse_wishart", "df": df, "mean": _rounded(mean)}
+
+    return _tables(beliefs, layout, centred)
+
+
+def _tables(beliefs: list[Belief], layout: Layout, table_of: Callable[[Belief], Table]) -> Table:
+    """Arrange a table for each block as a config does. Fixed blocks stay fixed."""
+    priors: Table = {}
+    for belief in sorted(beliefs, key=lambda belief: belief.block.matrix):
+        block, names = belief.block, layout.effects(belief.block.matrix)
+        if block.free:
+            table = table_of(belief)
+        else:
+            table = {
+                "family": "fixed",
+                "value": _rounded(belief.centre * block.cut(layout.units(block.matrix)), 12),
+            }
+        if len(block.members) < len(names):
+            table["groups"] = [[names[row] for row in block.members]]
+        *parents, last = layout.matrices[block.matrix].key
+        (priors.setdefault(parents[0], {}) if parents else priors).setdefault(last, []).append(table)
+    return priors
+
+
+def _rounded(matrix: np.ndarray, digits: int = 6) -> list[list[float]]:
+    """A symmetric matrix with as few digits as keep it close, even in its smallest direction."""
+    matrix = (matrix + matrix.T) / 2
+    while True:
+        short = np.vectorize(lambda entry: float(f"{entry:.{digits}g}"))(matrix)
+        if digits >= 17 or np.abs(np.linalg.eigvals(np.linalg.solve(matrix, short)) - 1).max() < 1e-3:
+            return short.tolist()
+        digits += 2

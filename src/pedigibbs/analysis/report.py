@@ -1,0 +1,63 @@
+"""`report.html`. Its size does not grow with the number of animals or draws."""
+
+import re
+from typing import Any
+
+from pedigibbs.analysis import plots
+from pedigibbs.analysis.pages import page
+from pedigibbs.analysis.run import Run
+from pedigibbs.runs.diagnostics import RHAT_LIMIT
+
+_BEST_ANIMALS, _MOST_RANKINGS, _MOST_ROWS, _MOST_CARDS = 10, 8, 120, 4
+_MEANINGS = {
+    "h2": "Heritability",
+    "m2": "Maternal heritability",
+    "cor": "Correlation",
+    "response": "Total response",
+    "slope_through_origin": "Slope through the origin",
+    "response_intercept": "Intercept",
+    "response_slope": "Slope",
+    "contrast": "Contrast",
+    "share": "Share of the variance",
+    "var": "Variance",
+    "precision": "Precision M",
+    "df": "Degrees of freedom",
+}
+
+
+def render(run: Run) -> str:
+    """The page."""
+    rows = {row["parameter"]: row | _in_words(row["parameter"]) for row in run.summary.to_dict("records")}
+    response = [row | _in_words(row["parameter"]) for row in run.response.to_dict("records")]
+    listed = [row for name, row in rows.items() if not name.startswith("cohort_mean(")]
+    main, long_enough = plots.main_parameters(run), run.info["draws"] >= 8
+    rankings = [
+        {"effect": f"{effect}.{trait}", "rows": animals.nlargest(_BEST_ANIMALS, "mean").to_dict("records")}
+        for (effect, trait), animals in run.breeding_values.groupby(["effect", "trait"], sort=False)
+    ]
+    return page(
+        "run.html",
+        title=", ".join(run.layout.traits),
+        run=run,
+        info=run.info,
+        target=run.config.sampler.target_ess,
+        rhat_limit=RHAT_LIMIT,
+        cards=[rows[name] for name in main if name in rows][:_MOST_CARDS],
+        estimates=listed[:_MOST_ROWS],
+        unlisted=max(len(listed) - _MOST_ROWS, 0),
+        densities=plots.densities(run) if main else None,
+        traces=plots.traces(run) if main and long_enough else None,
+        correlograms=plots.correlograms(run) if main and long_enough else None,
+        trend=plots.trend(run) if response else None,
+        response=[row for row in response if row["meaning"] in _MEANINGS.values()],
+        rankings=rankings[:_MOST_RANKINGS],
+        outliers=[]
+        if run.weights is None
+        else run.weights.nsmallest(_BEST_ANIMALS, "weight").to_dict("records"),
+    )
+
+
+def _in_words(parameter: str) -> dict[str, Any]:
+    match = re.fullmatch(r"(\w+)\((.*)\)", parameter)
+    kind, subject = match.groups() if match else ("", parameter)
+    return {"meaning": _MEANINGS.get(kind, kind), "subject": subject.replace(",", ", ")}

@@ -1,0 +1,144 @@
+"""The commands. Each calls the function of the same name in `pedigibbs`, and prints its tables."""
+
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from cyclopts import App, Parameter
+
+import pedigibbs
+from pedigibbs.cli.printing import show
+
+app = App(
+    name="pedigibbs",
+    help="Bayesian animal models: heritabilities, genetic correlations, breeding values and response to selection.",
+    version=lambda: pedigibbs.__version__,
+    default_parameter=Parameter(negative=()),
+    help_format="plaintext",
+)
+
+Config = Annotated[Path, Parameter(help="A TOML config.")]
+Folder = Annotated[Path, Parameter(name="dir", help="A run folder.")]
+Out = Annotated[Path, Parameter(help="The folder to write.")]
+Set = Annotated[
+    list[str] | None, Parameter(help="Override a key, as dotted.key=value. May be repeated.", json_list=False)
+]
+Force = Annotated[bool, Parameter(help="Replace earlier outputs.", show_default=False)]
+
+_SHOWN = ["parameter", "mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "rhat"]
+
+
+def _show_run(run: Any) -> None:
+    show(run.summary.loc[~run.summary["parameter"].str.endswith("]"), _SHOWN])
+
+
+@app.command(sort_key=1)
+def fit(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
+    """Sample the posterior, and write a run folder."""
+    _show_run(pedigibbs.fit(config, out, set=set or (), force=force))
+
+
+@app.command(sort_key=2)
+def resume(
+    folder: Folder, /, *, draws: Annotated[int | None, Parameter(help="Draws to add to each chain.")] = None
+) -> None:
+    """Continue a stopped run, or add draws to a finished one."""
+    _show_run(pedigibbs.resume(folder, draws))
+
+
+@app.command(sort_key=3)
+def check(config: Config, /, *, set: Set = None) -> None:
+    """Describe pedigree, records, model and priors, without sampling."""
+    tables = pedigibbs.check(config, set=set or ())
+    del tables["notes"]
+    for title, table in tables.items():
+        show(table, title.capitalize())
+
+
+@app.command(sort_key=4)
+def solve(
+    config: Config,
+    /,
+    *,
+    out: Out,
+    reml: Annotated[bool, Parameter(help="Estimate the covariances first.", show_default=False)] = False,
+    set: Set = None,
+    force: Force = False,
+) -> None:
+    """BLUP at the priors' central values, or at REML estimates."""
+    _show_run(pedigibbs.solve(config, out, reml=reml, set=set or (), force=force))
+
+
+@app.command(sort_key=5)
+def pedigree(
+    file: Annotated[Path, Parameter(help="A pedigree.")],
+    /,
+    *,
+    out: Out,
+    set: Set = None,
+    force: Force = False,
+) -> None:
+    """Order a pedigree, and write its inbreeding and the inverse of A."""
+    show(pedigibbs.pedigree(file, out, set=set or (), force=force).summary)
+
+
+@app.command(sort_key=6)
+def report(folder: Folder, /) -> None:
+    """Rebuild a run's summaries and report from its stored draws."""
+    _show_run(pedigibbs.report(folder))
+
+
+@app.command(sort_key=7)
+def prior(folder: Folder, /) -> None:
+    """Print the priors that carry a run's posterior into the next analysis."""
+    print(pedigibbs.prior(folder), end="")
+
+
+@app.command(sort_key=8)
+def couple(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
+    """Study convergence with coupled chains, and recommend a warm-up."""
+    study = pedigibbs.couple(config, out, set=set or (), force=force)
+    show(study.summary)
+    print(study.verdict)
+
+
+@app.command(sort_key=9)
+def simulate(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
+    """Simulate a breeding programme."""
+    show(pedigibbs.simulate(config, out, set=set or (), force=force).true_parameters)
+
+
+@app.command(sort_key=10)
+def sweep(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
+    """Run replicates of several analyses, locally or on Slurm."""
+    result = pedigibbs.sweep(config, out, set=set or (), force=force)
+    show(result.summary.loc[~result.summary["parameter"].astype(str).str.endswith("]"), :"coverage"])
+    if len(result.failures):
+        raise pedigibbs.RunError(
+            f"Not every analysis finished: see {out / 'failures.csv'}. Run the sweep again to retry those."
+        )
+
+
+@app.command(name="import", sort_key=11)
+def import_setup(
+    format: Annotated[Literal["mtgsam", "blupf90"], Parameter(help="The other program.")],
+    /,
+    *files: Annotated[Path, Parameter(help="Its answer files, or its parameter file.")],
+    out: Annotated[Path, Parameter(help="The config to write.")],
+    force: Force = False,
+) -> None:
+    """Turn another program's set-up into a config."""
+    pedigibbs.import_setup(format, *files, out=out, force=force)
+
+
+@app.command(sort_key=12)
+def export(
+    format: Annotated[Literal["mtgsam"], Parameter(help="The other program.")],
+    folder: Folder,
+    /,
+    *,
+    out: Annotated[Path | None, Parameter(help="The folder to write, if not the run's own.")] = None,
+    force: Force = False,
+) -> None:
+    """Write a run in another program's layout."""
+    for path in pedigibbs.export(format, folder, out, force=force):
+        print(path)

@@ -1,0 +1,39 @@
+"""The entry point: exit statuses, and errors without tracebacks."""
+
+import io
+import logging
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from cyclopts import CycloptsError
+
+from pedigibbs.cli.commands import app
+from pedigibbs.cli.printing import Messages, plain
+from pedigibbs.errors import InputError, RunError
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run a command, and give its exit status: 0 if done, 2 for bad input, 1 for anything else."""
+    log, handler = logging.getLogger("pedigibbs"), logging.StreamHandler()
+    handler.setFormatter(Messages())
+    log.addHandler(handler)
+    log.setLevel(logging.INFO)
+    try:
+        app(list(arguments), exit_on_error=False, result_action="return_value")
+    except CycloptsError:
+        return 2
+    except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
+        cause = str(error) or {KeyboardInterrupt: "interrupted."}.get(type(error), "out of memory.")
+        print(f"error: {plain(cause)}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    finally:
+        log.removeHandler(handler)
+    return 0
+
+
+def main() -> NoReturn:
+    """The `pedigibbs` command."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
+    sys.exit(run(sys.argv[1:]))

@@ -1,0 +1,44 @@
+"""Tables for standard output, and messages for standard error."""
+
+import logging
+import re
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def plain(text: str) -> str:
+    """Text without the control characters that would steer a terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
+
+
+def show(frame: "pd.DataFrame", title: str = "") -> None:
+    """Print a table with text to the left and numbers to the right. Empty columns are left out."""
+    frame = frame.dropna(axis=1, how="all")
+    if frame.empty:
+        return
+    columns = []
+    for name, values in frame.items():
+        cells = [str(name), *(_cell(str(name), value) for value in values.tolist())]
+        justify = str.rjust if values.dtype.kind in "iuf" else str.ljust
+        columns.append([justify(cell, max(map(len, cells))) for cell in cells])
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    print(plain("\n".join([title, *lines] if title else lines)), end="\n\n")
+
+
+def _cell(column: str, value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:
+        return ""
+    if column == "rhat":
+        return f"{value:.3f}"
+    return f"{value:.0f}" if column.startswith("ess") or 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+class Messages(logging.Formatter):
+    """Marks warnings, and leaves other messages bare."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        return plain(("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage())

@@ -1,0 +1,164 @@
+"""Pairs of coupled chains, advanced together under `vmap`.
+
+Both chains of a pair take the same random numbers. Under the collapsed kernel they meet when both accept
+one proposal. Under the Gibbs kernel they only draw closer, so once they are close, each conditional draw
+is tied: the first chain's value is offered to the second as a Metropolis proposal. Either way each chain
+alone has exactly the law of an uncoupled one.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pedigibbs.kernels import gibbs
+from pedigibbs.numerics.compiling import compile_soon, on_device
+from pedigibbs.numerics.draws import Choose, accepts, select
+from pedigibbs.numerics.generator import round_key
+from pedigibbs.numerics.trees import Array
+from pedigibbs.runs.resources import workers
+
+_PAIR = "pair"
+_CLOSE = 0.02
+"""The distance at which ties are tried. A tie that fails throws the chains apart again."""
+_SAME = 1e-8
+"""Chains that hold the same draws differ by rounding only."""
+_CHUNK = 50
+
+
+def tied(attempt: Array) -> Choose:
+    """The `Choose` of a chain under `vmap(axis_name="pair")`: common random numbers, or a tie if `attempt`."""
+
+    def choose(key: Array, draw: Callable[[Array], Any], log_density: Callable[[Any], Array]) -> Any:
+        follows = attempt & (lax.axis_index(_PAIR) == 1)
+        # The follower's own value must be independent of the offer, to serve as the state of the Metropolis step.
+        own = draw(jax.random.fold_in(key, follows.astype(jnp.uint32)))
+        both = lax.all_gather(own, _PAIR)
+        heights = jax.vmap(log_density)(both)
+        preferences = lax.all_gather(heights[0] - heights[1], _PAIR)
+        taken = follows & accepts(jax.random.fold_in(key, 2), preferences[1] - preferences[0])
+        return select(taken, jax.tree.map(lambda values: values[0], both), own)
+
+    return choose
+
+
+def _distance(pair: Any) -> Array:
+    """About how many conditional standard deviations lie between two chains."""
+    effects = jax.vmap(lambda state: state.effects.flat())(pair)
+    parts = [
+        effects,
+        *(matrix * effects.shape[1] ** 0.5 / jnp.trace(matrix[0]) for matrix in pair.covariances),
+    ]
+    parts += [pair.residuals] if isinstance(pair, gibbs.State) else [pair.position]
+    return jnp.sqrt(sum(((part[0] - part[1]) ** 2).sum() for part in parts))
+
+
+class Stage(NamedTuple):
+    """Some rounds of a study. With `exact`, pairs try to meet; otherwise they only have to agree."""
+
+    seed: Array
+    first_round: Array
+    rounds: Array
+    exact: Array
+    tolerances: tuple[Array, ...]
+
+
+def advance_pairs(
+    step: Callable[..., Any], plan: Any, pairs: Any, numbers: Array, stage: Stage
+) -> tuple[Any, Array]:
+    """Advance states of shape (pairs, 2, …). Also gives the first round that ended in success, or 0."""
+
+    def run(pair: Any, number: Array) -> tuple[Any, Array]:
+        def body(index: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            pair, first = carry
+            key = round_key(stage.seed, number, stage.first_round + index)
+            extra = (tied(stage.exact & (_distance(pair) < _CLOSE)),) if isinstance(pair, gibbs.State) else ()
+            pair = jax.vmap(lambda state: step(key, state, plan, *extra)[0], axis_name=_PAIR)(pair)
+            close = [
+                (jnp.abs(matrix[0] - matrix[1]) <= limit).all()
+                for matrix, limit in zip(pair.covariances, stage.tolerances, strict=True)
+            ]
+            done = jnp.where(stage.exact, _distance(pair) < _SAME, jnp.stack(close).all())
+            return pair, jnp.where(done & (first == 0), stage.first_round + index + 1, first)
+
+        return lax.fori_loop(jnp.int32(0), stage.rounds, body, (pair, jnp.int32(0)))
+
+    return jax.vmap(run)(pairs, numbers)
+
+
+@dataclass(frozen=True)
+class Coupler:
+    """Runs pairs in batches on every worker. `tolerances` are in the model's units, a matrix for each covariance."""
+
+    step: Callable[..., Any]
+    plan: Any
+    seed: int
+    tolerances: tuple[np.ndarray, ...]
+    batch: int
+    show: Callable[[str, int, int], None] = lambda stage, done, total: None
+
+    def advance(
+        self, pairs: Any, numbers: np.ndarray, first_round: int, rounds: int, exact: bool
+    ) -> tuple[Any, np.ndarray]:
+        """`advance_pairs` for any number of pairs."""
+        stage = Stage(*np.array([self.seed, first_round, rounds], np.int32), np.bool_(exact), self.tolerances)
+        devices = workers()
+        plans = {device: on_device(self.plan, device) for device in set(devices)}
+
+        def run(index: int) -> Any:
+            rows = np.arange(index * self.batch, (index + 1) * self.batch).clip(max=len(numbers) - 1)
+            arguments = (
+                plans[devices[index % len(devices)]],
+                _rows(pairs, rows),
+                numbers[rows].astype(np.int32),
+                stage,
+            )
+            return jax.device_get(
+                compile_soon(advance_pairs, *arguments, options=(self.step,)).result()(*arguments)
+            )
+
+        with ThreadPoolExecutor(len(devices)) as pool:
+            results = list(pool.map(run, range(-(-len(numbers) // self.batch))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *results)
+
+    def first_successes(
+        self, pairs: Any, numbers: np.ndarray, first_round: int, most: int, exact: bool
+    ) -> np.ndarray:
+        """The round at which each pair first agreed, or met. NaN for those that had not after `most` more rounds."""
+        times, waiting, done = np.full(len(numbers), np.nan), np.arange(len(numbers)), 0
+        while len(waiting) and done < most:
+            self.show("meeting" if exact else "agreeing", len(numbers) - len(waiting), len(numbers))
+            rounds = min(max(done // 2, 2), _CHUNK, most - done)
+            pairs, first = self.advance(pairs, numbers[waiting], first_round + done, rounds, exact)
+            times[waiting[first > 0]] = first[first > 0]
+            pairs, waiting, done = _rows(pairs, first == 0), waiting[first == 0], done + rounds
+        return times
+
+    def meeting_times(self, pairs: Any, numbers: np.ndarray, lag: int, most: int) -> np.ndarray:
+        """τ for each pair, when its first chain is `lag` rounds ahead (Biswas, Jacob and Vanetti 2019)."""
+        ahead = pairs
+        for done in range(0, lag, _CHUNK):
+            self.show("lagging", done, lag)
+            ahead, _ = self.advance(ahead, numbers, done, min(_CHUNK, lag - done), exact=False)
+        lagged = jax.tree.map(
+            lambda first, second: np.stack([first[:, 0], second[:, 1]], axis=1), ahead, pairs
+        )
+        return self.first_successes(lagged, numbers, lag, most, exact=True)
+
+
+def _rows(tree: Any, index: np.ndarray) -> Any:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def distance_bound(meeting_times: np.ndarray, lag: int, rounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The estimate of E max(0, ⌈(τ − lag − t) / lag⌉) at each round t, and its standard error.
+
+    That expectation bounds the total-variation distance between the chain at round t and the posterior.
+    """
+    terms = np.ceil((meeting_times - lag - rounds[:, None]) / lag).clip(0)
+    return terms.mean(axis=1), terms.std(axis=1) / np.sqrt(max(len(meeting_times) - 1, 1))

@@ -1,0 +1,173 @@
+"""The design of a sweep: its cells, its tasks, and the config of each analysis."""
+
+import hashlib
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pedigibbs.errors import InputError
+from pedigibbs.inputs.config import Config
+from pedigibbs.inputs.loading import Overrides, Source, beside, load_config, override, read_settings, validate
+from pedigibbs.inputs.studies import Programme, Sweep
+
+_SIMULATION = "simulation."
+_PATHS = ("data.records", "data.pedigree")
+
+
+@dataclass(frozen=True)
+class Task:
+    """One replicate of one cell of the grid, with an analysis and all that take their priors from it."""
+
+    cell: int
+    replicate: int
+    analyses: tuple[str, ...]
+
+    def folder(self, root: Path) -> Path:
+        """Where the results of this cell and replicate go."""
+        return root / "tasks" / f"{self.cell + 1}-{self.replicate + 1}"
+
+
+@dataclass(frozen=True)
+class Design:
+    """A sweep with its files read in. `cells` are the grid's settings, with the `configs` and `programmes` of each."""
+
+    sweep: Sweep
+    cells: list[dict[str, Any]]
+    configs: list[dict[str, Config]]
+    programmes: list[Programme | None]
+
+    def tasks(self) -> list[Task]:
+        """Every task. Those that share a compilation stand together."""
+        families: dict[str, list[str]] = {}
+        for name, analysis in self.sweep.analyses.items():
+            families[name] = families[analysis.priors_from] if analysis.priors_from else []
+            families[name].append(name)
+        roots = [tuple(family) for name, family in families.items() if family[0] == name]
+        return [
+            Task(cell, replicate, family)
+            for family, cell, replicate in product(
+                roots, range(len(self.cells)), range(self.sweep.replicates)
+            )
+        ]
+
+    def config(self, task: Task, name: str, priors: Mapping[str, Any] | None = None) -> Config:
+        """An analysis of a replicate, with a seed of its own and perhaps priors from an earlier analysis."""
+        config = self.configs[task.cell][name]
+        seed = np.random.SeedSequence(
+            [self.sweep.seed, config.sampler.seed, task.cell, task.replicate]
+        ).generate_state(1)[0]
+        return load_config(
+            config, {"sampler.seed": int(seed >> 1)} | ({} if priors is None else {"priors": priors})
+        )
+
+    def fingerprint(self) -> str:
+        """A hash of all that decides a task's result. The executor and the number of replicates do not."""
+        files = sorted(
+            {
+                str(path)
+                for configs in self.configs
+                for config in configs.values()
+                for path in config.data.sources().values()
+            }
+        )
+        parts = [
+            self.sweep.model_dump(
+                mode="json",
+                include={
+                    "seed": True,
+                    "analyses": {"__all__": {"method", "priors_from", "prior_df", "prior_shift"}},
+                },
+            ),
+            [
+                {
+                    name: config.with_data(records=None, pedigree=None).plain()
+                    for name, config in configs.items()
+                }
+                for configs in self.configs
+            ],
+            [programme and programme.model_dump(mode="json") for programme in self.programmes],
+            [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files],
+        ]
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def read_design(source: Source, overrides: Overrides = ()) -> Design:
+    """Read a sweep, and check the config of every analysis in every cell before anything runs."""
+    table = read_settings(source)
+    for key, read in (("simulation", read_settings), ("base", lambda path: read_settings(load_config(path)))):
+        if isinstance(table.get(key), str | os.PathLike):
+            table[key] = read(beside(source, str(table[key])))
+        elif key == "base" and isinstance(data := table.get(key, {}).get("data"), dict):
+            data |= {
+                role: beside(source, data[role])
+                for role in ("records", "pedigree")
+                if isinstance(data.get(role), str)
+            }
+    sweep = validate(Sweep, override(table, overrides), source)
+    cells = [dict(zip(sweep.grid, values, strict=True)) for values in product(*sweep.grid.values())]
+    configs, programmes = [], []
+    for cell in cells:
+        of_simulation = {
+            key.removeprefix(_SIMULATION): value for key, value in cell.items() if key.startswith(_SIMULATION)
+        }
+        of_analyses = {key: value for key, value in cell.items() if not key.startswith(_SIMULATION)}
+        if of_simulation and sweep.simulation is None:
+            raise InputError("The grid sets keys of the simulation, but the sweep has none.")
+        programme = None
+        if sweep.simulation is not None:
+            programme = _within(
+                "simulation", Programme, override(sweep.simulation, {"seed": sweep.seed} | of_simulation)
+            )
+        programmes.append(programme)
+        configs.append({name: _analysis(sweep, name, of_analyses, source) for name in sweep.analyses})
+    return Design(sweep, cells, configs, programmes)
+
+
+def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> Config:
+    table = sweep.base
+    for settings in (sweep.analyses[name].set, cell):
+        table = override(
+            table,
+            {
+                key: beside(source, value) if key in _PATHS else value
+                for key, value in _dotted(settings).items()
+            },
+        )
+    config = _within(f"analyses.{name}", Config, table)
+    if sweep.simulation is not None:
+        return config.with_data(records=None, pedigree=None)
+    for path in (config.data.records, config.data.pedigree or config.data.records):
+        if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
+            raise InputError(
+                f"analyses.{name}: {path} is not a file. A sweep without a simulation reads data.records."
+            )
+    return config.with_data(
+        **{role: str(Path(path).resolve()) for role, path in config.data.sources().items()}
+    )
+
+
+def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """TOML reads `sampler.seed = 2` as nested tables. Flatten them, so that they change only the keys they name."""
+    flat = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value and "family" not in value:
+            flat |= {
+                f"{key}.{inner}": item
+                for inner, item in _dotted({f'"{k}"' if "." in k else k: v for k, v in value.items()}).items()
+            }
+        else:
+            flat[key] = value
+    return flat
+
+
+def _within(place: str, schema: Any, table: dict[str, Any]) -> Any:
+    try:
+        return validate(schema, table, table)
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None

@@ -1,0 +1,180 @@
+"""A sweep's results as tidy tables, and its report."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.analysis.summary import LAGS
+from pedigibbs.studies.design import Design
+from pedigibbs.studies.tasks import failure_path, read_json, result_path
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MAIN = ("h2(", "m2(", "cor(direct", "response(", "contrast(", "var(")
+_MOST_PARAMETERS = 6
+
+
+@dataclass(frozen=True, repr=False)
+class SweepResult:
+    """The result of `sweep`. Each table starts with a column for each key of the grid, then `analysis`.
+
+    Attributes:
+        summary: A row for each parameter: bias, spread, coverage and autocorrelations over the replicates.
+        estimates: A row for each parameter of each replicate.
+        failures: A row for each analysis of a replicate that failed, with its cause.
+    """
+
+    summary: pd.DataFrame
+    estimates: pd.DataFrame
+    failures: pd.DataFrame
+
+
+def gather(design: Design, root: Path) -> SweepResult:
+    """Read every task's results."""
+    keys, lags = [*design.sweep.grid, "analysis"], [f"lag_{lag}" for lag in LAGS]
+    order = list(design.sweep.analyses)
+    entries = sorted(
+        ((task, name) for task in design.tasks() for name in task.analyses),
+        key=lambda e: (e[0].cell, order.index(e[1]), e[0].replicate),
+    )
+    tables, failures = [], []
+    for task, name in entries:
+        settings = {
+            key: value if isinstance(value, str | int | float) else json.dumps(value)
+            for key, value in design.cells[task.cell].items()
+        }
+        place = settings | {"analysis": name, "replicate": task.replicate + 1}
+        if result_path(root, task, name).exists():
+            result = read_json(result_path(root, task, name))
+            numbers = {
+                column: np.array(values, float)
+                for column, values in result["table"].items()
+                if column != "parameter"
+            }
+            tables.append(
+                pd.DataFrame(
+                    place
+                    | {"parameter": result["table"]["parameter"], **numbers, "converged": result["converged"]}
+                )
+            )
+        else:
+            failures.append(place | read_json(failure_path(root, task, name)))
+    columns = [
+        *keys,
+        "replicate",
+        "parameter",
+        "truth",
+        "mean",
+        "sd",
+        "hdi_low",
+        "hdi_high",
+        "mcse_mean",
+        "ess_bulk",
+        "rhat",
+        *lags,
+        "converged",
+    ]
+    estimates = (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(columns=columns)
+    known = estimates["truth"].notna() & estimates["hdi_low"].notna()
+    scored = estimates.assign(
+        error=estimates["mean"] - estimates["truth"],
+        covered=((estimates["hdi_low"] <= estimates["truth"]) & (estimates["truth"] <= estimates["hdi_high"]))
+        .astype(float)
+        .where(known),
+    )
+    summary = scored.groupby([*keys, "parameter"], sort=False).agg(
+        replicates=("mean", "size"),
+        converged=("converged", "sum"),
+        truth=("truth", "mean"),
+        mean=("mean", "mean"),
+        bias=("error", "mean"),
+        spread=("mean", "std"),
+        rmse=("error", lambda errors: (errors**2).mean() ** 0.5),
+        sd=("sd", "mean"),
+        coverage=("covered", "mean"),
+        ess_bulk=("ess_bulk", "mean"),
+        **{lag: (lag, "mean") for lag in lags},
+    )
+    return SweepResult(
+        summary.reset_index(), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"])
+    )
+
+
+def render(result: SweepResult) -> str:
+    """The sweep's `report.html`."""
+    from pedigibbs.analysis.pages import page
+
+    summary = result.summary
+    keys = list(summary.columns[: summary.columns.get_loc("parameter")])
+    names = [name for start in _MAIN for name in summary["parameter"].unique() if name.startswith(start)][
+        :_MOST_PARAMETERS
+    ]
+    shown = [*keys, "replicates", "truth", "mean", "bias", "spread", "sd", "coverage", "lag_10", "lag_200"]
+    fits = result.estimates.drop_duplicates([*keys, "replicate"])
+    return page(
+        "sweep.html",
+        title="Sweep",
+        finished=len(fits),
+        wanted=len(fits) + len(result.failures),
+        unconverged=int((fits["converged"] == 0).sum()),
+        failures=result.failures.head(100).to_dict("records"),
+        estimates=_plot(result, keys, names, coverage=False) if names else None,
+        coverage=_plot(result, keys, names, coverage=True)
+        if names and summary["coverage"].notna().any()
+        else None,
+        tables={
+            name: summary.loc[summary["parameter"] == name, shown]
+            .dropna(axis=1, how="all")
+            .to_dict("records")
+            for name in names
+        },
+    )
+
+
+def _plot(result: SweepResult, keys: list[str], names: list[str], coverage: bool) -> "Figure":
+    """A panel for each parameter, and a row in it for each analysis of each cell."""
+    from pedigibbs.analysis.plots import BLUE, INK, ORANGE, panels
+
+    groups: list[Any] = list(result.summary[keys].drop_duplicates().itertuples(index=False, name=None))
+    figure, axes = panels(names, columns=3, height=0.9 + 0.22 * len(groups))
+    labels = [" · ".join(Path(str(part)).name for part in group)[-36:] for group in groups]
+    grid: Any = axes[0].get_gridspec()
+    grid.update(left=(0.3 + 0.065 * max(map(len, labels))) / figure.get_figwidth(), wspace=0.12)
+    for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
+        replicates = result.estimates[result.estimates["parameter"] == name].groupby(keys)["mean"]
+        for row in result.summary[result.summary["parameter"] == name].to_dict("records"):
+            level = groups.index(group := tuple(row[key] for key in keys))
+            if coverage:
+                error = 2 * np.sqrt(row["coverage"] * (1 - row["coverage"]) / row["replicates"])
+                panel.errorbar(
+                    row["coverage"], level, xerr=error, fmt="o", color=BLUE, markersize=4, linewidth=1
+                )
+            else:
+                means = replicates.get_group(group)
+                panel.plot(
+                    means,
+                    level + np.linspace(-0.2, 0.2, len(means)),
+                    ".",
+                    color=BLUE,
+                    alpha=0.45,
+                    markersize=4,
+                )
+                panel.vlines(row["mean"], level - 0.35, level + 0.35, color=INK, linewidth=1.6)
+            panel.vlines(
+                0.95 if coverage else row["truth"],
+                level - 0.5,
+                level + 0.5,
+                color=ORANGE,
+                linestyle="--",
+                linewidth=1,
+            )
+        panel.set_yticks(
+            range(len(groups)), labels if index % 3 == 0 else [""] * len(groups), parse_math=False
+        )
+        panel.set_ylim(len(groups) - 0.5, -0.5)
+    return figure

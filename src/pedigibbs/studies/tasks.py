@@ -1,0 +1,165 @@
+"""What a worker does with a task of a sweep. Each result is one JSON file, written when it is whole."""
+
+import json
+import shutil
+import time
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.analysis.collect import collect
+from pedigibbs.analysis.elicit import centred_priors, recursive_priors
+from pedigibbs.analysis.solving import factor_plan, solve_problem
+from pedigibbs.inputs.config import Config
+from pedigibbs.inputs.studies import Programme
+from pedigibbs.model.problem import Problem, build_problem
+from pedigibbs.numerics.trees import Shapes, largest, shapes_of
+from pedigibbs.runs.checkpoints import Checkpoints
+from pedigibbs.runs.choice import choose_kernel
+from pedigibbs.runs.driver import Hooks, drive
+from pedigibbs.runs.engine import Engine
+from pedigibbs.runs.files import write_json
+from pedigibbs.runs.progress import Progress
+from pedigibbs.studies.design import Design, Task
+from pedigibbs.studies.simulation import Simulation, simulate_programme
+
+_NORMAL_QUANTILE = 1.959964
+
+
+def result_path(root: Path, task: Task, name: str) -> Path:
+    """The file of a finished analysis."""
+    return task.folder(root) / f"{name}.result.json"
+
+
+def failure_path(root: Path, task: Task, name: str) -> Path:
+    """The file that says why an analysis failed."""
+    return task.folder(root) / f"{name}.failure.json"
+
+
+def shapes_path(root: Path, task: Task) -> Path:
+    """The file of a task's array shapes."""
+    return task.folder(root) / f"{task.analyses[0]}.shapes.json"
+
+
+def read_json(path: Path) -> Any:
+    """What `write_json` wrote."""
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+@lru_cache(maxsize=64)
+def _simulated(programme: str, replicate: int) -> Simulation:
+    return simulate_programme(Programme.model_validate_json(programme), replicate)
+
+
+def _simulation(design: Design, task: Task) -> Simulation | None:
+    programme = design.programmes[task.cell]
+    return _simulated(programme.model_dump_json(), task.replicate) if programme else None
+
+
+def _problem(config: Config, simulation: Simulation | None) -> Problem:
+    return build_problem(
+        config.with_data(records=simulation.records, pedigree=simulation.pedigree) if simulation else config
+    )
+
+
+def measure(design: Design, task: Task, root: Path) -> None:
+    """Note the shapes of each analysis's arrays, so that all replicates can be padded to the largest."""
+    task.folder(root).mkdir(parents=True, exist_ok=True)
+    shapes: dict[str, Shapes] = {}
+    for name in task.analyses:
+        try:
+            problem = _problem(design.config(task, name), _simulation(design, task))
+            if design.sweep.analyses[name].method == "fit":
+                shapes[name] = Engine(problem, choose_kernel(problem)).shapes()
+            else:
+                table = shapes_of({"solve": factor_plan(problem, False, [])})
+                shapes[name] = {path: shape for path, shape in table.items() if "/blocks/" not in path}
+        except Exception:  # The analysis itself will fail alike, and give the cause.
+            shapes[name] = {}
+    write_json(shapes_path(root, task), shapes)
+
+
+def common_rooms(tasks: list[Task], root: Path) -> dict[str, Shapes]:
+    """For each cell and analysis, shapes that hold all of its replicates."""
+    measured: dict[str, list[Shapes]] = {}
+    for task in (task for task in tasks if shapes_path(root, task).exists()):
+        for name, shapes in read_json(shapes_path(root, task)).items():
+            measured.setdefault(f"{task.cell + 1}/{name}", []).append(shapes)
+    return {key: largest(tables) for key, tables in measured.items()}
+
+
+def analyse(design: Design, task: Task, root: Path) -> None:
+    """Run the task's analyses that have no result yet. One that fails stops only those that need it."""
+    task.folder(root).mkdir(parents=True, exist_ok=True)
+    rooms = read_json(root / "rooms.json")
+    for name in (name for name in task.analyses if not result_path(root, task, name).exists()):
+        try:
+            write_json(
+                result_path(root, task, name),
+                _result(design, task, name, root, rooms.get(f"{task.cell + 1}/{name}", {})),
+            )
+            shutil.rmtree(task.folder(root) / name, ignore_errors=True)
+        except Exception as error:
+            write_json(failure_path(root, task, name), {"cause": f"{type(error).__name__}: {error}"})
+
+
+def _result(design: Design, task: Task, name: str, root: Path, room: Shapes) -> dict[str, Any]:
+    began, analyses, priors = time.perf_counter(), design.sweep.analyses, None
+    if source := analyses[name].priors_from:
+        if not result_path(root, task, source).exists():
+            raise RuntimeError(f"it takes its priors from {source}, which failed")
+        priors = read_json(result_path(root, task, source))["priors"][name]
+    simulation = _simulation(design, task)
+    problem = _problem(design.config(task, name, priors), simulation)
+    if analyses[name].method == "fit":
+        engine, checkpoints = (
+            Engine(problem, choose_kernel(problem), room=room),
+            Checkpoints(task.folder(root) / name),
+        )
+        progress = checkpoints.load([]) or Progress(engine.choice.kernel, engine.choice.reason, engine.batch)
+        verdict = drive(engine, progress, Hooks(checkpoints.save))
+        run = collect(engine, progress, verdict, {"config": problem.config.plain()}, None)
+        table, converged = run.summary.merge(run.autocorrelations, how="left"), run.converged
+    else:
+        solution = solve_problem(problem, analyses[name].method == "reml", room)
+        table, converged = solution.summary, solution.info["converged"]
+        table = table.assign(
+            hdi_low=table["mean"] - _NORMAL_QUANTILE * table["sd"],
+            hdi_high=table["mean"] + _NORMAL_QUANTILE * table["sd"],
+        )
+    carried = {
+        heir: centred_priors(table, problem.beliefs, problem.layout, wish.prior_df, wish.prior_shift)
+        if wish.prior_df
+        else recursive_priors(run)
+        for heir, wish in analyses.items()
+        if wish.priors_from == name
+    }
+    table["truth"] = table["parameter"].map(_truth(problem, simulation)).astype(float)
+    return {
+        "converged": converged,
+        "seconds": time.perf_counter() - began,
+        "priors": carried,
+        "table": table.to_dict("list"),
+    }
+
+
+def _truth(problem: Problem, simulation: Simulation | None) -> dict[str, float]:
+    """True parameters, and the true value of each function of breeding values alone, such as response."""
+    if simulation is None:
+        return {}
+    flat, functionals = np.full(problem.model.size, np.nan), problem.functionals
+    for (effect, trait), rows in simulation.true_values.groupby(["effect", "trait"]):
+        for span in (
+            span
+            for span in problem.catalogue.spans
+            if (span.kind, span.effect, span.trait) == ("genetic", effect, trait)
+        ):
+            values = pd.Series(rows["value"].to_numpy(), rows["animal"].astype(str)).reindex(span.levels)
+            flat[span.start : span.start + len(values)] = (
+                values / problem.layout.scales[problem.layout.traits.index(span.trait)]
+            )
+    linear = dict(zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True))
+    return dict(simulation.true_parameters.itertuples(index=False)) | linear

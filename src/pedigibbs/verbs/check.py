@@ -1,0 +1,91 @@
+"""`check` and `pedigree`: read and describe, and sample nothing."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pedigibbs.analysis.describe import describe, describe_pedigree, implied_priors
+from pedigibbs.errors import InputError
+from pedigibbs.inputs.config import Data
+from pedigibbs.inputs.loading import Overrides, Source, load_config, override, validate
+from pedigibbs.pedigrees.reading import read_pedigree
+from pedigibbs.runs.files import write_table
+from pedigibbs.runs.folder import claimed, refuse_overwrite
+from pedigibbs.runs.resources import Footprint, batch_size
+from pedigibbs.verbs.reading import log, read_problem
+
+_PEDIGREE_FILES = ("pedigree.csv", "ainverse.csv")
+
+
+def check(
+    config: Source, *, records: Any = None, pedigree: Any = None, set: Overrides = ()
+) -> dict[str, pd.DataFrame]:
+    """Read everything that `fit` would, and describe it.
+
+    Returns:
+        The tables "pedigree", "traits", "levels", "priors", "implied priors" and "notes".
+    """
+    problem = read_problem(load_config(config, set, records, pedigree), config)
+    batch_size(problem, Footprint.of(problem), "gibbs")  # Refuses a model that will not fit.
+    tables = {name: pd.DataFrame(rows) for name, rows in describe(problem).items()}
+    return tables | {
+        "implied priors": implied_priors(problem.beliefs, problem.layout),
+        "notes": pd.DataFrame({"note": problem.notes}),
+    }
+
+
+@dataclass(frozen=True, repr=False)
+class Relationships:
+    """A checked pedigree.
+
+    Attributes:
+        animals: The columns animal, sire, dam and inbreeding, with parents before their offspring.
+        inverse: A⁻¹, in the order of `animals`.
+        summary: Counts and inbreeding, in one row.
+    """
+
+    animals: pd.DataFrame
+    inverse: sp.csr_array
+    summary: pd.DataFrame
+
+
+def pedigree(
+    source: Any, out: str | Path | None = None, *, set: Overrides = (), force: bool = False
+) -> Relationships:
+    """Order a pedigree, and work out its inbreeding and A⁻¹.
+
+    Args:
+        source: A file, or a pandas or polars frame.
+        out: A folder for `pedigree.csv` and `ainverse.csv`.
+        set: Keys of a config's `data` table, such as `{"data.pedigree_rule": "sire_maternal_grandsire"}`.
+        force: Replace those files if they exist.
+    """
+    settings = override({"data": {}}, set)
+    if stray := [key for key in settings if key != "data"]:
+        raise InputError(f"A pedigree takes only keys that start with `data.`, not {stray[0]!r}.")
+    data = validate(Data, settings["data"] | {"pedigree": source}, settings)
+    if out is not None:
+        refuse_overwrite(Path(out), _PEDIGREE_FILES, force, [source])
+    notes: list[str] = []
+    found = read_pedigree(data, notes).pedigree
+    found.refuse_singular()
+    for note in notes:
+        log.warning(note)
+    result = Relationships(
+        found.frame(), found.inverse_relationship(), pd.DataFrame([describe_pedigree(found)])
+    )
+    if out is not None:
+        lower = sp.csr_array(sp.tril(result.inverse)).tocoo()
+        entries = pd.DataFrame(
+            {"row": found.ids[lower.row], "column": found.ids[lower.col], "value": lower.data}
+        )
+        with claimed(Path(out), _PEDIGREE_FILES, force, [source]):
+            for name, frame in zip(
+                _PEDIGREE_FILES, (result.animals, entries[np.abs(lower.data) > 0]), strict=True
+            ):
+                write_table(Path(out) / name, frame, digits=15)
+    return result

@@ -1,0 +1,23 @@
+"""`prior`."""
+
+from pathlib import Path
+
+from pedigibbs.analysis.collect import load
+from pedigibbs.analysis.elicit import recursive_priors
+from pedigibbs.analysis.run import Run
+from pedigibbs.inputs.writing import to_toml
+from pedigibbs.verbs.reading import log
+
+
+def prior(run: Run | str | Path) -> str:
+    """The `[priors]` tables, as TOML, that carry a run's posterior into the next analysis.
+
+    Use them with new records only. Records that the run has already seen would count twice.
+    """
+    run = run if isinstance(run, Run) else load(run)
+    if not run.converged:
+        log.warning(run.verdict)
+    return to_toml(
+        {"priors": recursive_priors(run)},
+        ["Use these priors with new records only: old ones would count twice."],
+    )

@@ -1,0 +1,124 @@
+"""`couple`, `simulate` and `sweep`."""
+
+import time
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
+
+from pedigibbs.errors import InputError
+from pedigibbs.inputs.loading import Overrides, Source, load_config, override, read_settings, validate
+from pedigibbs.inputs.studies import Programme
+from pedigibbs.inputs.writing import to_toml
+from pedigibbs.runs import folder as folders
+from pedigibbs.runs.display import progress_bar
+from pedigibbs.runs.files import replacing, write_json, write_table, write_text
+from pedigibbs.studies import results
+from pedigibbs.studies.convergence import CouplingStudy, study_convergence
+from pedigibbs.studies.design import read_design
+from pedigibbs.studies.executors import refuse_unusable
+from pedigibbs.studies.simulation import Simulation, matching_analysis, simulate_programme
+from pedigibbs.studies.sweeping import run_tasks
+from pedigibbs.verbs.reading import log, read_problem
+
+_COUPLING_FILES = (*folders.RUN_FILES, "meetings.csv", "bound.csv", "coupling.png")
+_SIMULATION_FILES = (*(f"{field.name}.csv" for field in fields(Simulation)), "fit.toml")
+_SWEEP_FILES = (*folders.RUN_FILES, "estimates.csv", "failures.csv", "rooms.json", "tasks", "slurm")
+
+
+def couple(
+    config: Source,
+    out: str | Path | None = None,
+    *,
+    records: Any = None,
+    pedigree: Any = None,
+    set: Overrides = (),
+    force: bool = False,
+    progress: bool = True,
+) -> CouplingStudy:
+    """Study convergence with coupled chains, as the config's `coupling` table says. Arguments are as for `fit`."""
+    began, settings = time.perf_counter(), load_config(config, set, records, pedigree)
+    inputs = [config, *settings.data.sources().values()]
+    if out is not None:
+        folders.refuse_overwrite(Path(out), _COUPLING_FILES, force, inputs)
+    problem = read_problem(settings, config)
+    with progress_bar(progress) as show:
+        study = study_convergence(problem, show)
+    if out is not None:
+        with folders.claimed(folder := Path(out), _COUPLING_FILES, force, inputs):
+            write_table(folder / "meetings.csv", study.meetings)
+            write_table(folder / "bound.csv", study.bound)
+            with replacing(folder / "coupling.png") as scratch:
+                study.plot().savefig(scratch, format="png", dpi=120)
+            ending = {
+                "command": "couple",
+                "finished": True,
+                "seconds": {"total": time.perf_counter() - began},
+            }
+            study = replace(study, info=folders.provenance(problem.config, folder) | study.info | ending)
+            write_json(folder / "run.json", study.info)
+    return study
+
+
+def simulate(
+    config: Source, out: str | Path | None = None, *, set: Overrides = (), force: bool = False
+) -> Simulation:
+    """Simulate a breeding programme. `out` also gets `fit.toml`, the model that made the records."""
+    programme = validate(Programme, override(read_settings(config), set), config)
+    if out is not None:
+        folders.refuse_overwrite(Path(out), _SIMULATION_FILES, force, [config])
+    simulation = simulate_programme(programme)
+    if out is not None:
+        with folders.claimed(folder := Path(out), _SIMULATION_FILES, force, [config]):
+            for field in fields(Simulation):
+                write_table(folder / f"{field.name}.csv", getattr(simulation, field.name), digits=7)
+            data = {"records": "records.csv", "pedigree": "pedigree.csv"}
+            write_text(folder / "fit.toml", to_toml({"data": data, "traits": matching_analysis(programme)}))
+    return simulation
+
+
+def sweep(
+    config: Source, out: str | Path, *, set: Overrides = (), force: bool = False, progress: bool = True
+) -> results.SweepResult:
+    """Run replicates × analyses × a grid of settings. Run again on the same folder, it finishes what is missing."""
+    began, design, folder = time.perf_counter(), read_design(config, set), Path(out).resolve()
+    refuse_unusable(design.sweep.executor, folder)
+    info = {
+        "format": folders.FORMAT,
+        "command": "sweep",
+        "fingerprint": design.fingerprint(),
+        "versions": folders.versions(),
+    }
+    earlier = folders.read_info(folder) if (folder / "run.json").exists() and not force else {}
+    if earlier.get("command") == "sweep" and earlier["fingerprint"] != info["fingerprint"]:
+        raise InputError(
+            f"{folder} holds a sweep with other settings or data. Choose another folder, or add --force."
+        )
+    continued = earlier.get("command") == "sweep"
+    inputs = [
+        config,
+        *(
+            path
+            for configs in design.configs
+            for one in configs.values()
+            for path in one.data.sources().values()
+        ),
+    ]
+    with folders.locked(folder) if continued else folders.claimed(folder, _SWEEP_FILES, force, inputs):
+        info["cells"] = [{name: one.plain() for name, one in configs.items()} for configs in design.configs]
+        info["config"] = design.sweep.model_dump(mode="json", exclude={"base"}, exclude_none=True)
+        write_json(folder / "run.json", info | {"finished": False})
+        with progress_bar(progress) as show:
+            run_tasks(design, folder, show)
+        result = results.gather(design, folder)
+        for field in fields(result):
+            write_table(folder / f"{field.name}.csv", getattr(result, field.name))
+        write_text(folder / "report.html", results.render(result))
+        write_json(
+            folder / "run.json",
+            info | {"finished": result.failures.empty, "seconds": {"total": time.perf_counter() - began}},
+        )
+    for failure in result.failures.head(20).to_dict("records"):
+        log.warning(
+            "%s failed on replicate %s. %s", failure["analysis"], failure["replicate"], failure["cause"]
+        )
+    return result
