@@ -28,6 +28,11 @@ class Density:
         """Where the density is highest."""
         return float(self.grid[np.argmax(self.density)])
 
+    @property
+    def smooth(self) -> bool:
+        """Whether it rises and falls about once."""
+        return bool(np.abs(np.diff(self.density)).sum() < 2.1 * self.density.max())
+
 
 def kernel_density(draws: np.ndarray) -> Density:
     """ArviZ's Gaussian kernel estimate. It is reflected at the extreme draws, so it crosses no bound."""

@@ -125,7 +125,8 @@ class Run:
     def density(self, parameter: str, method: str | None = None) -> Density:
         """A posterior density, by the method "kernel" or "conditional".
 
-        Without a method it is the averaged conditional where there is one. The result says which it is.
+        Without a method it is the averaged conditional, unless there is none or the conditionals are so
+        narrow that their average is still rough. The result says which it is.
         """
         draws = self.draws | self.predictive
         if parameter not in draws:
@@ -134,8 +135,9 @@ class Run:
             raise InputError(f'The method is "kernel" or "conditional", not {method!r}.')
         if not varies(draws[parameter]):
             raise InputError(f"{parameter} is held constant, so it has no density.")
-        if method != "kernel" and parameter in self._conditionals:
-            return self._conditionals[parameter]
+        found = self._conditionals.get(parameter) if method != "kernel" else None
+        if found and (method or found.smooth):
+            return found
         if method == "conditional":
             raise InputError(f"{parameter} has no conditional density in this run. Use the kernel estimate.")
         return kernel_density(draws[parameter])

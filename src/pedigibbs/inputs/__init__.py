@@ -1,1 +1,1 @@
-"""Configs, tables and other programs' formats."""
+"""Configs and tables, as users save them."""

@@ -64,7 +64,7 @@ def build_functionals(
             weights.append(np.vstack([_response_weights(values - origin, counts), np.eye(len(values))]))
     for name, parts in config.contrasts.items():
         names.append(f"contrast({name})")
-        rows.append(_contrast(name, parts, catalogue, fixed))
+        rows.append(contrast_row(name, parts, catalogue, fixed))
         weights.append(np.ones((1, 1)))
     kept: dict[int, str] = {}
     for label in config.output.keep:
@@ -144,9 +144,10 @@ def _cohorts(
     return animals[animals >= 0], cohort
 
 
-def _contrast(
+def contrast_row(
     name: str, parts: dict[str, float], catalogue: Catalogue, fixed: list[FixedEffects]
 ) -> sp.sparray:
+    """A contrast's weight on each effect, in the user's units. One that is not estimable is refused."""
     key, row = ("contrasts", name), np.zeros(len(catalogue.offset))
     for label, weight in parts.items():
         try:

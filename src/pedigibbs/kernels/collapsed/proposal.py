@@ -45,7 +45,7 @@ class Flow:
         location = x @ (self.linear * earlier).T + products @ (self.quadratic * earlier[:, first]).T / 4
         return self.location[None] + location, self.log_scale[None] + tame @ (self.spread * earlier).T / 2
 
-    def log_density(self, x: Array) -> Array:
+    def log_density(self, x: Array, stretch: float) -> Array:
         """The log density of each row of x."""
         xp = x.__array_namespace__()
         location, log_scale = self._conditionals(x)
@@ -53,7 +53,7 @@ class Flow:
         inner = xp.exp(self.log_tail)[None] * xp.asinh(scaled) - self.skew[None]
         base = xp.sinh(inner)
         slopes = self.log_tail[None] - log_scale + (xp.log1p(base**2) - xp.log1p(scaled**2)) / 2
-        return _log_student(base, _DF) + slopes.sum(-1)
+        return _log_student(base, _DF, stretch) + slopes.sum(-1)
 
     def shaped(self, base: Array) -> Array:
         """The first half of a draw: Student-t noise, given its skew and tails."""
@@ -70,10 +70,10 @@ def _products(size: int) -> tuple[np.ndarray, np.ndarray]:
     return np.tril_indices(size) if size <= _MOST_CROSSED else (np.arange(size), np.arange(size))
 
 
-def _log_student(x: Array, df: int) -> Array:
+def _log_student(x: Array, df: int, scale: float) -> Array:
     xp, size = x.__array_namespace__(), x.shape[-1]
-    constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi)
-    return constant - (df + size) / 2 * xp.log1p((x**2).sum(-1) / df)
+    constant = math.lgamma((df + size) / 2) - math.lgamma(df / 2) - size / 2 * math.log(df * math.pi * scale**2)
+    return constant - (df + size) / 2 * xp.log1p((x**2).sum(-1) / (df * scale**2))
 
 
 @pytree
@@ -102,12 +102,12 @@ class Proposal:
         """x."""
         return (positions - self.centre[None]) @ self.inverse_root.T
 
-    def log_density(self, positions: Array) -> Array:
-        """The log density of each row."""
+    def log_density(self, positions: Array, stretch: float = 1) -> Array:
+        """The log density of each row. `stretch` widens the proposal by scaling its noise."""
         xp, x = positions.__array_namespace__(), self.whiten(positions)
-        wide = _log_student(x / _WIDE_SCALE, _WIDE_DF) - x.shape[-1] * math.log(_WIDE_SCALE)
+        wide = _log_student(x, _WIDE_DF, _WIDE_SCALE * stretch)
         mixed = xp.logaddexp(
-            math.log(1 - _WIDE_SHARE) + self.flow.log_density(x), math.log(_WIDE_SHARE) + wide
+            math.log(1 - _WIDE_SHARE) + self.flow.log_density(x, stretch), math.log(_WIDE_SHARE) + wide
         )
         return mixed + xp.log(xp.diagonal(self.inverse_root)).sum()
 
@@ -116,10 +116,10 @@ class Proposal:
         """How many standard normal values make one draw."""
         return len(self.centre) + _DF + 2
 
-    def from_noise(self, normal: Array) -> Array:
+    def from_noise(self, normal: Array, stretch: float = 1) -> Array:
         """Rows of positions from rows of standard normal noise."""
         xp, size = normal.__array_namespace__(), len(self.centre)
-        direction, squares = normal[:, :size], normal[:, size:] ** 2
+        direction, squares = stretch * normal[:, :size], normal[:, size:] ** 2
         shaped = self.flow.shaped(direction / xp.sqrt(squares[:, 2:].mean(-1))[:, None])
         if isinstance(normal, np.ndarray):
             x = shaped

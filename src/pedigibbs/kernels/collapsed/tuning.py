@@ -1,5 +1,6 @@
 """Fitting the collapsed kernel's proposal. All of it happens before any draw is kept."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import jax
@@ -9,7 +10,7 @@ from scipy.special import logsumexp
 from pedigibbs.errors import RunError
 from pedigibbs.kernels.collapsed.coordinates import dimension, to_position
 from pedigibbs.kernels.collapsed.marginal import Marginal, marginalise
-from pedigibbs.kernels.collapsed.proposal import Proposal, fit_flow
+from pedigibbs.kernels.collapsed.proposal import Flow, Proposal, fit_flow
 from pedigibbs.kernels.collapsed.round import Plan, log_posterior
 from pedigibbs.model.model import Covariances, Model
 from pedigibbs.numerics.compiling import compile_soon
@@ -22,6 +23,8 @@ _MOST_DIFFERENCED_DIMENSIONS = 16
 _LEAST_EFFICIENCY = 0.08
 """An effective draw from NUTS costs about 25 factorisations. Below this, independent proposals cost more."""
 _STAGES = 5
+_STRETCH = 0.9
+_ENOUGH = 0.8
 _WIDEST_DEVIATION = 3.0
 
 
@@ -61,43 +64,51 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
         return replace(plan, proposal=_laplace(surface, to_position(plan.model, centre)), nuts=True)
     room = np.zeros(_STAGES * pilot_size(size))
     fit = compile_soon(fit_flow, plan.proposal, np.zeros((len(room), size)), room, room)
-    laplace = proposal = _laplace(surface, to_position(plan.model, centre))
+    laplace = _laplace(surface, to_position(plan.model, centre))
     if surface.exact:
         surface = Surface(log_posterior, cast(plan.marginal, "float64"), size, exact=False)
 
-    rng = np.random.default_rng([seed, 0, 1])
+    proposal, efficiency = _refine(laplace, surface, fit.result(), np.random.default_rng([seed, 0, 1]))
+    if nuts is None and efficiency < _LEAST_EFFICIENCY:
+        return replace(plan, proposal=laplace, nuts=True)
+    return replace(plan, proposal=proposal, nuts=False)
+
+
+def _refine(
+    proposal: Proposal, surface: Surface, fit: Callable[..., Flow], rng: np.random.Generator
+) -> tuple[Proposal, float]:
+    """Refit the proposal to all points so far, stage by stage. Returns the best one and its efficiency.
+
+    Points are drawn from a stretched proposal. A chain sticks where the proposal is too thin, so those are
+    the places that the fit has to see.
+    """
+    size, count = surface.size, pilot_size(surface.size)
+    stretch = 1 + _STRETCH / np.sqrt(size)
     positions, heights, tried, scores = np.zeros((0, size)), np.zeros(0), [], []
     while True:
-        new = proposal.from_noise(rng.normal(size=(pilot_size(size), proposal.noise_size)))
-        values = surface.values(new)
         tried.append(proposal)
-        scores.append(_efficiency(values - proposal.log_density(new)))
-        positions, heights = (
-            np.vstack([positions, new[values > -np.inf]]),
-            np.append(heights, values[values > -np.inf]),
-        )
-        if len(tried) == _STAGES or scores[-1] > 0.85 or (len(tried) > 1 and scores[-1] > 0.6):
-            break
-        log_weights = _tempered(
-            heights - logsumexp([earlier.log_density(positions) for earlier in tried], axis=0), 3 * size
-        )
-        weights, spare = np.exp(log_weights), len(room) - len(heights)
+        new = proposal.from_noise(rng.normal(size=(count, proposal.noise_size)), stretch)
+        values = surface.values(new)
+        new, values = new[values > -np.inf], values[values > -np.inf]
+        scores.append(_efficiency_of(proposal.log_density(new), values, values - proposal.log_density(new, stretch)))
+        positions, heights = np.vstack([positions, new]), np.append(heights, values)
+        sampled = logsumexp([earlier.log_density(positions, stretch) for earlier in tried], axis=0)
+        log_weights = _tempered(heights - sampled, 3 * size)
+        weights, spare = np.exp(log_weights), _STAGES * count - len(heights)
         mean = weights @ positions
-        moments = (
-            0.9 * (positions - mean).T * weights @ (positions - mean) + 0.1 * proposal.root @ proposal.root.T
-        )
-        proposal = Proposal.around(mean, moments)
-        padded = (
-            np.vstack([positions, np.tile(mean, (spare, 1))]),
-            np.pad(heights - heights.max(), (0, spare)),
-        )
-        flow = fit.result()(proposal, *padded, np.pad(log_weights, (0, spare), constant_values=-np.inf))
+        moments = (positions - mean).T * weights @ (positions - mean)
+        proposal = Proposal.around(mean, 0.9 * moments + 0.1 * proposal.root @ proposal.root.T)
+        padded = np.vstack([positions, np.tile(mean, (spare, 1))]), np.pad(heights - heights.max(), (0, spare))
+        flow = fit(proposal, *padded, np.pad(log_weights, (0, spare), constant_values=-np.inf))
         proposal = replace(proposal, flow=jax.device_get(flow))
-    # Later proposals have seen more points, so an earlier one has to be clearly better.
-    best = int(np.argmax(np.array(scores) * 1.25 ** np.arange(len(scores))))
-    if nuts is None and scores[best] < _LEAST_EFFICIENCY:
-        return replace(plan, proposal=laplace, nuts=True)
-    return replace(plan, proposal=tried[best], nuts=False)
+        if len(tried) == _STAGES or (len(tried) > 1 and scores[-1] > _ENOUGH):
+            return proposal, float(np.median(scores[-3:]))
+
+
+def _efficiency_of(log_proposal: np.ndarray, log_target: np.ndarray, log_weights: np.ndarray) -> float:
+    """The importance-sampling efficiency of a proposal, from weighted points that were not drawn from it."""
+    ratios, log_weights = log_target - log_proposal, log_weights - logsumexp(log_weights)
+    return float(np.exp(-logsumexp(log_weights + ratios) - logsumexp(log_weights - ratios)))
 
 
 def _laplace(surface: Surface, start: np.ndarray) -> Proposal:

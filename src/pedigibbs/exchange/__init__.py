@@ -1,0 +1,1 @@
+"""Other programs' set-ups as configs, and runs in their layouts."""

@@ -1,0 +1,34 @@
+"""What the importers share: the result they give, and the way they find data files."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pedigibbs.errors import InputError
+
+
+@dataclass
+class Setup:
+    """The tables of a config, and what its user should know of the translation."""
+
+    tables: dict[str, Any]
+    notes: list[str] = field(default_factory=list)
+
+
+def data_file(name: str, setup_file: Path, line: int) -> str:
+    """Find a file that a set-up names: beside the set-up, or in the working folder, in any case of letters."""
+    written = Path(name.strip("'\"").replace("\\", "/"))
+    for place in (setup_file.parent / written, written, setup_file.parent / written.name):
+        alike = sorted(path for path in place.parent.glob("*") if path.name.lower() == place.name.lower())
+        if found := next((path for path in (place, *alike) if path.is_file()), None):
+            return str(found.resolve())
+    raise InputError(f"{setup_file}, line {line}: the file {name} is not there. Put it beside {setup_file.name}.")
+
+
+def fortran_number(text: str) -> float | None:
+    """A number as Fortran reads it, such as 1.D-3, or None."""
+    try:
+        value = float(text.lower().replace("d", "e"))
+    except ValueError:
+        return None
+    return value if abs(value) < float("inf") else None

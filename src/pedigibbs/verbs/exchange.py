@@ -1,0 +1,60 @@
+"""`import` and `export`."""
+
+import os
+from pathlib import Path
+
+from pedigibbs.analysis.collect import load
+from pedigibbs.errors import InputError, suggestion
+from pedigibbs.exchange.blupf90 import read_blupf90
+from pedigibbs.exchange.mtgsam_export import FILES, export_mtgsam
+from pedigibbs.exchange.mtgsam_import import read_mtgsam
+from pedigibbs.inputs.config import Config
+from pedigibbs.inputs.loading import load_config
+from pedigibbs.inputs.writing import to_toml
+from pedigibbs.runs.files import replacing, write_text
+from pedigibbs.runs.folder import claimed, refuse_overwrite
+from pedigibbs.verbs.reading import log, read_problem
+
+_READERS = {"mtgsam": read_mtgsam, "blupf90": read_blupf90}
+
+
+def import_setup(format: str, *files: str | Path, out: str | Path | None = None, force: bool = False) -> Config:
+    """Turn another program's set-up into a config that reads the same data files. This is the command `import`.
+
+    Args:
+        format: "mtgsam", with the answer files of MTGSNRM, MTGSPREP and MTGSRUN, or "blupf90", with a
+            parameter file of RENUMF90 or BLUPF90.
+        out: The TOML file to write. It starts with a comment for each way in which the programs differ.
+        force: Replace that file if it exists.
+    """
+    if format not in _READERS:
+        raise InputError(f"There is no importer for {format!r}. {suggestion(format, _READERS)}")
+    setup = _READERS[format]([Path(file) for file in files])
+    for note in setup.notes:
+        log.warning(note)
+    config = load_config(setup.tables)
+    read_problem(config, config)  # A config that could not be fitted is not written.
+    if out is not None:
+        path, sources = Path(out), config.data.sources()
+        if path.is_dir():
+            raise InputError(f"{path} is a folder. Name the config file to write.")
+        refuse_overwrite(path.parent, [path.name], force, [*files, *sources.values()])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        setup.tables["data"] |= {role: Path(os.path.relpath(source, path.parent.resolve())).as_posix() for role, source in sources.items()}
+        write_text(path, to_toml(setup.tables, [f"Imported from {', '.join(Path(file).name for file in files)}.", *setup.notes]))
+    return config
+
+
+def export(format: str, folder: str | Path, out: str | Path | None = None, *, force: bool = False) -> list[Path]:
+    """Write a run as MTGSAM's files MTGS61, MTGS62 and MTGS63, in `out` or else the run's own folder."""
+    if format != "mtgsam":
+        raise InputError(f"There is no exporter for {format!r}. Known: mtgsam.")
+    notes: list[str] = []
+    files, target = export_mtgsam(load(folder), notes), Path(out or folder)
+    with claimed(target, FILES, force):
+        for name, content in files.items():
+            with replacing(target / name) as scratch:
+                scratch.write_bytes(content)
+    for note in notes:
+        log.warning(note)
+    return [target / name for name in files]
