@@ -46,7 +46,13 @@ def herd(seed=0, founders=8, young=22, missing=0.25):
 
 
 TWO_TRAITS = {
-    "a": {"fixed": ["sex", "year"], "covariates": ["age", "age^2"], "direct": "animal", "maternal": "dam", "random": ["dam"]},
+    "a": {
+        "fixed": ["sex", "year"],
+        "covariates": ["age", "age^2"],
+        "direct": "animal",
+        "maternal": "dam",
+        "random": ["dam"],
+    },
     "b": {"fixed": ["sex"], "direct": "animal", "maternal": "foster", "random": ["dam", "pen"]},
 }
 TWO_TRAIT_COVARIANCES = {
@@ -76,12 +82,17 @@ def sire_quadrature(records, log_prior, points=400):
     means = records.groupby("sire")["y"].transform("mean")
     sires, n = records["sire"].nunique(), len(records)
     within, between = ((records["y"] - means) ** 2).sum(), ((means - means.mean()) ** 2).sum()
-    roots = (np.arange(4 * points) + 0.5) / (4 * points)
+    roots = (np.arange(4 * points) + 0.5) / (11 * points / 4)
     logs = np.log(within / (n - sires)) + np.linspace(-1, 1, points) * 10 / np.sqrt(n - sires)
-    # The ratio is 3 root⁶, which resolves a spike at zero.
-    residual, ratio = np.exp(logs)[:, None], 3 * roots[None] ** 6
+    # The ratio is root⁶ / 3, which resolves a spike at zero and puts the bound of 1/3 on the edge of a cell.
+    residual, ratio = np.exp(logs)[:, None], roots[None] ** 6 / 3
     sire, total = ratio * residual, residual * (1 + ratio * n / sires)
-    log_weight = -(n - sires) / 2 * np.log(residual) - within / 2 / residual - (sires - 1) / 2 * np.log(total) - between / 2 / total
+    log_weight = (
+        -(n - sires) / 2 * np.log(residual)
+        - within / 2 / residual
+        - (sires - 1) / 2 * np.log(total)
+        - between / 2 / total
+    )
     with np.errstate(all="ignore"):
         log_weight = log_weight + log_prior(sire, residual) + 2 * np.log(residual) + 5 * np.log(roots)
     weight = np.exp(np.nan_to_num(log_weight - np.nanmax(log_weight), nan=-np.inf))
@@ -100,13 +111,17 @@ class Dense:
             return np.array([values[row] * (name == trait) for row, name in self.long], float)
 
         def incidence(effect, trait, source, levels):
-            return {f"{effect}.{trait}[{level}]": column(trait, records[source].astype(str) == level) for level in levels}
+            return {
+                f"{effect}.{trait}[{level}]": column(trait, records[source].astype(str) == level) for level in levels
+            }
 
         x, self.z, self.kernels = {}, {}, {}
         for name, model in traits.items():
             x[f"intercept.{name}"] = column(name, np.ones(len(records)))
             for factor in model.get("fixed", []):
-                x |= incidence(factor, name, factor, sorted(records.loc[records[name].notna(), factor].astype(str).unique())[1:])
+                x |= incidence(
+                    factor, name, factor, sorted(records.loc[records[name].notna(), factor].astype(str).unique())[1:]
+                )
             for text in model.get("covariates", []):
                 x[f"{text}.{name}"] = column(name, records[text.split("^")[0]] ** int([*text.split("^"), 1][1]))
         for role in ("sire", "direct", "maternal"):
@@ -143,7 +158,9 @@ class Dense:
         w, p = self.w.to_numpy(), self.x.shape[1]
         matrix = w.T @ np.linalg.solve(residual, w) + scipy.linalg.block_diag(np.zeros((p, p)), np.linalg.inv(random))
         inverse, labels = np.linalg.inv(matrix), self.w.columns
-        return pd.Series(inverse @ w.T @ np.linalg.solve(residual, self.y), labels), pd.DataFrame(inverse, labels, labels)
+        return pd.Series(inverse @ w.T @ np.linalg.solve(residual, self.y), labels), pd.DataFrame(
+            inverse, labels, labels
+        )
 
 
 def by_label(result):

@@ -5,7 +5,17 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from herds import SHARED, TWO_TRAIT_COVARIANCES, TWO_TRAITS, Dense, assert_close_in_errors, by_label, held, herd, needs_shared
+from herds import (
+    SHARED,
+    TWO_TRAIT_COVARIANCES,
+    TWO_TRAITS,
+    Dense,
+    assert_close_in_errors,
+    by_label,
+    held,
+    herd,
+    needs_shared,
+)
 from scipy import optimize, stats
 
 import pedigibbs
@@ -28,7 +38,7 @@ CONFIG = {
 def linear_functions():
     """The weights of the contrast and of each measure of response, straight from their definitions."""
     animals = RECORDS.drop_duplicates("animal")
-    time, labels = (animals["year"] - 2000).to_numpy(), [f"direct.a[{animal}]" for animal in animals["animal"]]
+    time, labels = ((animals["year"] - 2000).to_numpy(), [f"direct.a[{animal}]" for animal in animals["animal"]])
     intercept, slope = np.linalg.pinv(np.column_stack([np.ones(len(time)), time]))
     weights = {
         "response(direct.a)": (time == 2) / (time == 2).sum() - (time == 0) / (time == 0).sum(),
@@ -96,14 +106,19 @@ def test_blup_with_standard_errors_and_reliabilities():
     np.testing.assert_allclose(table["sd"], np.sqrt(np.diag(COVARIANCE)), rtol=1e-5)
     own = COVARIANCE.at["direct.a[60]", "direct.a[60]"]
     assert table.at["direct.a[60]", "reliability"] == pytest.approx(1 - own / 9 / DENSE.a.at["60", "60"])
-    row, weights = solution.summary.set_index("parameter").loc["contrast(mixed)"], linear_functions()["contrast(mixed)"]
+    row, weights = (
+        solution.summary.set_index("parameter").loc["contrast(mixed)"],
+        linear_functions()["contrast(mixed)"],
+    )
     assert (row["mean"], row["sd"] ** 2) == pytest.approx((weights @ MEAN, weights @ COVARIANCE @ weights), rel=1e-5)
 
 
 def test_the_phenotypic_variance_counts_the_direct_maternal_covariance_once():
     estimates = pedigibbs.solve(CONFIG, **DATA).summary.set_index("parameter")["mean"]
     assert estimates["var(phenotypic.a)"] == pytest.approx(9 + 4 - 2 + 2 + 8)
-    assert (estimates["h2(a)"], estimates["m2(a)"], estimates["share(dam.a)"]) == pytest.approx((9 / 21, 4 / 21, 2 / 21))
+    assert (estimates["h2(a)"], estimates["m2(a)"], estimates["share(dam.a)"]) == pytest.approx(
+        (9 / 21, 4 / 21, 2 / 21)
+    )
 
 
 MODELS = [
@@ -121,14 +136,21 @@ def test_the_marginal_likelihood_and_its_gradient_on_random_models(x64, seed):
     both = jax.jit(jax.value_and_grad(likelihood))
 
     def random_matrices():
-        return {key: np.atleast_2d(stats.wishart(9, np.eye(len(rows)) / 9).rvs(random_state=rng)) for key, rows in likelihood.rows.items()}
+        return {
+            key: np.atleast_2d(stats.wishart(9, np.eye(len(rows)) / 9).rvs(random_state=rng))
+            for key, rows in likelihood.rows.items()
+        }
 
     for _ in range(3):
         at, towards = random_matrices(), random_matrices()
         value, gradient = both(at)
-        ahead, behind = (dense.log_likelihood({key: at[key] + step * towards[key] for key in at}) for step in (1e-5, -1e-5))
+        ahead, behind = (
+            dense.log_likelihood({key: at[key] + step * towards[key] for key in at}) for step in (1e-5, -1e-5)
+        )
         assert value == pytest.approx(dense.log_likelihood(at), abs=1e-6)
-        assert sum(jnp.sum(gradient[key] * towards[key]) for key in at) == pytest.approx((ahead - behind) / 2e-5, rel=1e-4)
+        assert sum(jnp.sum(gradient[key] * towards[key]) for key in at) == pytest.approx(
+            (ahead - behind) / 2e-5, rel=1e-4
+        )
 
 
 def test_reml_and_its_standard_errors_equal_a_dense_search():
@@ -140,7 +162,10 @@ def test_reml_and_its_standard_errors_equal_a_dense_search():
 
     best = optimize.minimize(deviance, [5, 5], method="Nelder-Mead", options={"xatol": 1e-7, "fatol": 1e-12}).x
     steps = 1e-3 * np.eye(2)
-    hessian = [[sum(a * b * deviance(best + a * i + b * j) for a in (1, -1) for b in (1, -1)) / 4e-6 for i in steps] for j in steps]
+    hessian = [
+        [sum(a * b * deviance(best + a * i + b * j) for a in (1, -1) for b in (1, -1)) / 4e-6 for i in steps]
+        for j in steps
+    ]
     solution = pedigibbs.solve({"traits": traits}, reml=True, **DATA)
     np.testing.assert_allclose(solution.summary["mean"][:2], best, rtol=1e-4)
     np.testing.assert_allclose(solution.summary["sd"][:2], np.sqrt(np.diag(np.linalg.inv(hessian))), rtol=1e-3)
@@ -156,8 +181,13 @@ def test_reml_on_the_boundary_says_so():
 
 
 @needs_shared
-@pytest.mark.parametrize(("random", "published"), [([], [3.060441, 2.938412]), (["cohort", "mother"], [2.298532, 0.882031, 1.118470, 1.629003])])
+@pytest.mark.parametrize(
+    ("random", "published"),
+    [([], [3.060441, 2.938412]), (["cohort", "mother"], [2.298532, 0.882031, 1.118470, 1.629003])],
+)
 def test_reml_equals_asreml_on_the_gryphons(random, published):
     data = {name: SHARED / f"data/gryphon/{name}.csv" for name in ("records", "pedigree")}
-    solution = pedigibbs.solve({"data": data, "traits": {"birth_weight": {"fixed": ["sex"], "direct": "id", "random": random}}}, reml=True)
+    solution = pedigibbs.solve(
+        {"data": data, "traits": {"birth_weight": {"fixed": ["sex"], "direct": "id", "random": random}}}, reml=True
+    )
     np.testing.assert_allclose(solution.summary["mean"][: len(published)], published, atol=5e-4)

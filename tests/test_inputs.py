@@ -7,7 +7,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
-from herds import SHARED, by_label, herd, held, needs_shared
+from herds import SHARED, by_label, held, herd, needs_shared
 
 import pedigibbs
 from pedigibbs import InputError
@@ -92,7 +92,11 @@ def test_a_mark_that_could_group_thousands_is_asked_about(read):
         ("Süd,4", '"Süd,4', r"line 6: a quotation mark"),
         ("farm,y", "farm,Y", r"no column 'y'. Did you mean 'Y'"),
         ("y,x", "y,y", r"line 1: the column 'y' appears twice"),
-        ("Süd,-2.25,4\nSüd,NA,3\nSüd", ",-2.25,4\n,NA,3\n", r"lines 4, 6: 'farm' is missing on 2 records of y.*drop_incomplete"),
+        (
+            "Süd,-2.25,4\nSüd,NA,3\nSüd",
+            ",-2.25,4\n,NA,3\n",
+            r"lines 4, 6: 'farm' is missing on 2 records of y.*drop_incomplete",
+        ),
         (CLEAN, "", "no rows"),
         (CLEAN, "farm,y,x\n", "no rows"),
         (CLEAN, "farm,y,x\na,1,1\na,1,2\na,1,4\n", "does not vary"),
@@ -119,7 +123,9 @@ def test_an_undeclared_missing_code_is_named(read, caplog):
 
 
 def test_a_subset_keeps_the_rows_it_names(read):
-    assert read(CLEAN, {"y": {}}, subset={"x": {"max": 2}, "farm": {"values": ["Bärenhof"]}}).values.tolist() == [[1.5, 0, 7]]
+    assert read(CLEAN, {"y": {}}, subset={"x": {"max": 2}, "farm": {"values": ["Bärenhof"]}}).values.tolist() == [
+        [1.5, 0, 7]
+    ]
 
 
 @needs_shared
@@ -138,7 +144,9 @@ def notes(config, records=RECORDS, pedigree=PEDIGREE):
 
 
 def test_a_few_unknown_animals_become_founders_and_many_are_an_error():
-    assert "1 of the 22 ids in column 'animal' are not in" in notes(ANIMAL, RECORDS.replace({"animal": {30: 99}}).fillna(1))
+    assert "1 of the 22 ids in column 'animal' are not in" in notes(
+        ANIMAL, RECORDS.replace({"animal": {30: 99}}).fillna(1)
+    )
     with pytest.raises(InputError, match="Write them alike"):
         notes(ANIMAL, RECORDS.assign(animal="X" + RECORDS["animal"].astype(str)))
 
@@ -150,7 +158,9 @@ def test_an_unknown_dam_is_a_founder_of_her_own():
     }
     orphans, records = PEDIGREE["animal"].isin([9, 12, 20]), RECORDS.drop(columns="dam")
     unknown = pedigibbs.solve(config, records=records, pedigree=PEDIGREE.assign(dam=PEDIGREE["dam"].mask(orphans, 0)))
-    named = pedigibbs.solve(config, records=records, pedigree=PEDIGREE.assign(dam=PEDIGREE["dam"].mask(orphans, 100 + PEDIGREE["animal"])))
+    named = pedigibbs.solve(
+        config, records=records, pedigree=PEDIGREE.assign(dam=PEDIGREE["dam"].mask(orphans, 100 + PEDIGREE["animal"]))
+    )
     assert set(unknown.breeding_values["animal"]) == set(PEDIGREE["animal"].astype(str))
     ours = by_label(unknown)[["mean", "sd"]]
     np.testing.assert_allclose(ours, by_label(named).loc[ours.index, ["mean", "sd"]], atol=1e-7)
@@ -161,7 +171,9 @@ def test_traits_that_never_share_a_record_are_said_to_be_unidentified():
     config = {"traits": {"a": {"direct": "animal"}, "b": {"direct": "animal"}}}
     assert "residual covariance is not identified. It is held at zero" in notes(config, records)
     prior = {"residual": {"family": "inverse_wishart", "df": 4, "mean": [1, 1]}}
-    assert "residual covariance is not identified. It shows only its prior" in notes(config | {"priors": prior}, records)
+    assert "residual covariance is not identified. It shows only its prior" in notes(
+        config | {"priors": prior}, records
+    )
 
 
 def test_confounded_effects_are_named_and_contrasts_of_them_refused():
@@ -191,7 +203,10 @@ def test_crossed_factors_get_a_level_for_each_pair():
         ({"genetic": {"family": "inverse_wishart", "df": 5, "mean": [[1, 2], [2, 1]]}}, "positive definite"),
         ({"genetic": {"family": "inverse_wishart", "df": 5, "mean": [[1, 0.5], [0, 1]]}}, "symmetric"),
         ({"genetic": {"family": "inverse_wishart", "df": 5}}, "exactly one of"),
-        ({"genetic": {"family": "fixed", "value": [[2, 1], [1, 2]], "groups": [["direct"], ["maternal"]]}}, "must be 0"),
+        (
+            {"genetic": {"family": "fixed", "value": [[2, 1], [1, 2]], "groups": [["direct"], ["maternal"]]}},
+            "must be 0",
+        ),
         ({"genetic": {"family": "beta_ratio", "a": 1, "b": 1, "max_ratio": 1}}, "one variance"),
         ({"genetic": {"family": "dirichlet_process", "groups": [["direct"]]}}, "supported on one term"),
         ({"random": {"sex": {"family": "dirichlet_process", "base": {"family": "uniform"}}}}, "proper prior"),
@@ -206,7 +221,9 @@ def test_priors_that_make_no_sense_are_refused(priors, message):
 
 def test_an_improper_prior_that_is_not_refused_gets_a_warning():
     assert "the posterior may be too" in notes(ANIMAL | {"priors": {"genetic": {"family": "uniform"}}})
-    assert "the posterior is improper" in notes(ANIMAL | {"priors": {"genetic": {"family": "jeffreys"}, "allow_improper": True}})
+    assert "the posterior is improper" in notes(
+        ANIMAL | {"priors": {"genetic": {"family": "jeffreys"}, "allow_improper": True}}
+    )
 
 
 CONFIG = '[data]\nrecords = "records.csv"\n\n[traits.y]\nfixed = ["farm"]\n'
@@ -215,7 +232,11 @@ CONFIG = '[data]\nrecords = "records.csv"\n\n[traits.y]\nfixed = ["farm"]\n'
 @pytest.mark.parametrize(
     ("config", "arguments", "message"),
     [
-        (CONFIG + 'covariate = ["x"]', [], "model.toml, line 6: traits.y.covariate: unknown key. Did you mean 'covariates'?"),
+        (
+            CONFIG + 'covariate = ["x"]',
+            [],
+            "model.toml, line 6: traits.y.covariate: unknown key. Did you mean 'covariates'?",
+        ),
         (CONFIG + "[sampler]\nchains = 0", [], "model.toml, line 7: sampler.chains"),
         (CONFIG + '[priors.residual]\nfamily = "wishart"', [], "Did you mean 'inverse_wishart'?"),
         (CONFIG + '[priors.residual]\nfamily = "fixed"\nvalue = -1', [], "model.toml, line 8: priors.residual.value"),
@@ -225,7 +246,11 @@ CONFIG = '[data]\nrecords = "records.csv"\n\n[traits.y]\nfixed = ["farm"]\n'
         (CONFIG, ["--set", "sampler.sead=2"], "Did you mean 'seed'?"),
         (CONFIG, ["--set", "sampler"], "dotted.key=value"),
         (CONFIG, ["--set", "sampler.memory_gb=0.001"], "would need about 0.6 GB"),
-        (CONFIG, ["--set", "sampler.kernel=collapsed", "--set", "residuals.distribution=student_t"], "Use the gibbs kernel"),
+        (
+            CONFIG,
+            ["--set", "sampler.kernel=collapsed", "--set", "residuals.distribution=student_t"],
+            "Use the gibbs kernel",
+        ),
         (CONFIG, ["--set", "output.keep=['farm[Nord]']"], "has no level 'Nord'"),
         (CONFIG, ["--chains", "2"], "--chains"),
     ],

@@ -61,8 +61,14 @@ def generalized_and_uniform():
         "a": {"direct": "animal", "maternal": "dam", "random": ["dam", "pen"]},
         "b": {"direct": "animal", "random": ["dam"]},
     }
-    first, slopes, spread = np.array([[3, 1], [1, 4]]), np.array([-0.4, 0.2]), np.array([[0.3, 0.1], [0.1, 0.2]])
-    generalized = {"df": [8, 4], "blocks": [2, 1], "scales": [first, 2.0], "slopes": [[slopes.tolist()]], "slope_variances": [spread]}
+    first, slopes, spread = (np.array([[3, 1], [1, 4]]), np.array([-0.4, 0.2]), np.array([[0.3, 0.1], [0.1, 0.2]]))
+    generalized = {
+        "df": [8, 4],
+        "blocks": [2, 1],
+        "scales": [first, 2.0],
+        "slopes": [[slopes.tolist()]],
+        "slope_variances": [spread],
+    }
     priors = {
         "genetic": {"family": "generalized_inverse_wishart", **generalized},
         "random": {"dam": {"family": "uniform", "upper": [0.6, 1.0]}, "pen": {"family": "fixed", "value": 0.3}},
@@ -97,7 +103,10 @@ def bounded_ratios():
     def draw(rng):
         sire, residual = 0.9 / rng.chisquare(3, 20 * N), stats.t(8).rvs(20 * N, rng) ** 2
         sire, residual = (values[sire < 0.4 * residual][:N] for values in (sire, residual))
-        return [v[:, None, None] for v in (sire, residual * rng.beta(0.7, 3, N), residual * 0.5 * rng.beta(2, 0.7, N), residual)]
+        return [
+            v[:, None, None]
+            for v in (sire, residual * rng.beta(0.7, 3, N), residual * 0.5 * rng.beta(2, 0.7, N), residual)
+        ]
 
     return {"traits": {"a": {"sire": "sire", "random": ["pen", "dam"]}}, "priors": priors}, draw
 
@@ -107,9 +116,16 @@ def process(related):
         return {"family": "scaled_inverse_chi_square", "df": df, "value": 1}
 
     dirichlet = {"family": "dirichlet_process", "precision_shape": 3, "precision_rate": 1, "base": chi_square(5)}
-    config = {"traits": {"a": {"sire": "sire"}}, "priors": {"genetic": dirichlet}, "residuals": {"distribution": "student_t"}}
+    config = {
+        "traits": {"a": {"sire": "sire"}},
+        "priors": {"genetic": dirichlet},
+        "residuals": {"distribution": "student_t"},
+    }
     if not related:
-        config = {"traits": {"a": {"fixed": ["sex"], "random": ["animal"]}}, "priors": {"random": {"animal": dirichlet}}}
+        config = {
+            "traits": {"a": {"fixed": ["sex"], "random": ["animal"]}},
+            "priors": {"random": {"animal": dirichlet}},
+        }
     config["priors"]["residual"] = chi_square(8)
     return config, lambda rng: [df / rng.chisquare(df, (N, 1, 1)) for df in (5, 8)]
 
@@ -117,7 +133,11 @@ def process(related):
 def student_two_traits():
     prior = {"family": "inverse_wishart", "df": 6, "scale": [[3, 1], [1, 3]]}
     traits = {"a": {"fixed": ["sex"], "direct": "animal"}, "b": {"direct": "animal"}}
-    config = {"traits": traits, "priors": {"genetic": prior, "residual": prior}, "residuals": {"distribution": "student_t", "df": 4}}
+    config = {
+        "traits": traits,
+        "priors": {"genetic": prior, "residual": prior},
+        "residuals": {"distribution": "student_t", "df": 4},
+    }
     return config, lambda rng: [inverse_wishart(rng, 6, prior["scale"]) for _ in range(2)]
 
 
@@ -202,10 +222,19 @@ def run_gibbs(problem, states, records, interweave=True):
 
 def run_collapsed(problem, states, records, nuts=False):
     model, marginal = problem.model, collapsed.marginalise(problem.model)
-    positions = np.stack([coordinates.to_position(model, [matrix[i] for matrix in states.covariances]) for i in range(N)])
-    plan = replace(tuning.untuned(marginal), proposal=Proposal.around(positions.mean(0), np.cov(positions.T)), nuts=nuts, adaptation=0)
+    positions = np.stack(
+        [coordinates.to_position(model, [matrix[i] for matrix in states.covariances]) for i in range(N)]
+    )
+    plan = replace(
+        tuning.untuned(marginal),
+        proposal=Proposal.around(positions.mean(0), np.cov(positions.T)),
+        nuts=nuts,
+        adaptation=0,
+    )
     start = collapsed.start(plan, problem.neutral, 1, 0)
-    start = replace(jax.tree.map(lambda leaf: np.repeat(leaf, N, axis=0), start), position=positions, step_size=np.full(N, 0.25))
+    start = replace(
+        jax.tree.map(lambda leaf: np.repeat(leaf, N, axis=0), start), position=positions, step_size=np.full(N, 0.25)
+    )
 
     # Each replicate has its own right-hand sides: W′y and y′y for each pattern and pair of traits.
     first = sum(len(term.traits) ** 2 for term in model.terms)
@@ -215,7 +244,7 @@ def run_collapsed(problem, states, records, nuts=False):
         for a, design in enumerate(problem.equations.designs)
         for b in range(len(model.records))
     ]
-    rows, columns = np.tile(marginal.places.flat(), len(pairs)), first + np.repeat(np.arange(len(pairs)), model.size)
+    rows, columns = (np.tile(marginal.places.flat(), len(pairs)), first + np.repeat(np.arange(len(pairs)), model.size))
     right = np.hstack([other @ design for design, _, other in pairs])
     squares = np.pad(np.stack([(own * other).sum(1) for _, own, other in pairs], axis=1), ((0, 0), (first, 0)))
 
@@ -229,7 +258,10 @@ def worst_departure(case, kernel, seed=1, **options):
     config, draw = case
     problem = pedigibbs.build(config, records=RECORDS, pedigree=PEDIGREE)
     states, records = simulate(problem, draw, np.random.default_rng(seed))
-    before, after = statistics(problem, states, records), statistics(problem, kernel(problem, states, records, **options), records)
+    before, after = (
+        statistics(problem, states, records),
+        statistics(problem, kernel(problem, states, records, **options), records),
+    )
     # A kernel that stood still would pass, so it must have moved.
     assert all((before[name] != after[name]).mean() > 0.5 for name in before)
     scores = {name: abs(stats.ttest_rel(before[name], after[name]).statistic) for name in before}

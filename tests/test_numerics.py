@@ -30,7 +30,12 @@ def test_the_cipher_is_the_standard_threefry():
 def test_keys_of_other_rounds_chains_and_paths_are_unrelated():
     root = round_key(1, 0, 0)
     paths = [key for parent in jax.random.split(root, 4) for key in (parent, *jax.random.split(parent, 3))]
-    streams = np.array([noise(key, (KEYS,), "float32") for key in (root, round_key(2, 0, 0), round_key(1, 1, 0), round_key(1, 0, 1), *paths)])
+    streams = np.array(
+        [
+            noise(key, (KEYS,), "float32")
+            for key in (root, round_key(2, 0, 0), round_key(1, 1, 0), round_key(1, 0, 1), *paths)
+        ]
+    )
     assert np.abs(np.corrcoef(streams) - np.eye(len(streams))).max() < 4.5 / KEYS**0.5
     assert stats.kstest(streams.ravel(), "norm").pvalue > 1e-3
 
@@ -57,7 +62,15 @@ def test_adaptive_rejection_ends_on_a_start_that_gives_no_envelope(x64):
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_bounded_variances_match_quadrature_however_hard_the_data_press(x64, dtype):
     draw = jax.jit(jax.vmap(bounded_variance, (0, None, None, None, None)))
-    for shape, rate, taper in [(12, 0.3, 0), (12, 300, 0), (12, 300, 2), (12, 1e-6, 2), (-0.5, 0.1, 0), (2500, 2500, 0), (0.1, 0.2, 0.01)]:
+    for shape, rate, taper in [
+        (12, 0.3, 0),
+        (12, 300, 0),
+        (12, 300, 2),
+        (12, 1e-6, 2),
+        (-0.5, 0.1, 0),
+        (2500, 2500, 0),
+        (0.1, 0.2, 0.01),
+    ]:
         values = np.log(np.asarray(draw(keys(), *np.array([shape, rate, 1, taper], dtype)), float))
         grid = np.linspace(values.min() - np.ptp(values), min(values.max() + np.ptp(values), -1e-12), 200_001)
         logs = -shape * grid - rate * np.exp(-grid) + taper * np.log(-np.expm1(grid))
@@ -92,7 +105,9 @@ def system(request):
     width, rng, nodes = request.param, np.random.default_rng(request.param), 260
     graph = graphs.adjacency(sp.random_array((nodes, nodes), density=0.006, rng=rng))
     slots = np.flatnonzero((rng.random(nodes * width) < 0.85) | (np.arange(nodes * width) % width == 0))
-    dense = ((graph.toarray() | np.eye(nodes, dtype=bool))[np.ix_(slots // width, slots // width)]) * rng.normal(size=(len(slots),) * 2)
+    dense = ((graph.toarray() | np.eye(nodes, dtype=bool))[np.ix_(slots // width, slots // width)]) * rng.normal(
+        size=(len(slots),) * 2
+    )
     dense = dense + dense.T
     dense += np.diag(np.abs(dense).sum(axis=0) + 1)
     order = elimination.find_order(graph, width)
@@ -101,7 +116,12 @@ def system(request):
     stored, positions = planner.positions(rows, columns)
 
     def blocks(matrix):
-        return jnp.zeros(np.prod(planner.pattern.shape)).at[positions].set(matrix[rows[stored], columns[stored]]).reshape(planner.pattern.shape)
+        return (
+            jnp.zeros(np.prod(planner.pattern.shape))
+            .at[positions]
+            .set(matrix[rows[stored], columns[stored]])
+            .reshape(planner.pattern.shape)
+        )
 
     def vector(values):
         return jnp.zeros(len(planner.pattern.pivots) * width).at[planner.places].set(values).reshape(-1, width)
@@ -116,7 +136,9 @@ def test_the_sparse_factor_solves_draws_and_inverts_as_dense_algebra_does(x64, s
     @jax.jit
     def everything(matrix):
         factor = cholesky.factorise(pattern, matrix)
-        means, draws, _ = jax.vmap(lambda unit: cholesky.sample(pattern, factor, vector(right), vector(unit)))(jnp.eye(len(dense)))
+        means, draws, _ = jax.vmap(lambda unit: cholesky.sample(pattern, factor, vector(right), vector(unit)))(
+            jnp.eye(len(dense))
+        )
         return cholesky.log_det(factor), means[0], draws - means, cholesky.inverse_diagonal(pattern, factor)
 
     log_det, mean, deviations, diagonal = everything(blocks(dense))

@@ -13,7 +13,9 @@ from pedigibbs import InputError
 @st.composite
 def pedigrees(draw):
     """Any parents that came earlier, selfing and unknown parents included."""
-    rows = [(animal, *(draw(st.integers(0, animal - 1)) for _ in "sd")) for animal in range(1, draw(st.integers(2, 25)))]
+    rows = [
+        (animal, *(draw(st.integers(0, animal - 1)) for _ in "sd")) for animal in range(1, draw(st.integers(2, 25)))
+    ]
     return pd.DataFrame(rows, columns=["animal", "sire", "dam"])
 
 
@@ -30,7 +32,9 @@ def test_the_inverse_and_inbreeding_equal_the_tabular_method_in_any_order(pedigr
 def read(write):
     def call(rows, header="animal,sire,dam", **settings):
         text = "\n".join(filter(None, [header, *(row.strip() for row in rows.split(";"))]))
-        return pedigibbs.pedigree(write("pedigree.txt", text), set={f"data.{key}": value for key, value in settings.items()})
+        return pedigibbs.pedigree(
+            write("pedigree.txt", text), set={f"data.{key}": value for key, value in settings.items()}
+        )
 
     return call
 
@@ -82,7 +86,9 @@ def test_ids_stay_distinct_and_are_written_back_as_typed(write, tmp_path):
 
 @pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
 def test_float_and_integer_columns_of_a_frame_name_the_same_animal(frame):
-    assert triples(pedigibbs.pedigree(frame({"animal": [1, 2, 3], "sire": [None, None, 1.0], "dam": [0, 0, 2]}))) == TRIO
+    assert (
+        triples(pedigibbs.pedigree(frame({"animal": [1, 2, 3], "sire": [None, None, 1.0], "dam": [0, 0, 2]}))) == TRIO
+    )
 
 
 def test_ids_that_have_lost_digits_are_refused(read):
@@ -106,7 +112,9 @@ def test_selfing_is_accepted_with_a_note(read, caplog):
 
 
 def test_only_mothers_known(read):
-    np.testing.assert_allclose(np.linalg.inv(read("G,0,0; M,0,G; P,0,M").inverse.toarray())[[0, 1, 0], [1, 2, 2]], [0.5, 0.5, 0.25])
+    np.testing.assert_allclose(
+        np.linalg.inv(read("G,0,0; M,0,G; P,0,M").inverse.toarray())[[0, 1, 0], [1, 2, 2]], [0.5, 0.5, 0.25]
+    )
 
 
 def test_a_repeated_row_with_other_parents_is_an_error(read):
@@ -119,7 +127,9 @@ def test_the_command_writes_the_inverse_and_never_replaces_its_input(command, wr
     status, _, error = command("pedigree", source, "--out", tmp_path, "--force")
     assert status == 2 and "would replace the input" in error
     assert command("pedigree", source, "--out", tmp_path / "out")[0] == 0
-    entries = pd.read_csv(tmp_path / "out/ainverse.csv", dtype={"row": str, "column": str}).set_index(["row", "column"])["value"]
+    entries = pd.read_csv(tmp_path / "out/ainverse.csv", dtype={"row": str, "column": str}).set_index(
+        ["row", "column"]
+    )["value"]
     assert entries["'=SUM(A1)", "'=SUM(A1)"] == 2 and entries["'=SUM(A1)", "1"] == -1 and entries["2", "1"] == 0.5
 
 

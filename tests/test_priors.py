@@ -21,7 +21,12 @@ def genetic_prior(size, table):
 def test_the_generalized_prior_reduces_to_scipys_inverse_wishart(x64, blocks):
     size, df = sum(blocks), 8
     scale = stats.wishart(size + 2, np.eye(size)).rvs(random_state=0)
-    table = {"family": "generalized_inverse_wishart", "df": [df - size + own for own in blocks], "blocks": blocks, "scale": scale}
+    table = {
+        "family": "generalized_inverse_wishart",
+        "df": [df - size + own for own in blocks],
+        "blocks": blocks,
+        "scale": scale,
+    }
     prior, units = genetic_prior(size, table)
     reference = stats.invwishart(df, scale)
     theirs = reference.rvs(10_000, random_state=1)
@@ -40,7 +45,9 @@ def test_the_papers_printed_equivalence_is_not_the_inverse_wishart():
 
 
 def test_modes_give_the_scale_matrix_of_equation_37():
-    prior, units = genetic_prior(2, {"family": "generalized_inverse_wishart", "df": [30, 10], "mode": [[100, -40], [-40, 50]]})
+    prior, units = genetic_prior(
+        2, {"family": "generalized_inverse_wishart", "df": [30, 10], "mode": [[100, -40], [-40, 50]]}
+    )
     first = (30 + 2) * 100
     expected = [[first, -0.4 * first], [-0.4 * first, 0.16 * first + (10 + 3) * (50 - 16)]]
     np.testing.assert_allclose(prior.scales[1] * units, expected)
@@ -56,7 +63,9 @@ def test_matched_quartiles_are_those_of_the_truncated_pair():
     a, b = pedigibbs.match_quartiles(4, 0.05, 10, 1.2, 0.25)
     ratio = stats.f(10, 4, scale=0.05 / 1.2)
     for level in (0.25, 0.75):
-        assert integrate.quad(ratio.pdf, 0, 0.25 * stats.beta(a, b).ppf(level))[0] / ratio.cdf(0.25) == pytest.approx(level)
+        assert integrate.quad(ratio.pdf, 0, 0.25 * stats.beta(a, b).ppf(level))[0] / ratio.cdf(0.25) == pytest.approx(
+            level
+        )
     assert pedigibbs.match_quartiles(1, 0.025, 1, 0.975, 1 / 3) == pytest.approx((0.4038, 3.0686), abs=5e-5)
 
 

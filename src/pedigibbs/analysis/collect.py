@@ -1,6 +1,7 @@
 """From a finished run's traces and sums to a `Run`, and between a `Run` and its folder."""
 
 import io
+import time
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -28,9 +29,7 @@ if TYPE_CHECKING:
 _LAST_STICK_LIMIT = 1e-3
 
 
-def collect(
-    engine: Engine, progress: Progress, verdict: Verdict, info: dict[str, Any], folder: Path | None
-) -> Run:
+def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str, Any], folder: Path | None) -> Run:
     """Put a finished run in the user's units and labels. `info` is the start of its `run.json`."""
     problem, settings, trace = engine.problem, engine.settings, progress.trace()
     layout, functionals, catalogue = problem.layout, problem.functionals, problem.catalogue
@@ -95,9 +94,7 @@ def _blup_response(problem: Problem, covariances: tuple[np.ndarray, ...]) -> dic
     values = functionals.values(functionals.basis @ problem.equations.solve(covariances, tolerance=1e-7)[0])
     starts = tuple(f"{measure}(" for measure in (*RESPONSE_MEASURES, "cohort_mean"))
     return {
-        name: float(value)
-        for name, value in zip(functionals.names, values, strict=True)
-        if name.startswith(starts)
+        name: float(value) for name, value in zip(functionals.names, values, strict=True) if name.startswith(starts)
     }
 
 
@@ -119,9 +116,7 @@ def _tree(problem: Problem, draws: Arrays, trace: Arrays) -> "xr.DataTree":
     import xarray as xr
 
     layout, per_draw = problem.layout, ("chain", "draw")
-    statistics = {
-        name.partition("/")[2]: rows for name, rows in trace.items() if name.startswith("statistics/")
-    }
+    statistics = {name.partition("/")[2]: rows for name, rows in trace.items() if name.startswith("statistics/")}
     predictive = statistics.pop("predictive", None)
     stored: dict[str, Any] = {
         f"{kind}_{index}": (
@@ -161,21 +156,28 @@ def store(run: Run, folder: Path) -> None:
     write_table(folder / "effects.csv", run.effects)
     if run.weights is not None:
         write_table(folder / "weights.csv", run.weights)
-    store_summaries(run, folder, run.config.output.report)
+    store_summaries(run, folder)
+    if run.config.output.report:
+        began = time.perf_counter()
+        store_report(run, folder)
+        run.info["seconds"]["report"] = time.perf_counter() - began
     write_json(folder / "run.json", run.info)
 
 
-def store_summaries(run: Run, folder: Path, report: bool) -> None:
-    """Write the files that follow from the draws."""
+def store_summaries(run: Run, folder: Path) -> None:
+    """Write the tables that follow from the draws."""
     write_table(folder / "summary.csv", run.summary)
     write_table(folder / "autocorrelations.csv", run.autocorrelations)
     if len(run.response):
         write_table(folder / "response.csv", run.response)
-    if report:
-        from pedigibbs.analysis.report import render
 
-        write_table(folder / "densities.csv", run.densities)
-        write_text(folder / "report.html", render(run))
+
+def store_report(run: Run, folder: Path) -> None:
+    """Write the densities and the page."""
+    from pedigibbs.analysis.report import render
+
+    write_table(folder / "densities.csv", run.densities)
+    write_text(folder / "report.html", render(run))
 
 
 def load(folder: str | Path) -> Run:
@@ -185,13 +187,9 @@ def load(folder: str | Path) -> Run:
     folder = Path(folder)
     info = read_info(folder)
     if info.get("command") != "fit":
-        raise InputError(
-            f"{folder} was written by `{info.get('command')}`, and holds no draws. Use `pedigibbs fit`."
-        )
+        raise InputError(f"{folder} was written by `{info.get('command')}`, and holds no draws. Use `pedigibbs fit`.")
     if not info["finished"]:
-        raise InputError(
-            f"The run in {folder} has not finished. Continue it with `pedigibbs resume {folder}`."
-        )
+        raise InputError(f"The run in {folder} has not finished. Continue it with `pedigibbs resume {folder}`.")
 
     def table(name: str, *texts: str) -> pd.DataFrame:
         return read_written(folder / name, list(texts))

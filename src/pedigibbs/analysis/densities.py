@@ -44,9 +44,7 @@ def kernel_density(draws: np.ndarray) -> Density:
     near = draws[(draws >= 2 * low - high) & (draws <= 2 * high - low)] if high > low else draws
     quartiles = np.subtract(*np.quantile(near, [0.75, 0.25]))
     width = 0.9 * min(near.std(), quartiles / 1.34 or np.inf) * len(near) ** -0.2
-    grid, density, _ = array_stats.kde(
-        near, grid_len=2 * POINTS, bw=float(max(width, np.ptp(near) / (2 * POINTS)))
-    )
+    grid, density, _ = array_stats.kde(near, grid_len=2 * POINTS, bw=float(max(width, np.ptp(near) / (2 * POINTS))))
     return Density(grid, density * len(near) / len(draws), "kernel")
 
 
@@ -118,9 +116,7 @@ def variance_densities(
         if (matrix, numerator) == (block.matrix, row):
             rows = layout.matrices[matrix]
             trait = rows.traits[row]
-            partners = [
-                other for other, acts_on in enumerate(rows.traits) if acts_on == trait and other != row
-            ]
+            partners = [other for other, acts_on in enumerate(rows.traits) if acts_on == trait and other != row]
             shared = covariances[matrix][:, row, partners].sum(axis=1, keepdims=True)
             rest = layout.phenotypic(covariances)[:, trait, trait, None] - variance - shared
             found[name] = _pushed(multiplier * values / (values + shared * np.exp(edges / 2) + rest), mass)
@@ -129,10 +125,7 @@ def variance_densities(
 
 def _pushed(edges: np.ndarray, mass: np.ndarray) -> Density:
     """The average density of cells that each spread their mass evenly between two neighbouring edges."""
-    low, high = (
-        np.minimum(edges[:, 1:], edges[:, :-1]).ravel(),
-        np.maximum(edges[:, 1:], edges[:, :-1]).ravel(),
-    )
+    low, high = (np.minimum(edges[:, 1:], edges[:, :-1]).ravel(), np.maximum(edges[:, 1:], edges[:, :-1]).ravel())
     mass = mass.ravel() / len(mass)
     order = np.argsort(low)
     first, last = order[np.searchsorted(np.cumsum(mass[order]), [1e-5, 1 - 2e-4])]
@@ -144,8 +137,7 @@ def _pushed(edges: np.ndarray, mass: np.ndarray) -> Density:
     def ramps(starts: np.ndarray) -> np.ndarray:
         bins = np.searchsorted(grid, starts)
         slopes, offsets = (
-            np.bincount(bins, weights, POINTS + 2).cumsum()[:-1]
-            for weights in (slope, slope * (starts - grid[0]))
+            np.bincount(bins, weights, POINTS + 2).cumsum()[:-1] for weights in (slope, slope * (starts - grid[0]))
         )
         return slopes * (grid - grid[0]) - offsets
 

@@ -40,20 +40,12 @@ def describe(problem: Problem) -> dict[str, list[dict[str, Any]]]:
     for (name, trait), values in zip(problem.config.traits.items(), records.values, strict=True):
         seen = values[np.isfinite(values)]
         moments = {"mean": seen.mean(), "sd": seen.std(ddof=1), "min": seen.min(), "max": seen.max()}
-        traits.append(
-            {"trait": name, "records": len(seen), "missing": len(records.subset) - len(seen), **moments}
-        )
+        traits.append({"trait": name, "records": len(seen), "missing": len(records.subset) - len(seen), **moments})
         columns = [("fixed", column) for column in trait.fixed]
-        columns += [
-            (role, column) for role in ("direct", "sire", "maternal") if (column := getattr(trait, role))
-        ]
+        columns += [(role, column) for role in ("direct", "sire", "maternal") if (column := getattr(trait, role))]
         for role, column in [*columns, *(("random", column) for column in trait.random)]:
             counts = np.bincount(pd.factorize(records.labels[column][np.isfinite(values)])[0])
-            sizes = {
-                "fewest records": int(counts.min()),
-                "median": float(np.median(counts)),
-                "most": int(counts.max()),
-            }
+            sizes = {"fewest records": int(counts.min()), "median": float(np.median(counts)), "most": int(counts.max())}
             levels.append({"trait": name, "effect": role, "column": column, "levels": len(counts), **sizes})
     priors = [
         {
@@ -71,9 +63,7 @@ def _in_words(belief: Belief, layout: Layout) -> str:
         if isinstance(value, list):
             return short(value[0]) if len(value) == 1 else f"[{', '.join(map(short, value))}]"
         if isinstance(value, dict):
-            return (
-                f"{value.pop('family')}({', '.join(f'{key} = {short(item)}' for key, item in value.items())})"
-            )
+            return f"{value.pop('family')}({', '.join(f'{key} = {short(item)}' for key, item in value.items())})"
         return f"{value:.6g}"
 
     keys = belief.table.model_dump(exclude_none=True, exclude={"groups"})
@@ -93,14 +83,11 @@ def prior_draws(beliefs: Sequence[Belief], layout: Layout) -> dict[str, np.ndarr
         for block in (belief.block for belief in beliefs):
             residual = block.residual(matrices)
             drawn = block.prior.simulate(rng, residual)
-            matrices[block.matrix][(..., *np.ix_(block.members, block.members))] = (
-                np.nan if drawn is None else drawn
-            )
+            rows, columns = np.ix_(block.members, block.members)
+            matrices[block.matrix][:, rows, columns] = np.nan if drawn is None else drawn
             if block.prior.is_ratio:
                 inside &= ~(block.cut(matrices[block.matrix])[:, 0] > block.prior.ceiling(residual))[:, 0]
-        named = layout.parameters(
-            [belief.block for belief in beliefs], [matrix[inside] for matrix in matrices]
-        )
+        named = layout.parameters([belief.block for belief in beliefs], [matrix[inside] for matrix in matrices])
     return {name: draws[np.isfinite(draws)] for name, draws in named.items() if np.isfinite(draws).sum() > 20}
 
 

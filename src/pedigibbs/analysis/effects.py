@@ -6,25 +6,19 @@ import pandas as pd
 from pedigibbs.model.problem import Problem
 
 
-def breeding_values(
-    problem: Problem, mean: np.ndarray, sd: np.ndarray, genetic_variances: np.ndarray
-) -> pd.DataFrame:
+def breeding_values(problem: Problem, mean: np.ndarray, sd: np.ndarray, genetic_variances: np.ndarray) -> pd.DataFrame:
     """The genetic effects, given the mean and standard deviation of every effect in the user's units.
 
     Reliability is 1 − sd² / ((1 + F) σ²): the share of an animal's prior variance that the data remove.
     """
-    frame = problem.catalogue.frame(("genetic",)).rename(columns={"level": "animal"})[
-        ["animal", "effect", "trait"]
-    ]
+    frame = problem.catalogue.frame(("genetic",)).rename(columns={"level": "animal"})[["animal", "effect", "trait"]]
     prior = np.ones(len(mean))
     if pedigree := problem.records.pedigree:
         spans = (span for span in problem.catalogue.spans if span.kind == "genetic")
         for span, variance in zip(spans, genetic_variances, strict=True):
             prior[span.start : span.start + len(pedigree)] = (1 + pedigree.inbreeding) * variance
     rows = frame.index.to_numpy()
-    return frame.assign(
-        mean=mean[rows], sd=sd[rows], reliability=(1 - sd[rows] ** 2 / prior[rows]).clip(0, 1)
-    )
+    return frame.assign(mean=mean[rows], sd=sd[rows], reliability=(1 - sd[rows] ** 2 / prior[rows]).clip(0, 1))
 
 
 def other_effects(problem: Problem, mean: np.ndarray, sd: np.ndarray) -> pd.DataFrame:

@@ -63,9 +63,7 @@ def _precision(run: Run, belief: Belief) -> Table:
     }
 
 
-def centred_priors(
-    summary: pd.DataFrame, beliefs: list[Belief], layout: Layout, df: float, shift: float = 0
-) -> Table:
+def centred_priors(summary: pd.DataFrame, beliefs: list[Belief], layout: Layout, df: float, shift: float = 0) -> Table:
     """Inverse Wishart priors whose means are estimates, moved `shift` standard errors away from zero.
 
     A variance keeps at least a tenth of its estimate, and correlations shrink until the matrix is valid.
@@ -94,10 +92,7 @@ def _tables(beliefs: list[Belief], layout: Layout, table_of: Callable[[Belief], 
         if block.free:
             table = table_of(belief)
         else:
-            table = {
-                "family": "fixed",
-                "value": _rounded(belief.centre * block.cut(layout.units(block.matrix)), 12),
-            }
+            table = {"family": "fixed", "value": _rounded(belief.centre * block.cut(layout.units(block.matrix)), 12)}
         if len(block.members) < len(names):
             table["groups"] = [[names[row] for row in block.members]]
         *parents, last = layout.matrices[block.matrix].key
@@ -109,7 +104,7 @@ def _rounded(matrix: np.ndarray, digits: int = 6) -> list[list[float]]:
     """A symmetric matrix with as few digits as keep it close, even in its smallest direction."""
     matrix = (matrix + matrix.T) / 2
     while True:
-        short = np.vectorize(lambda entry: float(f"{entry:.{digits}g}"))(matrix)
+        short = np.array([[float(f"{entry:.{digits}g}") for entry in row] for row in matrix])
         if digits >= 17 or np.abs(np.linalg.eigvals(np.linalg.solve(matrix, short)) - 1).max() < 1e-3:
             return short.tolist()
         digits += 2

@@ -64,9 +64,7 @@ def main_parameters(run: Run) -> list[str]:
         "var(",
         "cor(",
     )
-    names = [
-        name for start in starts for name in run.draws if name.startswith(start) and varies(run.draws[name])
-    ]
+    names = [name for start in starts for name in run.draws if name.startswith(start) and varies(run.draws[name])]
     return (
         list(dict.fromkeys(names))[:_MOST_PANELS]
         or [name for name in run.draws if varies(run.draws[name])][:_MOST_PANELS]
@@ -82,8 +80,7 @@ def _chosen(run: Run, parameters: Sequence[str] | None) -> list[str]:
 def densities(run: Run, parameters: Sequence[str] | None = None) -> Figure:
     """Prior against posterior. A panel is marked where its posterior is a kernel estimate."""
     names = list(
-        parameters
-        or main_parameters(run) + [name for name in run.predictive if run.predictive[name].size > 1]
+        parameters or main_parameters(run) + [name for name in run.predictive if run.predictive[name].size > 1]
     )
     figure, axes = panels(names)
     priors = prior_draws(run.beliefs, run.layout)
@@ -94,17 +91,13 @@ def densities(run: Run, parameters: Sequence[str] | None = None) -> Figure:
         if name in priors and varies(priors[name]):
             margin = 0.25 * np.ptp(found.grid)
             edges = np.linspace(
-                max(found.grid[0] - margin, priors[name].min()),
-                min(found.grid[-1] + margin, priors[name].max()),
-                16,
+                max(found.grid[0] - margin, priors[name].min()), min(found.grid[-1] + margin, priors[name].max()), 16
             )
             if edges[-1] > edges[0]:
                 heights = np.histogram(priors[name], edges)[0] / len(priors[name]) / np.diff(edges)
                 panel.plot((edges[1:] + edges[:-1]) / 2, heights, color=ORANGE, linewidth=1.2, linestyle="--")
         if found.method == "kernel":
-            panel.text(
-                1, 0.98, "kernel", transform=panel.transAxes, ha="right", va="top", fontsize=7, color=MUTED
-            )
+            panel.text(1, 0.98, "kernel", transform=panel.transAxes, ha="right", va="top", fontsize=7, color=MUTED)
         panel.set(yticks=[], ylim=(0, 1.1 * found.density.max()))
         panel.spines["left"].set_visible(False)
     return figure

@@ -51,9 +51,7 @@ def render(run: Run) -> str:
         trend=plots.trend(run) if response else None,
         response=[row for row in response if row["meaning"] in _MEANINGS.values()],
         rankings=rankings[:_MOST_RANKINGS],
-        outliers=[]
-        if run.weights is None
-        else run.weights.nsmallest(_BEST_ANIMALS, "weight").to_dict("records"),
+        outliers=[] if run.weights is None else run.weights.nsmallest(_BEST_ANIMALS, "weight").to_dict("records"),
     )
 
 

@@ -90,9 +90,7 @@ class Run:
     def response(self) -> pd.DataFrame:
         """Response to selection and cohort means, with the probability that each is positive and its BLUP."""
         blup = self.info["response"]["blup"]
-        rows = self.summary[self.summary["parameter"].isin(blup)][
-            ["parameter", "mean", "sd", "hdi_low", "hdi_high"]
-        ]
+        rows = self.summary[self.summary["parameter"].isin(blup)][["parameter", "mean", "sd", "hdi_low", "hdi_high"]]
         names = rows["parameter"]
         return rows.assign(
             p_positive=[(self.draws[name] > 0).mean() for name in names], blup=[blup[name] for name in names]
@@ -102,18 +100,12 @@ class Run:
     def densities(self) -> pd.DataFrame:
         """The columns parameter, method, value, density and mode, for up to 150 parameters."""
         names = [
-            name
-            for name, draws in self._reported.items()
-            if varies(draws) and not name.startswith("cohort_mean(")
+            name for name, draws in self._reported.items() if varies(draws) and not name.startswith("cohort_mean(")
         ]
-        found = [
-            (name, self.density(name, "kernel")) for name in [*names[:_MOST_DENSITIES], *self.predictive]
-        ]
+        found = [(name, self.density(name, "kernel")) for name in [*names[:_MOST_DENSITIES], *self.predictive]]
         found += [(name, density) for name, density in self._conditionals.items()]
         parts = [
-            pd.DataFrame(
-                {"parameter": name, "method": d.method, "value": d.grid, "density": d.density, "mode": d.mode}
-            )
+            pd.DataFrame({"parameter": name, "method": d.method, "value": d.grid, "density": d.density, "mode": d.mode})
             for name, d in found
         ]
         return (
@@ -154,20 +146,17 @@ class Run:
 
     def matrices(self, kind: str) -> list[np.ndarray]:
         """The "covariance" or the "scatter" matrices in the user's units, (chains, draws, k, k)."""
-        return [
-            self.tree["conditionals"][f"{kind}_{index}"].to_numpy()
-            for index in range(len(self.layout.matrices))
-        ]
+        return [self.tree["conditionals"][f"{kind}_{index}"].to_numpy() for index in range(len(self.layout.matrices))]
 
     @cached_property
     def predictive(self) -> dict[str, np.ndarray]:
-        """Under a Dirichlet process, draws of a new founder's effect, named like "new(sire.y)"."""
-        group = self.tree.children.get("posterior_predictive", {})
+        """Under a Dirichlet process, draws of a new founder's effect less the mean effect, named like "new(sire.y)"."""
+        group: Any = self.tree.children.get("posterior_predictive", {})
         return {group[name].attrs["parameter"]: group[name].to_numpy() for name in group}
 
     @cached_property
     def _conditionals(self) -> dict[str, Density]:
-        layout, blocks, found = self.layout, [belief.block for belief in self.beliefs], {}
+        layout, blocks, found = self.layout, [belief.block for belief in self.beliefs], dict[str, Density]()
         covariances, scatters = (
             [
                 (matrix / layout.units(index)).reshape(-1, *matrix.shape[2:])
@@ -180,14 +169,10 @@ class Run:
             if block.free and belief.table.family != "dirichlet_process" and len(block.members) <= 8:
                 is_residual = block.matrix == len(scatters) - 1
                 others = [
-                    other
-                    for other in blocks
-                    if is_residual and other.prior.is_ratio and other.trait in block.members
+                    other for other in blocks if is_residual and other.prior.is_ratio and other.trait in block.members
                 ]
                 for row in block.members:
-                    found |= variance_densities(
-                        layout, block, row, covariances, scatters[block.matrix], count, others
-                    )
+                    found |= variance_densities(layout, block, row, covariances, scatters[block.matrix], count, others)
         group = self.tree["conditionals"]
         if "mean" in group:
             for index, name in enumerate(group["functional"].to_numpy().tolist()):

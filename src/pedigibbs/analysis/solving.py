@@ -66,12 +66,7 @@ def factor_plan(problem: Problem, required: bool, notes: list[str]) -> Marginal 
 @single_threaded_lapack()
 def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> Solution:
     """Solve at the priors' central values, or at REML estimates of the covariances that are not fixed."""
-    model, layout, functionals, catalogue = (
-        problem.model,
-        problem.layout,
-        problem.functionals,
-        problem.catalogue,
-    )
+    model, layout, functionals, catalogue = (problem.model, problem.layout, problem.functionals, problem.catalogue)
     if model.student or model.process:
         raise InputError("BLUP and REML assume Gaussian effects and residuals. Use `fit` for this model.")
     notes: list[str] = []
@@ -100,15 +95,10 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
             unpadded(jax.device_get(variances), model.effects_from(flat)).flat()
         )
         rows = functionals.weights @ functionals.basis
-        wanted = {
-            *range(min(functionals.reported, _MOST_STANDARD_ERRORS)),
-            *range(functionals.reported, rows.shape[0]),
-        }
+        wanted = {*range(min(functionals.reported, _MOST_STANDARD_ERRORS)), *range(functionals.reported, rows.shape[0])}
         for index in wanted:
             row = rows[[index]].toarray()[0]
-            errors[functionals.names[index]] = np.sqrt(
-                row @ problem.equations.solve(covariances, row, 1e-7)[0]
-            )
+            errors[functionals.names[index]] = np.sqrt(row @ problem.equations.solve(covariances, row, 1e-7)[0])
         sd[functionals.positions] = [errors[name] for name in functionals.names[functionals.reported :]]
     mean = catalogue.readout @ flat + catalogue.offset
     names = list(estimates)[: -len(functionals.positions)]
@@ -119,9 +109,9 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
             "sd": [errors.get(name, np.nan) for name in names],
         }
     )
-    values = effects.breeding_values(
-        problem, mean, sd, np.diag(covariances[0] * layout.units(0))
-    ).reset_index(drop=True)
+    values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0))).reset_index(
+        drop=True
+    )
     info |= {
         "converged": bool(solved and info["converged"]),
         "method": "reml" if reml else "blup",
@@ -133,9 +123,7 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
 def _without_priors(model: Model) -> Model:
     """REML knows no priors and no bounds, only which blocks are fixed."""
     blocks = (
-        replace(block, prior=InverseWishart.plain(0.0, np.zeros((len(block.members),) * 2)))
-        if block.free
-        else block
+        replace(block, prior=InverseWishart.plain(0.0, np.zeros((len(block.members),) * 2))) if block.free else block
         for block in model.blocks
     )
     return replace(model, blocks=tuple(blocks))
@@ -170,9 +158,7 @@ def _reml(
             errors[name] = np.nan
             on_boundary.append(name)
     if on_boundary:
-        notes.append(
-            f"On the boundary or not identified, and so without a standard error: {listing(on_boundary)}."
-        )
+        notes.append(f"On the boundary or not identified, and so without a standard error: {listing(on_boundary)}.")
     height = surface.values(position[None])[0] + problem.log_jacobian
     return (
         tuple(matrix[0] for matrix in covariances),

@@ -70,12 +70,7 @@ def solve(
 
 @app.command(sort_key=5)
 def pedigree(
-    file: Annotated[Path, Parameter(help="A pedigree.")],
-    /,
-    *,
-    out: Out,
-    set: Set = None,
-    force: Force = False,
+    file: Annotated[Path, Parameter(help="A pedigree.")], /, *, out: Out, set: Set = None, force: Force = False
 ) -> None:
     """Order a pedigree, and write its inbreeding and the inverse of A."""
     show(pedigibbs.pedigree(file, out, set=set or (), force=force).summary)

@@ -15,7 +15,9 @@ class Answers:
 
     def __init__(self, path: Path) -> None:
         self.path, self.line = path, 0
-        self._left = [(number, text.strip()) for number, text in enumerate(read_text(path).split("\n"), 1) if text.strip()]
+        self._left = [
+            (number, text.strip()) for number, text in enumerate(read_text(path).split("\n"), 1) if text.strip()
+        ]
 
     def fault(self, cause: str) -> InputError:
         """An error at the answer last read."""

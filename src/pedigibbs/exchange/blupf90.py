@@ -25,7 +25,20 @@ _UNSUPPORTED = {
 _SOLVER_OPTIONS = """conv_crit maxrounds solv_method sol use_yams em-reml method se_covar_function msg alpha_size
 max_string_readline max_field_readline origid blksize tol r_factor store_accuracy residual seed cont num_threads_pcg
 """.split()  # noqa: SIM905
-_GENOMIC_WORDS = ("snp", "map", "chr", "geno", "alphabeta", "tauomega", "tunedg", "apy", "saveg", "maf", "freq", "callrate")
+_GENOMIC_WORDS = (
+    "snp",
+    "map",
+    "chr",
+    "geno",
+    "alphabeta",
+    "tauomega",
+    "tunedg",
+    "apy",
+    "saveg",
+    "maf",
+    "freq",
+    "callrate",
+)
 
 
 @dataclass
@@ -51,7 +64,10 @@ def read_blupf90(files: Sequence[Path]) -> Setup:
     _refuse_unsupported(entries)
     named = {entry.keyword: entry for entry in reversed(entries)}
     renumbered = "NUMBER_OF_TRAITS" in named
-    for keyword in ("DATAFILE", *(("OBSERVATION(S)", "EFFECTS", "RANDOM_RESIDUAL") if renumbered else ("TRAITS", "RESIDUAL_VARIANCE"))):
+    for keyword in (
+        "DATAFILE",
+        *(("OBSERVATION(S)", "EFFECTS", "RANDOM_RESIDUAL") if renumbered else ("TRAITS", "RESIDUAL_VARIANCE")),
+    ):
         if keyword not in named:
             raise InputError(f"{files[0]}: the keyword {keyword} is missing.")
     translation = _Translation(named["DATAFILE"].file(), named["OBSERVATION(S)" if renumbered else "TRAITS"], entries)
@@ -93,7 +109,9 @@ class _Translation:
         self.missing = 0.0
         for entry in (entry for entry in entries if entry.keyword == "OPTION"):
             if entry.word() != "missing":
-                self.notes.append(f"OPTION {' '.join(entry.words)} steers BLUPF90's own solver or output, and has no counterpart.")
+                self.notes.append(
+                    f"OPTION {' '.join(entry.words)} steers BLUPF90's own solver or output, and has no counterpart."
+                )
             elif (code := fortran_number(entry.words[-1])) is None:
                 raise entry.fault("expected the missing value.")
             else:
@@ -102,7 +120,9 @@ class _Translation:
     def _column(self, position: int, name: str | None = None) -> str:
         if position in self.combined:
             return ":".join(map(self._column, self.combined[position]))
-        return self.names.setdefault(position, name if name and name not in self.names.values() else f"field_{position}")
+        return self.names.setdefault(
+            position, name if name and name not in self.names.values() else f"field_{position}"
+        )
 
     def _add(self, key: str, effect: _Effect, name: str | None = None, column: str | None = None) -> list[str]:
         """Give an effect to the traits that have it, and return those."""
@@ -123,7 +143,9 @@ class _Translation:
         if count > 1:
             table["groups"] = [names[group == label].tolist() for label in range(count)]
         if (matrix[group[:, None] == group] == 0).any():
-            self.notes.append(f"{entry.keyword} on line {entry.line} has zeros that BLUPF90 may hold. Here those covariances are estimated.")
+            self.notes.append(
+                f"{entry.keyword} on line {entry.line} has zeros that BLUPF90 may hold. Here those covariances are estimated."
+            )
         return table
 
     def _unrelated(self, effect: _Effect, covariances: Entry, column: str | None = None) -> None:
@@ -131,24 +153,38 @@ class _Translation:
             raise effect.entry.fault("a random effect with different fields for different traits is not supported.")
         having = self._add("random", effect, column=column)
         rows = [trait if trait in having else None for trait in self.traits]
-        self.setup.tables["priors"].setdefault("random", {})[self.traits[having[0]]["random"][-1]] = self._prior(covariances, rows)
+        self.setup.tables["priors"].setdefault("random", {})[self.traits[having[0]]["random"][-1]] = self._prior(
+            covariances, rows
+        )
 
     def _genetic(self, effect: _Effect, by_sire: bool, maternal: _Effect | None, column: str | None = None) -> None:
         if "pedigree" in self.data:
             raise effect.entry.fault("a second effect with a pedigree of its own is not supported.")
-        self.data |= {"pedigree": effect.detail("FILE").file(), "pedigree_columns": [1, 2, 3], "pedigree_format": {"header": False}}
+        self.data |= {
+            "pedigree": effect.detail("FILE").file(),
+            "pedigree_columns": [1, 2, 3],
+            "pedigree_format": {"header": False},
+        }
         self.data |= {"pedigree_rule": "sire_maternal_grandsire"} if by_sire else {}
-        having = {"sire" if by_sire else "direct": self._add("sire" if by_sire else "direct", effect, "sire" if by_sire else "animal")}
+        having = {
+            "sire" if by_sire else "direct": self._add(
+                "sire" if by_sire else "direct", effect, "sire" if by_sire else "animal"
+            )
+        }
         if maternal:
             having["maternal"] = self._add("maternal", maternal, "dam", column)
-        rows = [f"{role}.{trait}" if trait in traits else None for role, traits in having.items() for trait in self.traits]
+        rows = [
+            f"{role}.{trait}" if trait in traits else None for role, traits in having.items() for trait in self.traits
+        ]
         self.setup.tables["priors"]["genetic"] = self._prior(effect.detail("(CO)VARIANCES"), rows)
 
     def _effect(self, entry: Entry, words: list[str], extra: int) -> _Effect:
         count = len(self.traits)
         kind = words[count + extra].lower() if len(words) > count + extra else ""
         if not kind.startswith(("cross", "cov")):
-            raise entry.fault(f"expected {count} position{'s' * (count > 1)}{', a number of levels' * extra}, then cross or cov.")
+            raise entry.fault(
+                f"expected {count} position{'s' * (count > 1)}{', a number of levels' * extra}, then cross or cov."
+            )
         if not any(fields := entry.integers(words[:count])):
             raise entry.fault("no trait has this effect.")
         if kind.startswith("cov") and any(word.isdigit() for word in words[count + extra + 1 :]):
@@ -186,17 +222,29 @@ class _Translation:
         if "mpe" in wishes:
             self._unrelated(effect, effect.detail("(CO)VARIANCES_MPE"), "dam")
         if wishes & {"mat", "mpe"}:
-            self.notes.append("A record whose dam is unknown gets a stand-in dam here. BLUPF90 gives it no maternal effect.")
+            self.notes.append(
+                "A record whose dam is unknown gets a stand-in dam here. BLUPF90 gives it no maternal effect."
+            )
         if "FILE_POS" in details:
             positions = details["FILE_POS"].integers(least=3)
             if any(positions[3:4]) or not all(positions[:3]):
-                raise details["FILE_POS"].fault("an alternate dam, or a pedigree without both parents' fields, is not supported.")
+                raise details["FILE_POS"].fault(
+                    "an alternate dam, or a pedigree without both parents' fields, is not supported."
+                )
             self.data["pedigree_columns"] = positions[:3]
         if depth := details["PED_DEPTH"].integers()[0] if "PED_DEPTH" in details else 3:
-            self.notes.append(f"RENUMF90 keeps {depth} generations behind the recorded animals (PED_DEPTH). Here the whole pedigree is used.")
+            self.notes.append(
+                f"RENUMF90 keeps {depth} generations behind the recorded animals (PED_DEPTH). Here the whole pedigree is used."
+            )
         if "INBREEDING" not in details or details["INBREEDING"].word().startswith("no"):
-            self.notes.append("A⁻¹ allows for inbreeding here. RENUMF90 ignores it when told to, and by default in older versions.")
-        self.notes += [f"{keyword} only guides RENUMF90's own checks, and was not used." for keyword in ("GEN_INT", "REC_SEX") if keyword in details]
+            self.notes.append(
+                "A⁻¹ allows for inbreeding here. RENUMF90 ignores it when told to, and by default in older versions."
+            )
+        self.notes += [
+            f"{keyword} only guides RENUMF90's own checks, and was not used."
+            for keyword in ("GEN_INT", "REC_SEX")
+            if keyword in details
+        ]
 
     def read_blupf90(self, entries: list[Entry]) -> None:
         listed = next(entry for entry in entries if entry.keyword == "EFFECTS")
@@ -213,7 +261,9 @@ class _Translation:
         for effect in effects.values():
             self._add(effect.kind, effect)
         # Genetic effects come first, so that their fields are named "animal" and "dam".
-        for first, *others in sorted(groups, key=lambda group: group[0].detail("RANDOM_TYPE").word().startswith("diag")):
+        for first, *others in sorted(
+            groups, key=lambda group: group[0].detail("RANDOM_TYPE").word().startswith("diag")
+        ):
             kind = first.detail("RANDOM_TYPE").word()
             if any(effect.kind == "covariates" for effect in (first, *others)):
                 raise first.entry.fault("random regressions are not supported.")
@@ -223,8 +273,12 @@ class _Translation:
                 self._genetic(first, kind == "add_sire", others[0] if others else None)
                 self._check_groups(first.detail("RANDOM_TYPE"))
             else:
-                raise first.detail("RANDOM_TYPE").fault(f"{kind} for {1 + len(others)} correlated effects is not supported.")
-        self.notes.append("BLUPF90 reads a level of 0 as no effect. Here 0 is a level like any other, or an unknown animal.")
+                raise first.detail("RANDOM_TYPE").fault(
+                    f"{kind} for {1 + len(others)} correlated effects is not supported."
+                )
+        self.notes.append(
+            "BLUPF90 reads a level of 0 as no effect. Here 0 is a level like any other, or an unknown animal."
+        )
 
     def _check_groups(self, entry: Entry) -> None:
         """In a renumbered pedigree, a parent without a row of its own is a genetic group."""
@@ -241,7 +295,15 @@ class _Translation:
         tables["traits"] = {name: table | {"missing": [self.missing]} for name, table in self.traits.items()}
         columns = [self.names.get(position, f"field_{position}") for position in range(1, max(self.names) + 1)]
         self.data["records_format"] = {"header": False, "separator": " ", "columns": columns}
-        self.notes.append(f"As in BLUPF90, a record of {self.missing:g} is missing. Remove `missing` from a trait where it is a value.")
-        self.notes.append("The given covariances are the means of weak priors: `solve` uses them as they are, and `fit` estimates them.")
-        self.notes += [f"{name} has no fixed factor, and so no mean in BLUPF90. Here it has an intercept." for name, table in self.traits.items() if "fixed" not in table]
+        self.notes.append(
+            f"As in BLUPF90, a record of {self.missing:g} is missing. Remove `missing` from a trait where it is a value."
+        )
+        self.notes.append(
+            "The given covariances are the means of weak priors: `solve` uses them as they are, and `fit` estimates them."
+        )
+        self.notes += [
+            f"{name} has no fixed factor, and so no mean in BLUPF90. Here it has an intercept."
+            for name, table in self.traits.items()
+            if "fixed" not in table
+        ]
         return self.setup

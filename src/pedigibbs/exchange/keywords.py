@@ -73,5 +73,7 @@ def read_entries(path: Path) -> list[Entry]:
         elif entries and (waiting or not re.fullmatch(r"[A-Z_()]{4,}", words[0])):
             entries[-1].rows.append(words)
         else:
-            raise InputError(f"{path}, line {number}: {words[0]!r} is no known keyword. {suggestion(words[0], _KEYWORDS)}")
+            raise InputError(
+                f"{path}, line {number}: {words[0]!r} is no known keyword. {suggestion(words[0], _KEYWORDS)}"
+            )
     return entries

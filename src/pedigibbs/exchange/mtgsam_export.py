@@ -19,10 +19,16 @@ def equation_labels(config: Config, levels: Mapping[str, Sequence[str]]) -> list
     traits = config.traits.items()
     labels = [f"{text}.{name}" for name, trait in traits for text in trait.covariates]
     effects = [f"{factor}.{name}" for name, trait in traits for factor in trait.fixed]
-    effects += [f"{'direct' if trait.direct else 'sire'}.{name}" for name, trait in traits if trait.direct or trait.sire]
+    effects += [
+        f"{'direct' if trait.direct else 'sire'}.{name}" for name, trait in traits if trait.direct or trait.sire
+    ]
     effects += [f"maternal.{name}" for name, trait in traits if trait.maternal]
     effects += [f"{column}.{name}" for name, trait in traits for column in trait.random]
-    return labels + [f"{effect}[{level}]" for effect in effects for level in sorted_levels(np.array(levels.get(effect, []), object))[1]]
+    return labels + [
+        f"{effect}[{level}]"
+        for effect in effects
+        for level in sorted_levels(np.array(levels.get(effect, []), object))[1]
+    ]
 
 
 class _Section(NamedTuple):
@@ -43,13 +49,17 @@ def export_mtgsam(run: Run, notes: list[str]) -> dict[str, bytes]:
         sections.append(_normal(run, "CONTRASTS", {name: run.draws[name] for name in contrasts}, single))
     levels: dict[str, list[str]] = {}
     for table, column in ((run.effects, "level"), (run.breeding_values, "animal")):
-        levels |= {f"{effect}.{trait}": rows[column].tolist() for (effect, trait), rows in table.groupby(["effect", "trait"])}
+        levels |= {
+            f"{effect}.{trait}": rows[column].tolist() for (effect, trait), rows in table.groupby(["effect", "trait"])
+        }
     labels = equation_labels(run.config, levels)
     if labels and all(label in run.draws for label in labels):
         solutions = {label: run.draws[label] for label in labels}
         # MTGSAM has no intercept, so the first factor of each trait carries it.
         for name, trait in run.config.traits.items():
-            for label in (f"{factor}.{name}[{level}]" for factor in trait.fixed[:1] for level in levels[f"{factor}.{name}"]):
+            for label in (
+                f"{factor}.{name}[{level}]" for factor in trait.fixed[:1] for level in levels[f"{factor}.{name}"]
+            ):
                 solutions[label] = solutions[label] + run.draws[f"intercept.{name}"]
         sections.append(_normal(run, "'SOLUTIONS'", solutions, []))
 
@@ -60,10 +70,13 @@ def export_mtgsam(run: Run, notes: list[str]) -> dict[str, bytes]:
             lines.append(_line(first, "", length, "", "", f"OBS {section.title} TO IUN61"))
             lines.append(_line("", second, other, "", "", f"MEAN AND VAR OF {section.title} TO IUN62"))
         else:
-            lines.append(_line(first, second, length, f"{section.shape:.10g}", section.group, f"{section.title} (CO)VARIANCES"))
+            lines.append(
+                _line(first, second, length, f"{section.shape:.10g}", section.group, f"{section.title} (CO)VARIANCES")
+            )
         first, second = first + length, second + other
     text = "\n".join([*lines, "", f"Total number of equations: {len(labels)}", ""])
-    units = (np.hstack([section[part] for section in sections]).astype("<f8").tobytes() for part in (0, 1))
+    tables = [section.observed for section in sections], [section.parameters for section in sections]
+    units = (np.hstack(parts).astype("<f8").tobytes() for parts in tables)
     return dict(zip(FILES, [*units, text.encode()], strict=True))
 
 
@@ -73,20 +86,33 @@ def _line(*cells: object) -> str:
 
 def _covariances(run: Run, notes: list[str]) -> list[_Section]:
     layout, sections = run.layout, list[_Section]()
-    covariances, scatters = ([matrix.reshape(-1, *matrix.shape[2:]) for matrix in run.matrices(kind)] for kind in ("covariance", "scatter"))
-    for belief, count in sorted(zip(run.beliefs, run.info["block_counts"], strict=True), key=lambda pair: pair[0].block.matrix):
+    covariances, scatters = (
+        [matrix.reshape(-1, *matrix.shape[2:]) for matrix in run.matrices(kind)] for kind in ("covariance", "scatter")
+    )
+    for belief, count in sorted(
+        zip(run.beliefs, run.info["block_counts"], strict=True), key=lambda pair: pair[0].block.matrix
+    ):
         block, prior, kind = belief.block, belief.block.prior, layout.matrices[belief.block.matrix].key[0]
         columns, rows = np.triu_indices(len(block.members))
         drawn = block.cut(covariances[block.matrix])
         scale, shape = np.zeros_like(drawn), -1.0
         bounded_by_it = kind == "residual" and any(other.block.prior.is_ratio for other in run.beliefs)
-        if isinstance(prior, InverseWishart) and len(prior.sizes) == 1 and not bounded_by_it and belief.table.family != "dirichlet_process":
+        if (
+            isinstance(prior, InverseWishart)
+            and len(prior.sizes) == 1
+            and not bounded_by_it
+            and belief.table.family != "dirichlet_process"
+        ):
             # The manual's scale parameter is the inverse of the sums of squares and the prior's part.
-            scale = np.linalg.inv(block.cut(scatters[block.matrix]) + prior.scales[0] * block.cut(layout.units(block.matrix)))
+            scale = np.linalg.inv(
+                block.cut(scatters[block.matrix]) + prior.scales[0] * block.cut(layout.units(block.matrix))
+            )
             shape = count + float(prior.df[0])
         elif block.free:
             scale, shape = np.full_like(drawn, np.nan), 0.0
-            notes.append(f"{'.'.join(belief.key)} has no inverse Wishart conditional, so its shape is 0 and its part of MTGS62 is NaN.")
+            notes.append(
+                f"{'.'.join(belief.key)} has no inverse Wishart conditional, so its shape is 0 and its part of MTGS62 is NaN."
+            )
         group = "" if kind == "genetic" else 1 + sum(section.title == _TITLES[kind] for section in sections)
         sections.append(_Section(drawn[:, rows, columns], scale[:, rows, columns], _TITLES[kind], shape, group))
     return sections
@@ -99,7 +125,14 @@ def _normal(run: Run, title: str, draws: Mapping[str, np.ndarray], single: list[
     parameters = []
     for name, values in draws.items():
         if name in single and name in known:
-            parameters += [group["mean"].sel(functional=name).to_numpy(), group["sd"].sel(functional=name).to_numpy() ** 2]
+            parameters += [
+                group["mean"].sel(functional=name).to_numpy(),
+                group["sd"].sel(functional=name).to_numpy() ** 2,
+            ]
         else:
             parameters += [values, np.zeros_like(values)]
-    return _Section(np.column_stack([values.ravel() for values in draws.values()]), np.column_stack([part.ravel() for part in parameters]), title)
+    return _Section(
+        np.column_stack([values.ravel() for values in draws.values()]),
+        np.column_stack([part.ravel() for part in parameters]),
+        title,
+    )

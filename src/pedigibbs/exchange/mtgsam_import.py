@@ -60,9 +60,14 @@ class _Preparation:
 
     def __init__(self, answers: Answers, setup: Setup) -> None:
         self.answers, self.setup, self.names = answers, setup, dict[int, str]()
-        setup.tables["data"]["records"] = data_file(answers.text("the data file").split()[0], answers.path, answers.line)
+        setup.tables["data"]["records"] = data_file(
+            answers.text("the data file").split()[0], answers.path, answers.line
+        )
         answers.skip_description()
-        self.integers, self.reals = answers.integer("the number of integers", 1), answers.integer("the number of reals", 1)
+        self.integers, self.reals = (
+            answers.integer("the number of integers", 1),
+            answers.integer("the number of reals", 1),
+        )
 
     def _field(self, what: str, name: str, real: bool = False) -> str:
         position = self.answers.integer(f"the position of {what}", 1, self.reals if real else self.integers)
@@ -90,7 +95,10 @@ class _Preparation:
             trait: dict[str, Any] = {"missing": answers.numbers("the missing value")[:1], "covariates": []}
             for _ in range(answers.integer("the number of covariates")):
                 column = self._named_field("the covariate", real=True)
-                trait["covariates"] += [column, *(f"{column}^{n}" for n in range(2, answers.integer("its highest power", 1) + 1))]
+                trait["covariates"] += [
+                    column,
+                    *(f"{column}^{n}" for n in range(2, answers.integer("its highest power", 1) + 1)),
+                ]
             trait["fixed"] = self._factors("fixed effect")
             if not animal:
                 animal = self._field("the animal", "sire" if role == "sire" else "animal")
@@ -101,9 +109,13 @@ class _Preparation:
                 trait["maternal"] = self._field("the second animal", "dam")
             trait["random"] = self._factors("uncorrelated random effect")
             if not trait["fixed"]:
-                self.setup.notes.append(f"{name} has no fixed factor. MTGSAM then only subtracts its mean; here an intercept is fitted.")
+                self.setup.notes.append(
+                    f"{name} has no fixed factor. MTGSAM then only subtracts its mean; here an intercept is fitted."
+                )
             traits[name] = {key: value for key, value in trait.items() if value}
-        columns = [self.names.get(position, f"field_{position}") for position in range(1, self.integers + self.reals + 1)]
+        columns = [
+            self.names.get(position, f"field_{position}") for position in range(1, self.integers + self.reals + 1)
+        ]
         self.setup.tables["data"]["records_format"] = {"header": False, "columns": columns}
         self.setup.tables["traits"] = traits
 
@@ -114,23 +126,30 @@ def _run(answers: Answers, setup: Setup) -> None:
     answers.skip_description()
     traits = setup.tables["traits"]
     answers.skip_prompt()
-    genetic = _prior(answers, "the genetic covariances", len(traits) + sum("maternal" in trait for trait in traits.values()))
+    genetic = _prior(
+        answers, "the genetic covariances", len(traits) + sum("maternal" in trait for trait in traits.values())
+    )
     columns = dict.fromkeys(column for trait in traits.values() for column in trait.get("random", []))
     answers.skip_prompt()
-    groups = {column: _groups(answers, column, [name for name in traits if column in traits[name].get("random", [])]) for column in columns}
+    groups = {
+        column: _groups(answers, column, [name for name in traits if column in traits[name].get("random", [])])
+        for column in columns
+    }
     random = {column: _group_priors(answers, column, parts) for column, parts in groups.items()}
     answers.skip_prompt()
     residual = _group_priors(answers, "the residuals", _groups(answers, "the residuals", list(traits)))
     setup.tables["priors"] = {"genetic": genetic, **({"random": random} if random else {}), "residual": residual}
     if len(columns) > 1:
-        setup.notes.append(f"The priors of the random effects were taken in the order {', '.join(columns)}. Check that against MTGS83.")
+        setup.notes.append(
+            f"The priors of the random effects were taken in the order {', '.join(columns)}. Check that against MTGS83."
+        )
 
     answers.integer("the rounds of Gauss-Seidel iteration")
     answers.numbers("the convergence criterion")
     if not (rounds := answers.integer("the length of the chain")):
         setup.notes.append("MTGSRUN was to solve the equations only. Use `pedigibbs solve`.")
         return
-    warmup, thin = answers.integer("the burn-in", 0, rounds - 1), answers.integer("the frequency of writing", 1)
+    warmup, thin = (answers.integer("the burn-in", 0, rounds - 1), answers.integer("the frequency of writing", 1))
     answers.integer("the frequency of checkpoints")
     solutions, contrasts = answers.flag("whether to write all solutions"), []
     if answers.flag("whether to write contrasts"):
@@ -143,8 +162,16 @@ def _run(answers: Answers, setup: Setup) -> None:
             contrasts.append(parts)
     first, second = [*answers.numbers("the two seeds"), 0][:2]
     seed = int(first * 30_082 + second) % 2**31
-    setup.tables["sampler"] = {"chains": 1, "warmup": warmup, "draws": max((rounds - warmup) // thin, 1), "thin": thin, "seed": seed}
-    setup.notes.append("[sampler] keeps MTGSAM's one chain of fixed length. Delete that table to run until convergence.")
+    setup.tables["sampler"] = {
+        "chains": 1,
+        "warmup": warmup,
+        "draws": max((rounds - warmup) // thin, 1),
+        "thin": thin,
+        "seed": seed,
+    }
+    setup.notes.append(
+        "[sampler] keeps MTGSAM's one chain of fixed length. Delete that table to run until convergence."
+    )
     if solutions or contrasts:
         _by_equation(answers.path, setup, solutions, contrasts)
 
@@ -154,7 +181,9 @@ def _prior(answers: Answers, what: str, size: int) -> dict[str, Any]:
     shape = answers.integer(f"the shape for {what}", -1)
     if 0 < shape < size + 2:
         raise answers.fault(f"the shape for {what} must be −1, 0, or at least {size + 2}.")
-    return {-1: {"family": "fixed", "value": mean}, 0: {"family": "uniform"}}.get(shape, {"family": "inverse_wishart", "df": shape, "mean": mean})
+    if shape > 0:
+        return {"family": "inverse_wishart", "df": shape, "mean": mean}
+    return {"family": "fixed", "value": mean} if shape else {"family": "uniform"}
 
 
 def _groups(answers: Answers, what: str, traits: list[str]) -> list[list[str]]:
@@ -163,7 +192,10 @@ def _groups(answers: Answers, what: str, traits: list[str]) -> list[list[str]]:
     while True:
         numbers = [answers.integer(f"the group of {trait} for {what}", 1, len(traits)) for trait in traits]
         if answers.integer("the verification of the groups", 0, 2) == 1:
-            return [[trait for trait, own in zip(traits, numbers, strict=True) if own == number] for number in sorted(set(numbers))]
+            return [
+                [trait for trait, own in zip(traits, numbers, strict=True) if own == number]
+                for number in sorted(set(numbers))
+            ]
 
 
 def _group_priors(answers: Answers, what: str, groups: list[list[str]]) -> list[dict[str, Any]]:
@@ -174,7 +206,9 @@ def _by_equation(path: Path, setup: Setup, solutions: bool, contrasts: list[list
     """Name the effects that MTGSAM numbers. That takes the levels in the data."""
     problem = build_problem(load_config(setup.tables))
     spans = problem.catalogue.spans
-    labels = equation_labels(problem.config, {span.name: span.levels[span.real - span.start].tolist() for span in spans})
+    labels = equation_labels(
+        problem.config, {span.name: span.levels[span.real - span.start].tolist() for span in spans}
+    )
     if solutions:
         setup.tables["output"] = {"keep": [span.name for span in spans if span.effect != "intercept"]}
     for number, parts in enumerate(contrasts, 1):
@@ -198,5 +232,9 @@ def _about_the_mean(problem: Problem, label: str) -> dict[str, float]:
         if label in powers:
             column, own = powers[label]
             mean = float(problem.records.numbers[column][np.isfinite(values)].mean())
-            return {other: math.comb(power, own) * mean ** (power - own) for other, (of, power) in powers.items() if of == column and power >= own}
+            return {
+                other: math.comb(power, own) * mean ** (power - own)
+                for other, (of, power) in powers.items()
+                if of == column and power >= own
+            }
     return {label: 1.0}

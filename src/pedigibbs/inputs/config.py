@@ -119,11 +119,7 @@ _KEYS = {  # family: (required, exactly one of, optional)
     "inverse_wishart": (("df",), ("scale", "mean", "mode"), ()),
     "scaled_inverse_chi_square": (("df", "value"), (), ("max_ratio",)),
     "beta_ratio": (("a", "b", "max_ratio"), (), ()),
-    "generalized_inverse_wishart": (
-        ("df",),
-        ("mode", "scale", "scales"),
-        ("blocks", "slopes", "slope_variances"),
-    ),
+    "generalized_inverse_wishart": (("df",), ("mode", "scale", "scales"), ("blocks", "slopes", "slope_variances")),
     "uniform": ((), (), ("upper",)),
     "jeffreys": ((), (), ()),
     "fixed": (("value",), (), ()),
@@ -280,8 +276,6 @@ class Config(Section):
 
     def plain(self) -> dict[str, Any]:
         """The config as JSON or TOML holds it. Data frames are left out."""
-        paths = {
-            role: str(path) for role, path in self.data.sources().items() if isinstance(path, str | Path)
-        }
+        paths = {role: str(path) for role, path in self.data.sources().items() if isinstance(path, str | Path)}
         stripped = self.with_data(**{"records": None, "pedigree": None, **paths})
         return stripped.model_dump(mode="json", exclude_none=True)

@@ -133,9 +133,7 @@ def _parse_override(text: str) -> tuple[str, Any]:
 
 
 def _key_parts(dotted: str) -> list[str]:
-    return [part.strip().strip("\"'") for part in re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted)] or [
-        ""
-    ]
+    return [part.strip().strip("\"'") for part in re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted)] or [""]
 
 
 def validate(schema: type[Schema], table: dict[str, Any], source: Source) -> Schema:
@@ -153,9 +151,7 @@ def validate(schema: type[Schema], table: dict[str, Any], source: Source) -> Sch
                 cause = "this key is required."
             elif fault["type"] == "literal_error":
                 known = re.findall(r"'([^']*)'", fault["msg"])
-                cause = (
-                    f"{fault['input']!r} is not one of the choices. {suggestion(str(fault['input']), known)}"
-                )
+                cause = f"{fault['input']!r} is not one of the choices. {suggestion(str(fault['input']), known)}"
             faults.setdefault(".".join(key), f"{_place(source, key)}{'.'.join(key)}: {cause}")
         raise InputError("\n".join(faults.values())) from None
 
@@ -180,9 +176,7 @@ def _walk(schema: type[BaseModel], location: tuple[int | str, ...]) -> tuple[lis
 
 def _container(annotation: Any) -> Any:
     """The schema or dictionary type inside lists, unions and annotations."""
-    if typing.get_origin(annotation) is dict or (
-        isinstance(annotation, type) and issubclass(annotation, BaseModel)
-    ):
+    if typing.get_origin(annotation) is dict or (isinstance(annotation, type) and issubclass(annotation, BaseModel)):
         return annotation
     return next(filter(None, map(_container, typing.get_args(annotation))), None)
 

@@ -91,9 +91,7 @@ def _split(lines: list[str], separator: str, path: Path) -> Rows:
             _append(rows, cells, number)
             number = reader.line_num + 1
     except csv.Error:
-        raise InputError(
-            f'{path}, line {number}: a quotation mark (") is not closed. Mend the cell.'
-        ) from None
+        raise InputError(f'{path}, line {number}: a quotation mark (") is not closed. Mend the cell.') from None
     return rows
 
 
@@ -157,10 +155,10 @@ def _as_text(value: Any) -> str:
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, float | np.floating):
-        if np.isnan(value):
+        if np.isnan(value := float(value)):
             return ""
         # Past 2⁵³ a float has lost digits. Scientific notation makes the id check refuse it.
         if abs(value) >= 2**53:
             return f"{value:.16e}"
-        return str(int(value)) if value.is_integer() else repr(float(value))
+        return str(int(value)) if value.is_integer() else repr(value)
     return str(value).strip()

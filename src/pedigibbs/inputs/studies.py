@@ -74,11 +74,7 @@ class Programme(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         maternal = sum(trait.maternal for trait in self.traits.values())
-        for name, size in (
-            ("genetic", len(self.traits) + maternal),
-            ("residual", len(self.traits)),
-            ("dam", maternal),
-        ):
+        for name, size in (("genetic", len(self.traits) + maternal), ("residual", len(self.traits)), ("dam", maternal)):
             if (rows := getattr(self.covariances, name)) is None:
                 continue
             matrix = np.array(rows)
@@ -140,8 +136,6 @@ class Sweep(Section):
                 continue
             if analysis.priors_from not in names[:index]:
                 raise ValueError(f"analyses.{name}: `priors_from` must name an analysis listed before it")
-            if not analysis.prior_df and (
-                analysis.prior_shift or self.analyses[analysis.priors_from].method != "fit"
-            ):
+            if not analysis.prior_df and (analysis.prior_shift or self.analyses[analysis.priors_from].method != "fit"):
                 raise ValueError(f"analyses.{name}: priors from point estimates need `prior_df`")
         return self

@@ -15,9 +15,7 @@ from pedigibbs.errors import InputError, counted, listing, suggestion
 from pedigibbs.inputs.config import Format
 from pedigibbs.inputs.rows import Rows, frame_as_text, read_rows
 
-MISSING = frozenset(
-    ["", ".", "*", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
-)
+MISSING = frozenset(["", ".", "*", "NA", "na", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null", "\\N"])
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 _WHOLE = re.compile(r"-?\d+([.,]0+)?")
 _ROUNDED_ID = re.compile(r"\d([.,]\d+)?[eE]\+\d\d")
@@ -187,9 +185,7 @@ def _find_header(rows: Rows, options: Format, words: set[str]) -> tuple[int, lis
     usual = Counter(len(row) for row in rows.cells[:200]).most_common(1)[0][0]
     hits = [len({simple_name(cell) for cell in row if cell} & set(map(simple_name, words))) for row in top]
     best = max(range(len(top)), key=lambda index: (hits[index], len(top[index]) == usual, -index))
-    if hits[best] and not any(
-        _NUMBER.fullmatch(cell) and cell.lower() not in words for cell in top[best][:3]
-    ):
+    if hits[best] and not any(_NUMBER.fullmatch(cell) and cell.lower() not in words for cell in top[best][:3]):
         return best + 1, top[best]
     if hits[best] > 1:
         return best + 1, top[best]

@@ -14,9 +14,7 @@ def to_toml(table: Mapping[str, Any], comments: Sequence[str] = ()) -> str:
 
 def _sections(table: Mapping[str, Any], path: tuple[str, ...], heading: str) -> list[str]:
     def is_tables(value: Any) -> bool:
-        return isinstance(value, Mapping) or (
-            isinstance(value, list) and bool(value) and isinstance(value[0], Mapping)
-        )
+        return isinstance(value, Mapping) or (isinstance(value, list) and bool(value) and isinstance(value[0], Mapping))
 
     lines = [f"{_key(key)} = {_value(value)}\n" for key, value in table.items() if not is_tables(value)]
     wanted = path and (lines or not table or heading != "[{}]")

@@ -12,12 +12,7 @@ from pedigibbs.numerics.trees import Array
 
 
 def impute(
-    key: Array,
-    model: Model,
-    residuals: Array,
-    covariance: Array,
-    weights: Array | None = None,
-    choose: Choose = alone,
+    key: Array, model: Model, residuals: Array, covariance: Array, weights: Array | None = None, choose: Choose = alone
 ) -> Array:
     """Draw the residuals of missing traits, given those observed on the same record (MTGSAM, chapter 3).
 
@@ -26,9 +21,7 @@ def impute(
     if model.complete:
         return residuals * model.observed
     observed = model.observed
-    slopes = take(
-        jnp.einsum("ab,bcp->acp", covariance, model.pattern_precisions(covariance)[0]), model.pattern
-    )
+    slopes = take(jnp.einsum("ab,bcp->acp", covariance, model.pattern_precisions(covariance)[0]), model.pattern)
 
     def draw(key: Array) -> Array:
         free = mix(cholesky(covariance), noise(key, residuals.shape, residuals.dtype))
@@ -42,9 +35,7 @@ def impute(
     return jnp.where(observed > 0, residuals, choose(key, draw, log_density))
 
 
-def residual_scatter(
-    model: Model, block: Block, residuals: Array, weights: Array | None = None
-) -> tuple[Array, Array]:
+def residual_scatter(model: Model, block: Block, residuals: Array, weights: Array | None = None) -> tuple[Array, Array]:
     """The scatter of a block's residuals and their number, over the records that have any of its traits."""
     members = jnp.array(block.members)
     present = take(model.patterns[members].max(axis=0), model.pattern)
@@ -52,18 +43,14 @@ def residual_scatter(
     return (rows * (present if weights is None else present * weights)[None]) @ rows.T, present.sum()
 
 
-def draw_weights(
-    key: Array, model: Model, residuals: Array, covariance: Array, df: Array
-) -> tuple[Array, Array]:
+def draw_weights(key: Array, model: Model, residuals: Array, covariance: Array, df: Array) -> tuple[Array, Array]:
     """Update the degrees of freedom ν with the weights integrated out, then draw the weights.
 
     A record with t traits and Mahalanobis distance d has the weight Gamma((ν + t) / 2, rate (ν + d) / 2).
     """
     df_key, weight_key = jax.random.split(key)
     residuals = residuals * model.observed
-    distance = (residuals * mix(take(model.pattern_precisions(covariance)[0], model.pattern), residuals)).sum(
-        0
-    )
+    distance = (residuals * mix(take(model.pattern_precisions(covariance)[0], model.pattern), residuals)).sum(0)
     sizes = model.patterns.sum(0)
     traits = take(sizes, model.pattern)
 

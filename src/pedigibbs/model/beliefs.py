@@ -32,7 +32,7 @@ class Belief:
 
 def read_beliefs(priors: config.Priors, layout: Layout) -> list[Belief]:
     """The blocks of every covariance matrix, the residual's first, since ratio priors depend on them."""
-    tables = {("genetic",): priors.genetic, ("residual",): priors.residual}
+    tables: dict[tuple[str, ...], list[config.Prior]] = {("genetic",): priors.genetic, ("residual",): priors.residual}
     tables |= {("random", column): listed for column, listed in priors.random.items()}
     keys = [matrix.key for matrix in layout.matrices]
     for key in (key for key, listed in tables.items() if listed and key not in keys):
@@ -54,9 +54,7 @@ def _of_matrix(tables: list[config.Prior], layout: Layout, index: int) -> list[B
     rows = {name: [row] for row, name in enumerate(names)}
     for word in dict.fromkeys([*layout.traits, *layout.matrices[index].roles]):
         having = [
-            row
-            for row, role in enumerate(layout.matrices[index].roles)
-            if word in (role, layout.traits[traits[row]])
+            row for row, role in enumerate(layout.matrices[index].roles) if word in (role, layout.traits[traits[row]])
         ]
         rows |= {word: having} if having else {}
 
@@ -76,9 +74,7 @@ def _of_matrix(tables: list[config.Prior], layout: Layout, index: int) -> list[B
         spanned = sorted(row for group in groups for row in group)
         for group in groups:
             scales = np.array(layout.scales)[[traits[row] for row in group]]
-            reader = _Reader(
-                key, [names[row] for row in spanned], [spanned.index(row) for row in group], scales
-            )
+            reader = _Reader(key, [names[row] for row in spanned], [spanned.index(row) for row in group], scales)
             prior, centre = reader.prior(table)
             beliefs.append(Belief(Block(prior, index, tuple(group), traits[group[0]]), table, key, centre))
     return beliefs
@@ -118,16 +114,11 @@ class _Reader:
             case "uniform" if table.upper:
                 return BoundedUniform(self._each(table.upper, "upper") / self.scales**2), None
             case "uniform" | "jeffreys":
-                return InverseWishart.plain(
-                    -size - 1 if table.family == "uniform" else 0, np.zeros((size, size))
-                ), None
+                return InverseWishart.plain(-size - 1 if table.family == "uniform" else 0, np.zeros((size, size))), None
             case "fixed":
                 return Fixed(value := self._matrix(table, "value")), value
         base = table.base or config.Prior()
-        if (
-            base.family not in ("half_t", "inverse_wishart", "scaled_inverse_chi_square", "fixed")
-            and not base.upper
-        ):
+        if base.family not in ("half_t", "inverse_wishart", "scaled_inverse_chi_square", "fixed") and not base.upper:
             raise SettingError(
                 (*self.key, "base"),
                 "the base variance needs a proper prior of its own, since few clusters may be occupied. Use "
@@ -139,9 +130,7 @@ class _Reader:
 
     def _each(self, values: Sequence[float], name: str) -> np.ndarray:
         if len(values) not in (1, len(self.names)):
-            raise SettingError(
-                (*self.key, name), f"give one number, or one for each of {listing(self.names)}."
-            )
+            raise SettingError((*self.key, name), f"give one number, or one for each of {listing(self.names)}.")
         return np.broadcast_to(values, len(self.names))[self.rows]
 
     def _matrix(self, table: config.Prior, name: str) -> np.ndarray:
@@ -158,13 +147,8 @@ class _Reader:
         if not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0):
             raise SettingError(key, "the matrix must be symmetric.")
         diagonal = np.diag(matrix)
-        if (
-            diagonal.min() <= 0
-            or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-12
-        ):
-            raise SettingError(
-                key, "must be positive definite: positive variances, and correlations inside ±1."
-            )
+        if diagonal.min() <= 0 or np.linalg.eigvalsh(matrix / np.sqrt(np.outer(diagonal, diagonal)))[0] < 1e-12:
+            raise SettingError(key, "must be positive definite: positive variances, and correlations inside ±1.")
         return (matrix + matrix.T) / 2
 
     def _half_t(self, table: config.Prior) -> HalfT:
@@ -172,11 +156,7 @@ class _Reader:
         if table.scale is None:
             return HalfT(df, np.ones(len(self.rows)))
         given = np.array(table.scale)
-        if (
-            given.shape != given.T.shape
-            or (given != np.diag(np.diag(given))).any()
-            or np.diag(given).min() <= 0
-        ):
+        if given.shape != given.T.shape or (given != np.diag(np.diag(given))).any() or np.diag(given).min() <= 0:
             raise SettingError((*self.key, "scale"), "give a positive standard deviation, or a list of them.")
         return HalfT(df, self._each(np.diag(given).tolist(), "scale") / self.scales)
 
@@ -195,9 +175,7 @@ class _Reader:
     def _generalized(self, table: config.Prior) -> tuple[Prior, np.ndarray]:
         size, beliefs = len(self.rows), np.array(table.df)
         if size < len(self.names):
-            raise SettingError(
-                (*self.key, "groups"), "this family takes one group a table. Write a table for each."
-            )
+            raise SettingError((*self.key, "groups"), "this family takes one group a table. Write a table for each.")
         sizes = np.array(table.blocks or [size // len(beliefs)] * len(beliefs))
         if len(sizes) != len(beliefs) or sizes.sum() != size:
             raise SettingError(
@@ -205,9 +183,7 @@ class _Reader:
                 f"needs a number for each block, and `blocks` whose sizes add up to {size} ({listing(self.names)}).",
             )
         if (beliefs <= sizes - 1).any():
-            raise SettingError(
-                (*self.key, "df"), "each degree of belief must exceed its block's size less one."
-            )
+            raise SettingError((*self.key, "df"), "each degree of belief must exceed its block's size less one.")
         spans = list(pairwise([0, *np.cumsum(sizes)]))
         df = beliefs + np.array([start for start, _ in spans])
         units = np.outer(self.scales, self.scales)
@@ -225,23 +201,15 @@ class _Reader:
         modes = [(slopes, left / (df[j] + sizes[j] + 1)) for j, (slopes, left) in enumerate(parts)]
         return InverseWishart(df, scales / units, tuple(sizes.tolist())), from_bartlett(modes) / units
 
-    def _bartlett_parts(
-        self, table: config.Prior, spans: list[tuple[int, int]]
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        for name, count in (
-            ("scales", len(spans)),
-            ("slopes", len(spans) - 1),
-            ("slope_variances", len(spans) - 1),
-        ):
+    def _bartlett_parts(self, table: config.Prior, spans: list[tuple[int, int]]) -> list[tuple[np.ndarray, np.ndarray]]:
+        for name, count in (("scales", len(spans)), ("slopes", len(spans) - 1), ("slope_variances", len(spans) - 1)):
             if (given := getattr(table, name)) is not None and len(given) != count:
                 raise SettingError((*self.key, name), f"needs a list of {count}, for {len(spans)} blocks.")
         parts = []
         for j, ((start, end), scale) in enumerate(zip(spans, table.scales or [], strict=True)):
             slopes = np.array(table.slopes[j - 1]) if table.slopes and j else np.zeros((end - start, start))
             if slopes.shape != (end - start, start):
-                raise SettingError(
-                    (*self.key, "slopes"), f"block {j + 1} needs a {end - start} × {start} matrix."
-                )
+                raise SettingError((*self.key, "slopes"), f"block {j + 1} needs a {end - start} × {start} matrix.")
             parts.append((slopes, self._checked(scale, "scales", self.names[start:end])))
         return parts
 
@@ -331,6 +299,4 @@ def read_process(beliefs: Sequence[Belief], layout: Layout) -> DirichletProcess 
             f"a precision of up to {high:,.0f} needs {sticks:,} sticks, and the limit is {MOST_STICKS:,}. "
             "Favour a lower precision with `precision_rate`, or use a Gaussian prior, which large M approaches.",
         )
-    return DirichletProcess(
-        np.float64(shape), np.float64(rate), asking[-1].block.matrix, sticks, not table.precision
-    )
+    return DirichletProcess(np.float64(shape), np.float64(rate), asking[-1].block.matrix, sticks, not table.precision)

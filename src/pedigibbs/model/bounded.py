@@ -59,13 +59,7 @@ class BoundedUniform(Prior):
         return _inside(variances, bounds, 0 * variances[..., 0])
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         size = len(self.upper)
         if size == 1:
@@ -73,12 +67,8 @@ class BoundedUniform(Prior):
         keys = jax.random.split(key, size + 1)
         # The unbounded conditional is an independence proposal. It is proper from 2k + 1 vectors on.
         unbounded = InverseWishart.plain(jnp.maximum(count - size - 1, size), scatter).sample(keys[size])
-        current = jnp.where(
-            (jnp.diag(unbounded) <= self.upper).all() & (count > 2 * size), unbounded, current
-        )
-        return jax.lax.fori_loop(
-            0, size, lambda j, value: self._draw_row(keys[j], j, scatter, count, value), current
-        )
+        current = jnp.where((jnp.diag(unbounded) <= self.upper).all() & (count > 2 * size), unbounded, current)
+        return jax.lax.fori_loop(0, size, lambda j, value: self._draw_row(keys[j], j, scatter, count, value), current)
 
     def _draw_row(self, key: Array, j: Array, scatter: Array, count: Array, current: Array) -> Array:
         """Update effect j's regression on the others, then the variance that it leaves."""
@@ -138,13 +128,7 @@ class TruncatedRatio(RatioPrior):
         return _inside(roots.variances, self.ceiling(residual), density)
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         rate = (self.scale + scatter[0, 0]) / 2
         return bounded_variance(key, (self.df + count) / 2, rate, self.max_ratio * residual)[None, None]
@@ -173,13 +157,7 @@ class BetaRatio(RatioPrior):
         return _inside(roots.variances, bound, density)
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         draw_key, accept_key = jax.random.split(key)
         bound, taper = self.max_ratio * residual, jnp.maximum(self.b - 1, 0)
@@ -209,9 +187,7 @@ def match_quartiles(
     quartiles = special.fdtri(residual_df, df, levels * special.fdtr(residual_df, df, limit)) / limit
     centre, spread = quartiles.mean(), np.diff(quartiles)[0] / 1.35
     guess = np.log(np.array([centre, 1 - centre]) * max(centre * (1 - centre) / spread**2 - 1, 1))
-    fit = optimize.least_squares(
-        lambda logs: special.betainc(*np.exp(logs), quartiles) - levels, guess, gtol=1e-14
-    )
+    fit = optimize.least_squares(lambda logs: special.betainc(*np.exp(logs), quartiles) - levels, guess, gtol=1e-14)
     if not np.abs(fit.fun).max() < 1e-6:
         raise InputError("No beta prior has these quartiles. The bound leaves the pair almost no mass.")
     a, b = np.exp(fit.x)

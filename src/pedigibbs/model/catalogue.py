@@ -68,14 +68,9 @@ class Catalogue:
         """The effect, trait and level of some kinds of effects, indexed by position."""
         parts = [
             pd.DataFrame(
-                {"effect": span.effect, "trait": span.trait, "level": span.levels[span.real - span.start]},
-                span.real,
+                {"effect": span.effect, "trait": span.trait, "level": span.levels[span.real - span.start]}, span.real
             )
             for span in self.spans
             if span.kind in kinds
         ]
-        return (
-            pd.concat(parts)
-            if parts
-            else pd.DataFrame(columns=["effect", "trait", "level"], index=np.arange(0))
-        )
+        return pd.concat(parts) if parts else pd.DataFrame(columns=["effect", "trait", "level"], index=np.arange(0))

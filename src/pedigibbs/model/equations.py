@@ -15,8 +15,7 @@ def whitening_matrix(term: Term) -> sp.csr_array:
     """D^−½ (I − P), the root of A⁻¹."""
     size = len(term.weights)
     inherit = sp.csr_array(
-        (term.shares.ravel(), (np.tile(np.arange(size), len(term.parents)), term.parents.ravel())),
-        (size, size),
+        (term.shares.ravel(), (np.tile(np.arange(size), len(term.parents)), term.parents.ravel())), (size, size)
     )
     return sp.csr_array(sp.diags_array(term.weights) @ (sp.eye_array(size) - inherit))
 
@@ -75,11 +74,7 @@ class Equations:
         return np.sum([design.T @ row for design, row in zip(self.designs, values, strict=True)], axis=0)
 
     def solve(
-        self,
-        covariances: Covariances,
-        right: np.ndarray | None = None,
-        tolerance: float = 1e-10,
-        most: int = 20_000,
+        self, covariances: Covariances, right: np.ndarray | None = None, tolerance: float = 1e-10, most: int = 20_000
     ) -> tuple[np.ndarray, bool]:
         """C⁻¹ times `right`, which is W′R⁻¹y for BLUP, and whether `most` iterations reached the tolerance.
 
@@ -91,9 +86,7 @@ class Equations:
         def multiply(flat: np.ndarray) -> np.ndarray:
             product = self._gather(self.weigh(precisions, self.fitted(flat)))
             parts = zip(model.effects_from(product).random, model.effects_from(flat).random, strict=True)
-            for (total, values), inverse, relationship in zip(
-                parts, inverses, self.relationships, strict=True
-            ):
+            for (total, values), inverse, relationship in zip(parts, inverses, self.relationships, strict=True):
                 total += inverse @ np.stack([relationship @ row for row in values])
             return product
 
@@ -102,9 +95,7 @@ class Equations:
             np.sum([w.power(2).T @ row for w, row in zip(self.designs, own, strict=True)], axis=0)
         )
         blocks = [
-            np.linalg.inv(
-                relationship.diagonal()[:, None, None] * inverse + data.T[:, None] * np.eye(len(inverse))
-            )
+            np.linalg.inv(relationship.diagonal()[:, None, None] * inverse + data.T[:, None] * np.eye(len(inverse)))
             for relationship, inverse, data in zip(self.relationships, inverses, diagonal.random, strict=True)
         ]
         blocks = [np.ascontiguousarray(block.transpose(1, 2, 0)) for block in blocks]
@@ -112,17 +103,12 @@ class Equations:
         def precondition(flat: np.ndarray) -> np.ndarray:
             parts = model.effects_from(flat)
             fixed = (
-                part / np.where(data > 0, data, np.inf)
-                for part, data in zip(parts.fixed, diagonal.fixed, strict=True)
+                part / np.where(data > 0, data, np.inf) for part, data in zip(parts.fixed, diagonal.fixed, strict=True)
             )
-            random = (
-                np.einsum("abq,bq->aq", block, part) for block, part in zip(blocks, parts.random, strict=True)
-            )
+            random = (np.einsum("abq,bq->aq", block, part) for block, part in zip(blocks, parts.random, strict=True))
             return Effects(tuple(fixed), tuple(random)).flat()
 
-        free = Effects(
-            tuple(d.free for d in model.fixed), tuple(np.ones_like(part) for part in diagonal.random)
-        ).flat()
+        free = Effects(tuple(d.free for d in model.fixed), tuple(np.ones_like(part) for part in diagonal.random)).flat()
         right = self._gather(self.weigh(precisions, model.records)) if right is None else right * free
         operator, inverse = (
             LinearOperator((model.size,) * 2, function, dtype=float) for function in (multiply, precondition)

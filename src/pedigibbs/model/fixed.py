@@ -19,9 +19,7 @@ MOST_CROSSED_LEVELS = 12_000
 def design_matrix(design: FixedDesign, observed: np.ndarray) -> sp.csr_array:
     """X, with empty rows for the records that lack the trait."""
     rows = np.flatnonzero(observed)
-    columns = np.vstack(
-        [design.columns[:, design.cells[rows]], np.tile(design.covariate_columns[:, None], len(rows))]
-    )
+    columns = np.vstack([design.columns[:, design.cells[rows]], np.tile(design.covariate_columns[:, None], len(rows))])
     values = np.vstack([np.ones((len(design.columns), len(rows))), design.covariates[:, rows]])
     return sp.csr_array(
         (values.ravel(), (np.tile(rows, len(columns)), columns.ravel())), (len(observed), len(design.free))
@@ -90,9 +88,7 @@ class FixedEffects:
         return bool(np.abs(reproduced - contrast).max() <= 1e-6 * np.abs(contrast).max())
 
 
-def build_fixed(
-    name: str, trait: Trait, records: Records, values: np.ndarray, notes: list[str]
-) -> FixedEffects:
+def build_fixed(name: str, trait: Trait, records: Records, values: np.ndarray, notes: list[str]) -> FixedEffects:
     """The fixed effects of a trait. Each factor's first level, and whatever is confounded, is held at zero."""
     observed = np.isfinite(values)
     labels = {"intercept": np.array([""], object)}
@@ -112,21 +108,17 @@ def build_fixed(
     )
     wide, dense = _independent_levels(name, factors, [np.unique(code) for code in codes[1:]])
 
-    raw = np.array(
-        [np.where(observed, records.numbers[column], 0) ** power for column, power in trait.powers()]
-    )
+    raw = np.array([np.where(observed, records.numbers[column], 0) ** power for column, power in trait.powers()])
     covariates, transform, kept = _covariates(
         raw.reshape(-1, len(values)), observed, factors, Absorbed.of(factors, wide, dense)
     )
-    labels |= {
-        f"{text} (covariate)" if text in labels else text: np.array([""], object) for text in trait.covariates
-    }
+    labels |= {f"{text} (covariate)" if text in labels else text: np.array([""], object) for text in trait.covariates}
     covariate_columns = width + np.arange(len(kept))
     dense = np.concatenate([dense, covariate_columns[kept]])
     free = np.isin(np.arange(width + len(kept)), np.concatenate([wide, dense]))
     design = FixedDesign(cells, columns, covariates, covariate_columns, free)
     readout = sp.lil_array(sp.eye_array(len(free)))
-    readout[np.ix_([0, *covariate_columns], covariate_columns)] = transform
+    readout[np.ix_(np.append(0, covariate_columns), covariate_columns)] = transform
     _note_zeroes(name, labels, free, trait, notes)
 
     matrix = design_matrix(design, observed)
@@ -142,9 +134,7 @@ def build_fixed(
     return FixedEffects(design, labels, sp.csr_array(readout), spread, matrix, equations)
 
 
-def _independent_levels(
-    name: str, factors: sp.csr_array, levels: list[np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
+def _independent_levels(name: str, factors: sp.csr_array, levels: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """The free columns of the largest factor, and those of the intercept and the other factors."""
     levels = sorted(levels, key=len) or [np.array([0])]
     others = np.array([column for factor in levels[:-1] for column in factor[1:]], int)
@@ -188,9 +178,7 @@ def _covariates(
     return transform.T @ centred, np.vstack([-means @ transform, transform]), kept
 
 
-def _note_zeroes(
-    name: str, labels: dict[str, np.ndarray], free: np.ndarray, trait: Trait, notes: list[str]
-) -> None:
+def _note_zeroes(name: str, labels: dict[str, np.ndarray], free: np.ndarray, trait: Trait, notes: list[str]) -> None:
     confounded, start = [], 0
     for effect, levels in labels.items():
         reference = int(effect in trait.fixed and len(levels) > 1)
@@ -198,6 +186,4 @@ def _note_zeroes(
         confounded += [f"{effect}[{level}]" if level else effect for level in held]
         start += len(levels)
     if confounded:
-        notes.append(
-            f"{name}: confounded with other fixed effects, and so set to zero: {listing(confounded, 10)}."
-        )
+        notes.append(f"{name}: confounded with other fixed effects, and so set to zero: {listing(confounded, 10)}.")

@@ -76,9 +76,7 @@ def build_functionals(
     names += kept.values()
     regressions = [span for span in catalogue.spans if span.kind == "fixed" and span.levels[0] == ""]
     singles = np.array([*kept, *(span.start for span in regressions)])
-    rows.append(
-        sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size))
-    )
+    rows.append(sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size)))
     weights.append(sp.eye_array(len(singles)))
     in_user_units, combine = (
         sp.csr_array(sp.vstack(rows)),
@@ -109,9 +107,7 @@ def _response_weights(time: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.stack([total, counts * time / (counts @ time**2), counts / counts.sum() - mean * slope, slope])
 
 
-def _cohorts(
-    config: Config, response: Response, records: Records, notes: list[str]
-) -> tuple[np.ndarray, np.ndarray]:
+def _cohorts(config: Config, response: Response, records: Records, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The position and the cohort of each animal that has one. In a sire model, of each record's sire."""
     key, column, file = ("response", "cohort"), response.cohort, records.pedigree_file
     if records.pedigree is None:
@@ -129,24 +125,18 @@ def _cohorts(
         if direct:
             by_animal = recorded.groupby(level=0)
             if several := int((by_animal.min() < by_animal.max()).sum()):
-                notes.append(
-                    f"{counted(several, 'animal')} with records in several cohorts count in the earliest."
-                )
+                notes.append(f"{counted(several, 'animal')} with records in several cohorts count in the earliest.")
             found = found.combine_first(by_animal.min())
         elif not len(found):
             found = recorded
     animals = records.pedigree.find(found.index.to_numpy(object))
     cohort = found.to_numpy(float)[animals >= 0]
     if not 2 <= len(np.unique(cohort)) <= 1000:
-        raise SettingError(
-            key, f"{column!r} gives {counted(len(np.unique(cohort)), 'cohort')}; 2 to 1,000 are needed."
-        )
+        raise SettingError(key, f"{column!r} gives {counted(len(np.unique(cohort)), 'cohort')}; 2 to 1,000 are needed.")
     return animals[animals >= 0], cohort
 
 
-def contrast_row(
-    name: str, parts: dict[str, float], catalogue: Catalogue, fixed: list[FixedEffects]
-) -> sp.sparray:
+def contrast_row(name: str, parts: dict[str, float], catalogue: Catalogue, fixed: list[FixedEffects]) -> sp.sparray:
     """A contrast's weight on each effect, in the user's units. One that is not estimable is refused."""
     key, row = ("contrasts", name), np.zeros(len(catalogue.offset))
     for label, weight in parts.items():

@@ -39,8 +39,7 @@ class Layout:
     def from_json(table: dict[str, Any]) -> "Layout":
         """Undo `dataclasses.asdict`."""
         matrices = (
-            Matrix(tuple(m["key"]), tuple(m["roles"]), tuple(m["traits"]), m["levels"])
-            for m in table["matrices"]
+            Matrix(tuple(m["key"]), tuple(m["roles"]), tuple(m["traits"]), m["levels"]) for m in table["matrices"]
         )
         return Layout(tuple(table["traits"]), tuple(table["scales"]), tuple(matrices))
 
@@ -57,9 +56,7 @@ class Layout:
     def shares(self, matrix: int) -> np.ndarray:
         """A neutral guess at a matrix in the model's units: half is residual, and the rest split evenly."""
         rows = self.matrices[matrix]
-        others = np.bincount(
-            [t for other in self.matrices[:-1] for t in other.traits], minlength=len(self.traits)
-        )
+        others = np.bincount([t for other in self.matrices[:-1] for t in other.traits], minlength=len(self.traits))
         if rows.key == ("residual",):
             return np.diag(np.where(others, 0.5, 1.0))
         quarter = np.array([0.25 if (role, rows.key) == ("sire", ("genetic",)) else 1 for role in rows.roles])
@@ -71,9 +68,7 @@ class Layout:
         for rows, matrix in zip(self.matrices, covariances, strict=True):
             maternal = np.array([role == "maternal" for role in rows.roles])
             incidence = np.eye(len(self.traits))[list(rows.traits)]
-            total = (
-                total + incidence.T @ (matrix * np.where(maternal[:, None] == maternal, 1, 0.5)) @ incidence
-            )
+            total = total + incidence.T @ (matrix * np.where(maternal[:, None] == maternal, 1, 0.5)) @ incidence
         return total
 
     def ratios(self) -> dict[str, tuple[int, int, float]]:
@@ -93,9 +88,7 @@ class Layout:
 
         The covariances are in the model's units, with any leading axes. Entries held at zero are left out.
         """
-        covariances = [
-            np.asarray(matrix, float) * self.units(index) for index, matrix in enumerate(covariances)
-        ]
+        covariances = [np.asarray(matrix, float) * self.units(index) for index, matrix in enumerate(covariances)]
         phenotypic = self.phenotypic(covariances)
         named: dict[str, np.ndarray] = {}
         linked = set()
@@ -117,12 +110,8 @@ class Layout:
 
 
 def _entries(names: list[str], matrix: np.ndarray, pairs: list[tuple[int, int]]) -> dict[str, np.ndarray]:
-    named = {
-        f"var({names[i]})" if i == j else f"cov({names[i]},{names[j]})": matrix[..., i, j] for i, j in pairs
-    }
+    named = {f"var({names[i]})" if i == j else f"cov({names[i]},{names[j]})": matrix[..., i, j] for i, j in pairs}
     for i, j in pairs:
         if i != j:
-            named[f"cor({names[i]},{names[j]})"] = matrix[..., i, j] / np.sqrt(
-                matrix[..., i, i] * matrix[..., j, j]
-            )
+            named[f"cor({names[i]},{names[j]})"] = matrix[..., i, j] / np.sqrt(matrix[..., i, i] * matrix[..., j, j])
     return named

@@ -53,21 +53,13 @@ class FixedDesign:
     def times(self, effects: Array) -> Array:
         """Xβ."""
         fitted = take(take(effects, self.columns).sum(0), self.cells)
-        return (
-            fitted + take(effects, self.covariate_columns) @ self.covariates
-            if len(self.covariates)
-            else fitted
-        )
+        return fitted + take(effects, self.covariate_columns) @ self.covariates if len(self.covariates) else fitted
 
     def transposed_times(self, values: Array) -> Array:
         """X′v."""
         totals = jnp.broadcast_to(sum_by(self.cells, values, self.columns.shape[1]), self.columns.shape)
         products = sum_by(self.columns.reshape(-1), totals.reshape(-1), len(self.free))
-        return (
-            add_at(products, self.covariate_columns, self.covariates @ values)
-            if len(self.covariates)
-            else products
-        )
+        return add_at(products, self.covariate_columns, self.covariates @ values) if len(self.covariates) else products
 
 
 @pytree
@@ -95,9 +87,7 @@ class Term:
 
     def whiten(self, values: Array) -> Array:
         """Mendelian sampling terms, scaled so that each is N(0, Σ). Both are (effects, levels)."""
-        inherited = (
-            self.shares[side][None] * take(values, self.parents[side]) for side in range(len(self.parents))
-        )
+        inherited = (self.shares[side][None] * take(values, self.parents[side]) for side in range(len(self.parents)))
         return (values - sum(inherited)) * self.weights[None]
 
     def scatter(self, values: Array) -> Array:
@@ -139,9 +129,7 @@ class Block:
 
     def log_prior(self, covariances: Sequence[Array]) -> Array:
         """The log prior density of the block."""
-        return self.prior.log_density(
-            Roots.of(self.cut(covariances[self.matrix])), self.residual(covariances)
-        )
+        return self.prior.log_density(Roots.of(self.cut(covariances[self.matrix])), self.residual(covariances))
 
 
 @pytree

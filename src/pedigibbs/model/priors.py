@@ -62,13 +62,7 @@ class Prior:
         raise NotImplementedError
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         """An update of Σ that leaves its full conditional invariant."""
         raise NotImplementedError
@@ -92,13 +86,7 @@ class Fixed(Prior):
         return 0 * roots.lower[..., 0, 0]
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         return self.value
 
@@ -149,9 +137,7 @@ class InverseWishart(Prior):
 
     def _chi_square_df(self) -> Array:
         xp = self.df.__array_namespace__()
-        return xp.stack(
-            [self.df[j] - later for j, size in enumerate(self.sizes) for later in range(size)[::-1]]
-        )
+        return xp.stack([self.df[j] - later for j, size in enumerate(self.sizes) for later in range(size)[::-1]])
 
     def _from_bartlett(self, chi_square: Array, normal: Array) -> Array:
         """Σ from χ² draws for the diagonal of Bartlett's triangle and normal draws below it."""
@@ -173,13 +159,7 @@ class InverseWishart(Prior):
         return self._from_bartlett(2 * gamma(chi_key, jnp.asarray(self._chi_square_df()) / 2), normal)
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         posterior = self.given(scatter, count)
         return choose(key, posterior.sample, lambda value: posterior.log_density(Roots.of(value)))
@@ -215,18 +195,10 @@ class HalfT(Prior):
 
     def log_density(self, roots: Roots, residual: Array = None) -> Array:
         xp, size = roots.lower.__array_namespace__(), len(self.scale)
-        return -(
-            (self.df + 2 * size) * roots.log_diagonal + (self.df + size) / 2 * xp.log(self._rates(roots))
-        ).sum(-1)
+        return -((self.df + 2 * size) * roots.log_diagonal + (self.df + size) / 2 * xp.log(self._rates(roots))).sum(-1)
 
     def draw(
-        self,
-        key: Array,
-        scatter: Array,
-        count: Array,
-        current: Array,
-        residual: Array,
-        choose: Choose = alone,
+        self, key: Array, scatter: Array, count: Array, current: Array, residual: Array, choose: Choose = alone
     ) -> Array:
         weight_key, key = jax.random.split(key)
         rates = self._rates(Roots.of(current))

@@ -117,14 +117,7 @@ def _terms(config: Config, records: Records) -> tuple[list[Term], list[Matrix], 
         sides = 2 * bool(pedigree.shares.any())
         parents, shares = np.maximum(pedigree.parents, 0)[:sides], pedigree.shares[:sides]
         terms.append(
-            Term(
-                levels,
-                parents,
-                shares,
-                pedigree.mendelian_variance**-0.5,
-                acts_on,
-                tuple(map(links.index, columns)),
-            )
+            Term(levels, parents, shares, pedigree.mendelian_variance**-0.5, acts_on, tuple(map(links.index, columns)))
         )
         matrices.append(Matrix(("genetic",), roles, acts_on, len(pedigree)))
         labels.append(pedigree.ids)
@@ -152,9 +145,7 @@ def _part_unlinked_residuals(config: Config, observed: np.ndarray, notes: list[s
     if parted:
         table = Prior(groups=[names[component == label].tolist() for label in range(count)])
         config = config.model_copy(update={"priors": config.priors.model_copy(update={"residual": [table]})})
-    groups = [
-        group for table in config.priors.residual or [Prior()] for group in table.groups or [list(names)]
-    ]
+    groups = [group for table in config.priors.residual or [Prior()] for group in table.groups or [list(names)]]
     for i, j in combinations(range(len(names)), 2):
         free = any(names[i] in group and names[j] in group for group in groups)
         if not together[i, j] and (free or parted):
@@ -169,9 +160,7 @@ def _part_unlinked_residuals(config: Config, observed: np.ndarray, notes: list[s
     return config
 
 
-def _check_propriety(
-    model: Model, beliefs: list[Belief], layout: Layout, allowed: bool, notes: list[str]
-) -> None:
+def _check_propriety(model: Model, beliefs: list[Belief], layout: Layout, allowed: bool, notes: list[str]) -> None:
     """Refuse priors that are known to give an improper posterior (Hobert and Casella 1996)."""
     observed = model.patterns[:, model.pattern] > 0
     for belief in beliefs:
@@ -182,8 +171,7 @@ def _check_propriety(
         if block.matrix < len(model.terms):
             term = model.terms[block.matrix]
             informed = min(
-                len(np.unique(term.levels[term.links[m], observed[term.traits[m]]])) - 1
-                for m in block.members
+                len(np.unique(term.levels[term.links[m], observed[term.traits[m]]])) - 1 for m in block.members
             )
             vanishes = True
         else:
@@ -209,9 +197,7 @@ def _check_propriety(
         notes.append(f"{'.'.join(belief.key)} is improper, and {verdict}. Watch the traces for drift.")
 
 
-def _catalogue(
-    layout: Layout, fixed: list[FixedEffects], levels: list[np.ndarray], means: np.ndarray
-) -> Catalogue:
+def _catalogue(layout: Layout, fixed: list[FixedEffects], levels: list[np.ndarray], means: np.ndarray) -> Catalogue:
     named = [
         ("fixed", effect, trait, labels)
         for trait, effects in enumerate(fixed)

@@ -47,18 +47,14 @@ def read_records(config: Config, notes: list[str]) -> Records:
     for name in (name for name, trait in traits.items() if trait.direct and data.pedigree is None):
         raise SettingError(("traits", name, "direct"), "an animal model needs data.pedigree.")
     words = [
-        word
-        for name, trait in traits.items()
-        for word in (name, *_id_columns(trait), *trait.fixed, *trait.random)
+        word for name, trait in traits.items() for word in (name, *_id_columns(trait), *trait.fixed, *trait.random)
     ]
     subset = read_table(data.records, "records", data.records_format, words)
     for column, selection in data.subset.items():
         subset = subset.rows(_selected(subset, column, selection))
     file = read_pedigree(data, notes) if data.pedigree is not None else None
 
-    values = np.stack(
-        [subset.numbers(name, [*data.missing, *trait.missing]) for name, trait in traits.items()]
-    )
+    values = np.stack([subset.numbers(name, [*data.missing, *trait.missing]) for name, trait in traits.items()])
     table = subset.rows(np.isfinite(values).any(axis=0))
     values = values[:, np.isfinite(values).any(axis=0)]
     labels, numbers = _columns(table, config, file, notes)
@@ -113,24 +109,18 @@ def _columns(
             if column in _parent_columns(config) and column not in labels:
                 dams = None
                 if file and trait.direct and config.data.pedigree_rule == "sire_dam":
-                    dams = np.append(file.pedigree.parent_ids()[1], "")[
-                        file.pedigree.find(labels[trait.direct])
-                    ]
+                    dams = np.append(file.pedigree.parent_ids()[1], "")[file.pedigree.find(labels[trait.direct])]
                 labels[column] = _parents(table, column, unknown, dams, notes)
     for trait in config.traits.values():
         for name in (name for name in [*trait.fixed, *trait.random] if name not in labels):
-            parts = [
-                table.labels(part.strip(), {str(code) for code in codes}) for part in _crossed(name, table)
-            ]
+            parts = [table.labels(part.strip(), {str(code) for code in codes}) for part in _crossed(name, table)]
             labels[name] = _cross(parts)
         for column, _ in trait.powers():
             numbers[column] = table.numbers(column, codes)
     return labels, numbers
 
 
-def _parents(
-    table: Table, column: str, unknown: set[str], dams: np.ndarray | None, notes: list[str]
-) -> np.ndarray:
+def _parents(table: Table, column: str, unknown: set[str], dams: np.ndarray | None, notes: list[str]) -> np.ndarray:
     """A column of parents. Dams come from the pedigree if the records lack the column."""
     if column not in table and dams is not None:
         notes.append(f"{table.name} has no column {column!r}, so it is each animal's dam in the pedigree.")
@@ -167,21 +157,14 @@ def _drop_incomplete(
 ) -> None:
     parents = _parent_columns(config)
     for row, (name, trait) in zip(values, config.traits.items(), strict=True):
-        needed = [
-            *trait.fixed,
-            *(column for column in [*_id_columns(trait), *trait.random] if column not in parents),
-        ]
+        needed = [*trait.fixed, *(column for column in [*_id_columns(trait), *trait.random] if column not in parents)]
         gaps = {column: labels[column] == "" for column in needed}
         gaps |= {column: np.isnan(numbers[column]) for column, _ in trait.powers()}
         for column, gap in gaps.items():
             if len(rows := np.flatnonzero(gap & np.isfinite(row))):
-                fault = (
-                    f"{table.at(rows)}: {column!r} is missing on {counted(len(rows), 'record')} of {name}."
-                )
+                fault = f"{table.at(rows)}: {column!r} is missing on {counted(len(rows), 'record')} of {name}."
                 if not config.data.drop_incomplete:
-                    raise InputError(
-                        f"{fault} Fill it in, or set data.drop_incomplete = true to drop such records."
-                    )
+                    raise InputError(f"{fault} Fill it in, or set data.drop_incomplete = true to drop such records.")
                 notes.append(f"{fault} They were dropped.")
                 row[rows] = np.nan
 
@@ -200,9 +183,7 @@ def _check_values(name: str, values: np.ndarray, source: str, notes: list[str]) 
             )
 
 
-def _name_unknown_parents(
-    config: Config, values: np.ndarray, labels: dict[str, np.ndarray], notes: list[str]
-) -> None:
+def _name_unknown_parents(config: Config, values: np.ndarray, labels: dict[str, np.ndarray], notes: list[str]) -> None:
     """Give each animal with an unknown parent a stand-in of its own, unrelated to any other."""
     direct = next((trait.direct for trait in config.traits.values() if trait.direct), None)
     owners = labels[direct] if direct else np.full(values.shape[1], "", object)
@@ -211,9 +192,7 @@ def _name_unknown_parents(
         rows = np.flatnonzero((labels[column] == "") & np.isfinite(values[uses]).any(axis=0))
         if len(rows):
             labels[column][rows] = [STAND_IN + (owners[row] or f"{STAND_IN}{column}{row}") for row in rows]
-            notes.append(
-                f"{column!r} is unknown on {counted(len(rows), 'record')}, which get unrelated stand-ins."
-            )
+            notes.append(f"{column!r} is unknown on {counted(len(rows), 'record')}, which get unrelated stand-ins.")
 
 
 def _join_pedigree(
@@ -233,9 +212,7 @@ def _join_pedigree(
             and trait.maternal
             and len(own := np.flatnonzero(row & (labels[trait.direct] == labels[trait.maternal])))
         ):
-            raise InputError(
-                f"{table.at(own)}: animal {labels[trait.direct][own[0]]} is its own {trait.maternal}."
-            )
+            raise InputError(f"{table.at(own)}: animal {labels[trait.direct][own[0]]} is its own {trait.maternal}.")
     if not needed:
         return None
     pedigree = file.pedigree if file else unrelated(np.array([], object))

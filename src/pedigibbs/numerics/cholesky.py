@@ -5,6 +5,7 @@ an array of blocks, (blocks, width, width), and a vector is (nodes, width). Ever
 `vmap`, and `solve` and `log_det_and_quadratic` under `grad`. An indefinite matrix gives NaN.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from pedigibbs.numerics.elimination import Pattern
 from pedigibbs.numerics.small import gaussian, invert
-from pedigibbs.numerics.sparse import UNCHECKED, add_at, take
+from pedigibbs.numerics.sparse import add_at, add_rows, rows_at, take
 from pedigibbs.numerics.trees import Array
 
 
@@ -26,12 +27,8 @@ class Factor(NamedTuple):
     core: Array
 
 
-def _rows(array: Array, index: Array) -> Array:
-    return array.at[index].get(**UNCHECKED)
-
-
 def _subtract(array: Array, index: Array, values: Array) -> Array:
-    return array.at[index].add(-values, **UNCHECKED)
+    return add_rows(array, index, -values)
 
 
 def _product(left: Array, right: Array) -> Array:
@@ -49,50 +46,49 @@ def _inverses(blocks: Array) -> Array:
 
 
 def _tile(pattern: Pattern, array: Array, tile: Array, axis: int = 0) -> Array:
-    return lax.dynamic_slice_in_dim(
-        array, tile * pattern.tile, pattern.tile, axis, allow_negative_indices=False
-    )
+    return lax.dynamic_slice_in_dim(array, tile * pattern.tile, pattern.tile, axis, allow_negative_indices=False)
+
+
+def _over(tiles: Array, visit: Callable[[Array, Array], Array], array: Array) -> Array:
+    return lax.fori_loop(tiles[0], tiles[1], visit, array)
 
 
 def factorise(pattern: Pattern, matrix: Array) -> Factor:
     """Factor a positive definite matrix."""
     pattern = jax.tree.map(jnp.asarray, pattern)
-    blocks = add_at(matrix.reshape(-1), pattern.vacancies.rows, pattern.vacancies.values).reshape(
-        pattern.shape
-    )
+    blocks = add_at(matrix.reshape(-1), pattern.vacancies.rows, pattern.vacancies.values).reshape(pattern.shape)
 
-    def eliminate(carry: tuple[Array, Array, Array], level: Array) -> tuple[tuple[Array, Array, Array], None]:
+    def eliminate(carry: tuple[Array, ...], level: Array) -> tuple[tuple[Array, ...], None]:
         blocks, inverses, multipliers = carry
 
         # A tile of pivots may run into the next level, whose inverses are made again when their turn comes.
         def invert_pivots(tile: Array, inverses: Array) -> Array:
-            pivots = _rows(blocks, _tile(pattern, pattern.pivots, tile))
+            pivots = rows_at(blocks, _tile(pattern, pattern.pivots, tile))
             return lax.dynamic_update_slice_in_dim(inverses, _inverses(pivots), tile * pattern.tile, 0)
 
         def divide(tile: Array, multipliers: Array) -> Array:
             divided = _product(
-                _tile(pattern, blocks, tile), _rows(inverses, _tile(pattern, pattern.nodes, tile, axis=1)[1])
+                _tile(pattern, blocks, tile), rows_at(inverses, _tile(pattern, pattern.nodes, tile, axis=1)[1])
             )
             return lax.dynamic_update_slice_in_dim(multipliers, divided, tile * pattern.tile, 0)
 
         def update(tile: Array, blocks: Array) -> Array:
             target, left, right = pattern.pairs[tile]
-            return _subtract(blocks, target, _times_transpose(_rows(multipliers, left), _rows(blocks, right)))
+            return _subtract(blocks, target, _times_transpose(rows_at(multipliers, left), rows_at(blocks, right)))
 
-        inverses = lax.fori_loop(*level[0], invert_pivots, inverses)
-        multipliers = lax.fori_loop(*level[1], divide, multipliers)
-        return (lax.fori_loop(*level[2], update, blocks), inverses, multipliers), None
+        inverses = _over(level[0], invert_pivots, inverses)
+        multipliers = _over(level[1], divide, multipliers)
+        return (_over(level[2], update, blocks), inverses, multipliers), None
 
     empty = (
-        jnp.zeros((len(like), *pattern.shape[1:]), blocks.dtype)
-        for like in (pattern.pivots, pattern.entry_pivots)
+        jnp.zeros((len(like), *pattern.shape[1:]), blocks.dtype) for like in (pattern.pivots, pattern.entry_pivots)
     )
     (blocks, _, multipliers), _ = lax.scan(eliminate, (blocks, *empty), pattern.levels)
     # Padding points at block 0, which is the identity: right on the diagonal, and masked elsewhere.
     wanted = (pattern.core > 0) | jnp.eye(len(pattern.core), dtype=bool)
-    core = jnp.where(wanted[:, :, None, None], _rows(blocks, pattern.core), 0).swapaxes(1, 2)
+    core = jnp.where(wanted[:, :, None, None], rows_at(blocks, pattern.core), 0).swapaxes(1, 2)
     root = lax.linalg.cholesky(core.reshape(2 * (len(core) * pattern.width,)), symmetrize_input=False)
-    return Factor(multipliers, jnp.moveaxis(_rows(blocks, pattern.pivots), 0, -1), root)
+    return Factor(multipliers, jnp.moveaxis(rows_at(blocks, pattern.pivots), 0, -1), root)
 
 
 def log_det(factor: Factor) -> Array:
@@ -107,12 +103,10 @@ def _substitute(pattern: Pattern, factor: Factor, vectors: Array, backward: bool
         rows, columns = _tile(pattern, pattern.nodes, tile, axis=1)
         multipliers = _tile(pattern, factor.multipliers, tile)
         if backward:
-            return _subtract(vectors, columns, _product(multipliers.mT, _rows(vectors, rows))), None
-        return _subtract(vectors, rows, _product(multipliers, _rows(vectors, columns))), None
+            return _subtract(vectors, columns, _product(multipliers.mT, rows_at(vectors, rows))), None
+        return _subtract(vectors, rows, _product(multipliers, rows_at(vectors, columns))), None
 
-    return lax.scan(visit, vectors, jnp.arange(len(pattern.entry_pivots) // pattern.tile), reverse=backward)[
-        0
-    ]
+    return lax.scan(visit, vectors, jnp.arange(len(pattern.entry_pivots) // pattern.tile), reverse=backward)[0]
 
 
 def sample(pattern: Pattern, factor: Factor, right: Array, noise: Array) -> tuple[Array, Array, Array]:
@@ -121,13 +115,11 @@ def sample(pattern: Pattern, factor: Factor, right: Array, noise: Array) -> tupl
     sparse, in_core = (pattern.pivots > 0)[:, None], (pattern.core_nodes > 0)[:, None]
     means, deviations = (part.T * sparse for part in gaussian(factor.pivots, forward.T, noise.T))
     core, core_noise = (
-        (_rows(jnp.asarray(part), pattern.core_nodes) * in_core).reshape(-1) for part in (forward, noise)
+        (rows_at(jnp.asarray(part), pattern.core_nodes) * in_core).reshape(-1) for part in (forward, noise)
     )
     whitened = solve_triangular(factor.core, core, lower=True)
     core = solve_triangular(factor.core, jnp.stack([whitened, core_noise], axis=-1), lower=True, trans="T")
-    both = _subtract(
-        jnp.stack([means, deviations], axis=-1), pattern.core_nodes, -core.reshape(-1, pattern.width, 2)
-    )
+    both = _subtract(jnp.stack([means, deviations], axis=-1), pattern.core_nodes, -core.reshape(-1, pattern.width, 2))
     both = _substitute(pattern, factor, both, backward=True)
     return both[..., 0], both[..., 0] + both[..., 1], (means * forward).sum() + whitened @ whitened
 
@@ -136,18 +128,14 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
     """The blocks of C⁻¹ that the pattern stores, by Takahashi's recurrences."""
     pattern, width, size = jax.tree.map(jnp.asarray, pattern), pattern.width, len(pattern.core)
     core = cho_solve((factor.core, True), jnp.eye(size * width, dtype=factor.core.dtype))
-    inverse = (
-        jnp.zeros(pattern.shape, core.dtype)
-        .at[pattern.pivots]
-        .set(_inverses(jnp.moveaxis(factor.pivots, -1, 0)))
-    )
+    inverse = jnp.zeros(pattern.shape, core.dtype).at[pattern.pivots].set(_inverses(jnp.moveaxis(factor.pivots, -1, 0)))
     inverse = inverse.at[pattern.core].set(core.reshape(size, width, size, width).swapaxes(1, 2)).at[0].set(0)
 
     def below(tile: Array, inverse: Array) -> Array:
         target, left, right = pattern.pairs[tile]
-        known = _rows(inverse, target)
-        mirrored = _product(known.mT, _rows(factor.multipliers, left)) * (left != right)[:, None, None]
-        both = jnp.concatenate([_product(known, _rows(factor.multipliers, right)), mirrored])
+        known = rows_at(inverse, target)
+        mirrored = _product(known.mT, rows_at(factor.multipliers, left)) * (left != right)[:, None, None]
+        both = jnp.concatenate([_product(known, rows_at(factor.multipliers, right)), mirrored])
         return _subtract(inverse, jnp.concatenate([left, right]), both)
 
     def diagonal(tile: Array, inverse: Array) -> Array:
@@ -155,14 +143,14 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
         return _subtract(inverse, _tile(pattern, pattern.entry_pivots, tile), products)
 
     def restore(inverse: Array, level: Array) -> tuple[Array, None]:
-        return lax.fori_loop(*level[1], diagonal, lax.fori_loop(*level[2], below, inverse)), None
+        return _over(level[1], diagonal, _over(level[2], below, inverse)), None
 
     return lax.scan(restore, inverse, pattern.levels, reverse=True)[0]
 
 
 def _outer(pattern: Pattern, left: Array, right: Array) -> Array:
     """The stored blocks of left right′."""
-    return _rows(left, pattern.nodes[0])[:, :, None] * _rows(right, pattern.nodes[1])[:, None]
+    return rows_at(left, pattern.nodes[0])[:, :, None] * rows_at(right, pattern.nodes[1])[:, None]
 
 
 def _as_gradient(pattern: Pattern, symmetric: Array) -> Array:
@@ -202,13 +190,9 @@ def log_det_and_quadratic(pattern: Pattern, matrix: Array, right: Array) -> tupl
     return _log_det_and_quadratic(pattern, matrix, right)[0]
 
 
-def _backward(
-    saved: tuple[Pattern, Factor, Array], cotangents: tuple[Array, Array]
-) -> tuple[None, Array, Array]:
+def _backward(saved: tuple[Pattern, Factor, Array], cotangents: tuple[Array, Array]) -> tuple[None, Array, Array]:
     pattern, factor, solution = saved
-    symmetric = cotangents[0] * selected_inverse(pattern, factor) - cotangents[1] * _outer(
-        pattern, solution, solution
-    )
+    symmetric = cotangents[0] * selected_inverse(pattern, factor) - cotangents[1] * _outer(pattern, solution, solution)
     return None, _as_gradient(pattern, symmetric), 2 * cotangents[1] * solution
 
 
@@ -218,7 +202,5 @@ log_det_and_quadratic.defvjp(_log_det_and_quadratic, _backward)
 
 def inverse_diagonal(pattern: Pattern, factor: Factor) -> Array:
     """The diagonal of C⁻¹, (nodes, width)."""
-    own = pattern.pivots + add_at(
-        jnp.zeros_like(pattern.pivots), pattern.core_nodes, jnp.diagonal(pattern.core)
-    )
+    own = pattern.pivots + add_at(jnp.zeros_like(pattern.pivots), pattern.core_nodes, jnp.diagonal(pattern.core))
     return take(jnp.diagonal(selected_inverse(pattern, factor), axis1=1, axis2=2).T, own).T

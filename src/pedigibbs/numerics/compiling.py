@@ -10,9 +10,10 @@ from typing import Any
 import jax
 from threadpoolctl import threadpool_limits
 
-# Chains already occupy every core, so splitting one operation between threads only adds waiting.
-_CPU_OPTIONS = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+# Chains already occupy every core, so splitting one operation between threads only adds waiting. XLA would
+# also drop the barriers of `stored` before it fuses loops, which doubles the time of a Gibbs round.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_prefer_vector_width": 512,
@@ -30,9 +31,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_soon(
-    function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = ()
-) -> Future[Any]:
+def compile_soon(function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = ()) -> Future[Any]:
     """Start compiling `function(*options, *arguments)` in a thread, unless that has been done before.
 
     The result takes the arguments alone. It works in 64 bits if any argument has them.
@@ -51,9 +50,7 @@ def compile_soon(
             lowered = jax.jit(function, static_argnums=range(len(options))).lower(*options, *arguments)
             try:
                 compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
-            except jax.errors.JaxRuntimeError as error:
-                if "option" not in str(error).lower():  # Another XLA may not know these options.
-                    raise
+            except jax.errors.JaxRuntimeError:  # Another version of XLA may not take these options.
                 compiled = lowered.compile()
 
         def call(*arguments: Any) -> Any:

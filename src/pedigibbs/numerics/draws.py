@@ -1,5 +1,6 @@
 """Random draws that kernels share."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from pedigibbs.numerics.sparse import stored
 from pedigibbs.numerics.trees import Array
 
 Choose = Callable[[Array, Callable[[Array], Any], Callable[[Any], Array]], Any]
@@ -28,7 +30,8 @@ def noise(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     It is made in single precision, which costs under half as much. The grid of 2²³ values that this
     implies changes no moment by more than a few parts in a million.
     """
-    return jax.random.normal(key, shape, jnp.float32).astype(dtype)
+    flat = jax.random.normal(key, (math.prod(shape),), jnp.float32)
+    return stored(flat).reshape(shape).astype(dtype)
 
 
 def gamma(key: Array, shape: Array) -> Array:

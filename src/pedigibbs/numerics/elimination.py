@@ -58,7 +58,7 @@ class TooCostly(Exception):
 def find_order(pattern: sp.sparray, width: int, seconds: float = np.inf, memory: float = np.inf) -> Order:
     """Order the nodes of a block matrix, or raise `TooCostly` as soon as a budget is known to be too small."""
     graph, size = adjacency(pattern), pattern.shape[0]
-    left, levels = np.arange(size), []
+    left, levels = np.arange(size), list[tuple[np.ndarray, sp.csr_array]]()
     pairs = blocks = 0.0
 
     def cost(pairs: float, core: float) -> tuple[float, float]:
@@ -85,9 +85,7 @@ def find_order(pattern: sp.sparray, width: int, seconds: float = np.inf, memory:
         levels.append(
             (
                 left[chosen],
-                sp.csr_array(
-                    (neighbours.data, rest[neighbours.indices], neighbours.indptr), (chosen.sum(), size)
-                ),
+                sp.csr_array((neighbours.data, rest[neighbours.indices], neighbours.indptr), (chosen.sum(), size)),
             )
         )
         graph = sp.csr_array(graph[~chosen][:, ~chosen] + neighbours.T @ neighbours)
@@ -155,10 +153,7 @@ class Planner:
             spans.append((sum(part.shape[1] for part in entries), ranked.indptr))
             listed = np.stack([ranked.indices, np.repeat(rank[nodes], np.diff(ranked.indptr))])
             entries.append(np.pad(listed, ((0, 0), (0, -ranked.nnz % tile))))
-        count, sparse = (
-            sum(part.shape[1] for part in entries),
-            np.arange(1, len(sequence) + 1 - len(order.core)),
-        )
+        count, sparse = (sum(part.shape[1] for part in entries), np.arange(1, len(sequence) + 1 - len(order.core)))
         core_nodes, lower = rank[order.core], np.tril_indices(len(order.core))
         nodes = np.hstack([*entries, [sparse, sparse], core_nodes[np.array(lower)]]).astype(np.int64)
         self._keys = nodes[1] * self._size + nodes[0]

@@ -29,10 +29,7 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
         for rotation in _ROTATIONS[group % 2]:
             left = left + right
             right = ((right << rotation) | (right >> (32 - rotation))) ^ left
-        left, right = (
-            left + schedule[(group + 1) % 3],
-            right + schedule[(group + 2) % 3] + np.uint32(group + 1),
-        )
+        left, right = (left + schedule[(group + 1) % 3], right + schedule[(group + 2) % 3] + np.uint32(group + 1))
     return left, right
 
 
@@ -49,9 +46,7 @@ def _split(words: Array, shape: tuple[int, ...]) -> Array:
 
 @jax.jit(static_argnums=(1, 2))
 def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
-    left, right = threefry(
-        (words[0], words[1]), (lax.iota(jnp.uint32, math.prod(shape)).reshape(shape), words[2])
-    )
+    left, right = threefry((words[0], words[1]), (lax.iota(jnp.uint32, math.prod(shape)).reshape(shape), words[2]))
     if width == 64:
         return (left.astype(jnp.uint64) << 32) | right.astype(jnp.uint64)
     return (left ^ right).astype(f"uint{width}")

@@ -14,9 +14,7 @@ _MEMORY = 30
 _LONGEST_STEP = 2.0
 
 
-def _value_and_gradient(
-    function: Callable[[Any, Array], Array], data: Any, position: Array
-) -> tuple[Array, Array]:
+def _value_and_gradient(function: Callable[[Any, Array], Array], data: Any, position: Array) -> tuple[Array, Array]:
     return jax.value_and_grad(function, argnums=1)(data, position)
 
 
@@ -53,18 +51,14 @@ class Surface:
         if self.exact:
             return np.array([gradient for _, gradient in self._evaluate(positions)])
         steps = 1e-4 * np.stack([np.eye(self.size), -np.eye(self.size)])
-        around = self.values((positions[:, None, None] + steps).reshape(-1, self.size)).reshape(
-            -1, 2, self.size
-        )
+        around = self.values((positions[:, None, None] + steps).reshape(-1, self.size)).reshape(-1, 2, self.size)
         with np.errstate(invalid="ignore"):
             return (around[:, 0] - around[:, 1]) / 2e-4
 
     def curvature(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Minus the Hessian, by differences over ± each row of `steps`."""
         if self.exact:
-            ahead, behind = self.slopes(np.vstack([position + steps, position - steps])).reshape(
-                2, self.size, -1
-            )
+            ahead, behind = self.slopes(np.vstack([position + steps, position - steps])).reshape(2, self.size, -1)
             along = (behind - ahead) @ steps.T / 2
         else:
             i, j = np.tril_indices(self.size)
@@ -78,9 +72,7 @@ class Surface:
         return back @ (along + along.T) @ back.T / 2
 
 
-def maximise(
-    surface: Surface, start: np.ndarray, tolerance: float, most: int = 300
-) -> tuple[np.ndarray, bool]:
+def maximise(surface: Surface, start: np.ndarray, tolerance: float, most: int = 300) -> tuple[np.ndarray, bool]:
     """The maximum by Optax's L-BFGS, and whether the gain still expected fell below `tolerance`."""
     import optax
 

@@ -5,20 +5,40 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
+from jax import lax
 
 from pedigibbs.numerics.trees import Array, pytree
 
-UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_UNCHECKED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def stored(values: Any) -> Any:
+    """Make XLA compute arrays once, in loops of their own.
+
+    It would otherwise fuse them into each gather that reads them, where they are computed again for every
+    use, and without vector instructions.
+    """
+    return lax.optimization_barrier(values)
 
 
 def take(array: Array, index: Array) -> Array:
     """`array[..., index]`."""
-    return jnp.asarray(array).at[..., index].get(**UNCHECKED)
+    return jnp.asarray(array).at[..., index].get(**_UNCHECKED)
 
 
 def add_at(array: Array, index: Array, values: Array) -> Array:
     """`array[..., index] += values`, where an index may repeat."""
-    return jnp.asarray(array).at[..., index].add(values, **UNCHECKED)
+    return jnp.asarray(array).at[..., index].add(values, **_UNCHECKED)
+
+
+def rows_at(array: Array, index: Array) -> Array:
+    """`array[index]`."""
+    return jnp.asarray(array).at[index].get(**_UNCHECKED)
+
+
+def add_rows(array: Array, index: Array, values: Array) -> Array:
+    """`array[index] += values`, where an index may repeat."""
+    return jnp.asarray(array).at[index].add(values, **_UNCHECKED)
 
 
 def sum_by(index: Array, values: Array, size: int) -> Array:

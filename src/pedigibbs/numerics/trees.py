@@ -49,9 +49,7 @@ def shapes_of(tree: Any) -> Shapes:
 def largest(tables: Sequence[Shapes]) -> Shapes:
     """For each path, the smallest shape that holds them all."""
     paths = dict.fromkeys(path for table in tables for path in table)
-    return {
-        path: np.max([table[path] for table in tables if path in table], axis=0).tolist() for path in paths
-    }
+    return {path: np.max([table[path] for table in tables if path in table], axis=0).tolist() for path in paths}
 
 
 def pad_to(tree: T, shapes: Shapes) -> T:

@@ -49,7 +49,5 @@ def _ancestry(animals: np.ndarray, inherit: sp.csr_array) -> sp.csr_array:
     while reached.nnz:
         steps.append(reached.tocoo())
         reached = reached @ inherit
-    values, rows, columns = (
-        np.concatenate([getattr(step, part) for step in steps]) for part in ("data", "row", "col")
-    )
+    values, rows, columns = (np.concatenate([getattr(step, part) for step in steps]) for part in ("data", "row", "col"))
     return sp.csr_array((values, (rows, columns)), shape)[position]

@@ -39,11 +39,7 @@ def unknown_codes(data: Data) -> set[str]:
 
 def read_pedigree(data: Data, notes: list[str]) -> PedigreeFile:
     """Read, check and order a pedigree. What the user should know is appended to `notes`."""
-    headings = (
-        _HEADINGS
-        if data.pedigree_rule == "sire_dam"
-        else (*_HEADINGS[:2], _GRANDSIRE_HEADINGS + _HEADINGS[2])
-    )
+    headings = _HEADINGS if data.pedigree_rule == "sire_dam" else (*_HEADINGS[:2], _GRANDSIRE_HEADINGS + _HEADINGS[2])
     words = [form for role in headings for word in role for form in _forms(word)]
     words += [column for column in data.pedigree_columns or () if isinstance(column, str)]
     table = read_table(data.pedigree, "pedigree", data.pedigree_format, words)
@@ -64,9 +60,7 @@ def read_pedigree(data: Data, notes: list[str]) -> PedigreeFile:
     if listed < len(animal):
         notes.append(f"{table.name}: merged {counted(len(animal) - listed, 'repeated row')}.")
     if listed < len(ids):
-        notes.append(
-            f"{table.name}: {counted(len(ids) - listed, 'parent')} without a row, added as founders."
-        )
+        notes.append(f"{table.name}: {counted(len(ids) - listed, 'parent')} without a row, added as founders.")
     if data.pedigree_rule == "sire_dam" and len(both := np.setdiff1d(np.intersect1d(*parents), [-1])):
         notes.append(f"{table.name}: used both as sire and as dam, as in selfing: {listing(ids[both])}.")
 
@@ -93,8 +87,7 @@ def _columns(table: Table, data: Data, headings: tuple[tuple[str, ...], ...], no
         )
     simple = {simple_name(name): name for name in reversed(names)}
     named = [
-        next((simple[form] for word in role for form in _forms(word) if form in simple), None)
-        for role in headings
+        next((simple[form] for word in role for form in _forms(word) if form in simple), None) for role in headings
     ]
     rest = [name for name in names if name not in named]
     if len(names) > 3 and None in named and _numbers_the_rows(table, rest):
@@ -115,9 +108,7 @@ def _numbers_the_rows(table: Table, columns: list[str]) -> bool:
     if columns[0] == "(1)":
         return True
     first, second = table.cells[columns[0]], table.cells[columns[1]]
-    counting = (
-        first.iloc[0] in ("0", "1") and first.str.isdigit().all() and (np.diff(first.astype(int)) == 1).all()
-    )
+    counting = first.iloc[0] in ("0", "1") and first.str.isdigit().all() and (np.diff(first.astype(int)) == 1).all()
     return bool(counting and second.is_unique and not second.isin([*UNKNOWN, "NA", ""]).any())
 
 

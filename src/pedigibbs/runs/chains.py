@@ -54,9 +54,7 @@ class Recorded(NamedTuple):
     looks: Array
 
 
-def advance(
-    loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, span: Span
-) -> tuple[Any, Recorded]:
+def advance(loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, span: Span) -> tuple[Any, Recorded]:
     """Run `span.draws × span.thin` rounds of each chain. `chains` are their numbers in the whole run."""
 
     @jax.jit
@@ -69,9 +67,7 @@ def advance(
         for name, values in (("parameters", info.parameters), ("statistics", info.statistics)):
             traces |= {f"{name}/{key}": value for key, value in values.items()}
         sums = {"effects": flat, "squares": flat**2, "expected": info.expected.flat()}
-        return state, Recorded(
-            traces, sums if info.weights is None else sums | {"weights": info.weights}, flat
-        )
+        return state, Recorded(traces, sums if info.weights is None else sums | {"weights": info.weights}, flat)
 
     def run(state: Any, chain: Array) -> tuple[Any, Recorded]:
         def body(index: Array, carry: tuple[Any, Recorded]) -> tuple[Any, Recorded]:
@@ -88,9 +84,7 @@ def advance(
             return jax.tree.map(lambda like: jnp.zeros((*leading, *like.shape), like.dtype), tree)
 
         like = observed_round.eval_shape(state, chain, span.first_round)[1]
-        empty = Recorded(
-            zeros(like.traces, loop.stride), zeros(like.sums), zeros(like.looks, loop.stride // loop.gap)
-        )
+        empty = Recorded(zeros(like.traces, loop.stride), zeros(like.sums), zeros(like.looks, loop.stride // loop.gap))
         return lax.fori_loop(jnp.int32(0), span.draws * span.thin, body, (state, empty))
 
     if len(chains) > 1:
@@ -100,7 +94,5 @@ def advance(
 
 def _put(rows: Any, row: Any, index: Array) -> Any:
     return jax.tree.map(
-        lambda many, one: lax.dynamic_update_index_in_dim(many, one, index, 0, allow_negative_indices=False),
-        rows,
-        row,
+        lambda many, one: lax.dynamic_update_index_in_dim(many, one, index, 0, allow_negative_indices=False), rows, row
     )

@@ -27,9 +27,7 @@ class Checkpoints:
         """Write a new checkpoint, and only then remove older ones."""
         stored = self._stored()
         path = self.folder / f"{int(stored[-1].stem) + 1 if stored else 1:08d}.npz"
-        arrays = (
-            progress.tuned | progress.states | {f"sums/{name}": rows for name, rows in progress.sums.items()}
-        )
+        arrays = progress.tuned | progress.states | {f"sums/{name}": rows for name, rows in progress.sums.items()}
         arrays |= {f"traces/{name}": rows for name, rows in progress.trace().items()}
         arrays["progress"] = np.array(json.dumps({"format": FORMAT, **progress.numbers()}))
         self.folder.mkdir(parents=True, exist_ok=True)
@@ -47,15 +45,7 @@ class Checkpoints:
                 with path.open("rb") as file, np.load(file) as archive:
                     arrays = dict(archive)
                 numbers = json.loads(str(arrays["progress"]))
-            except (
-                OSError,
-                ValueError,
-                KeyError,
-                EOFError,
-                NotImplementedError,
-                RuntimeError,
-                zipfile.BadZipFile,
-            ):
+            except (OSError, ValueError, KeyError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile):
                 notes.append(f"{path} is damaged, so the checkpoint before it is used.")
                 continue
             if (found := numbers.pop("format")) > FORMAT:
@@ -71,9 +61,7 @@ class Checkpoints:
 
 def _progress(numbers: dict, arrays: dict[str, np.ndarray]) -> Progress:
     def under(prefix: str, drop: bool) -> dict[str, np.ndarray]:
-        return {
-            name.removeprefix(prefix * drop): rows for name, rows in arrays.items() if name.startswith(prefix)
-        }
+        return {name.removeprefix(prefix * drop): rows for name, rows in arrays.items() if name.startswith(prefix)}
 
     traces = under("traces/", True)
     return Progress(

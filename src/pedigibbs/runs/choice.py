@@ -51,9 +51,7 @@ def choose_kernel(problem: Problem) -> Choice:
 
     # R-hat under 1.01 takes about 150 effective draws a chain, whatever the target.
     wanted, size = max(settings.target_ess, 150 * min(settings.chains, 8)), dimension(model)
-    by_gibbs = (
-        _gibbs_compilation(model) + wanted * _gibbs_rounds_per_draw(model) * _gibbs_round(model) / _CORES
-    )
+    by_gibbs = _gibbs_compilation(model) + wanted * _gibbs_rounds_per_draw(model) * _gibbs_round(model) / _CORES
     if size > MOST_INDEPENDENT_DIMENSIONS:
         compilation, factorisations = 16.0, (wanted + 300) * _FACTORISATIONS_PER_NUTS_DRAW
     else:
@@ -66,9 +64,7 @@ def choose_kernel(problem: Problem) -> Choice:
     try:
         order = order_equations(problem.equations, max(allowed, 0), memory)
     except TooCostly as cost:
-        return Choice(
-            "gibbs", "the factor would not fit" if cost.memory > memory else "it should finish first"
-        )
+        return Choice("gibbs", "the factor would not fit" if cost.memory > memory else "it should finish first")
     return Choice("collapsed", "it should finish first", order)
 
 
@@ -81,9 +77,7 @@ def _gibbs_compilation(model: Model) -> float:
 
 
 def _gibbs_round(model: Model) -> float:
-    levels = sum(
-        len(term.weights) * (20 + 14 * len(term.traits) + 2 * len(term.traits) ** 2) for term in model.terms
-    )
+    levels = sum(len(term.weights) * (20 + 14 * len(term.traits) + 2 * len(term.traits) ** 2) for term in model.terms)
     return 8e-5 + 1e-9 * (levels + model.records.size * (15 if model.complete else 60))
 
 

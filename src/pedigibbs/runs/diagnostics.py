@@ -65,8 +65,7 @@ class Verdict:
         varying = {name: draws for name, draws in parameters.items() if varies(draws)}
         sizes = {name: np.nan_to_num(effective_size(draws)) for name, draws in varying.items()} or {"": 1.0}
         rhats = {
-            name: np.nan_to_num(rhat(draws, superchains), nan=np.inf, posinf=np.inf)
-            for name, draws in varying.items()
+            name: np.nan_to_num(rhat(draws, superchains), nan=np.inf, posinf=np.inf) for name, draws in varying.items()
         } or {"": np.inf}
         slowest, furthest = min(sizes, key=sizes.__getitem__), max(rhats, key=rhats.__getitem__)
         return Verdict(float(sizes[slowest]), slowest, float(rhats[furthest]), furthest)

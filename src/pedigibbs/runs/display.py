@@ -11,16 +11,9 @@ from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 def progress_bar(wanted: bool) -> Iterator[Callable[[str, int, int], None]]:
     """A function `show(stage, done, total)` that draws on standard error, if someone is watching."""
     console = Console(stderr=True)
-    columns = (
-        TextColumn("{task.description}"),
-        BarColumn(),
-        TextColumn("{task.fields[count]}"),
-        TimeElapsedColumn(),
-    )
+    columns = (TextColumn("{task.description}"), BarColumn(), TextColumn("{task.fields[count]}"), TimeElapsedColumn())
     watched = wanted and (console.is_terminal or console.is_jupyter)
-    with Progress(
-        *columns, console=console, transient=True, disable=not watched, refresh_per_second=4
-    ) as bar:
+    with Progress(*columns, console=console, transient=True, disable=not watched, refresh_per_second=4) as bar:
         task = bar.add_task("", total=None, count="")
 
         def show(stage: str, done: int, total: int) -> None:

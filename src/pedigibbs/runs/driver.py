@@ -54,24 +54,18 @@ def drive(engine: Engine, progress: Progress, hooks: Hooks, total_draws: int | N
             _check_finite(traces, leg)
             progress.traces.append(traces)
             progress.states = named_leaves({"states": states})
-            progress.draws, progress.warmup = (
-                (done + count, progress.warmup) if progress.warm else (0, done + count)
-            )
+            progress.draws, progress.warmup = (done + count, progress.warmup) if progress.warm else (0, done + count)
         took = time.perf_counter() - began
-        if done + count == progress.goal:
-            verdict = (
-                _judge(engine, progress, total_draws)
-                if progress.warm
-                else _judge_warmup(engine, progress, total_draws)
-            )
+        if done + count == progress.goal and progress.warm:
+            verdict = _judge(engine, progress, total_draws)
+        elif done + count == progress.goal:
+            _judge_warmup(engine, progress, total_draws)
         progress.seconds[stage] += time.perf_counter() - began
 
         # All hosts must cut the next leg alike, and stop together.
         took, stop = np.max(from_all_hosts(np.array([took, hooks.stop()])), axis=0)
         if count:
-            wanted = (
-                min(_LEG_SECONDS, settings.checkpoint_seconds) / took * math.ceil(count / engine.loop.stride)
-            )
+            wanted = min(_LEG_SECONDS, settings.checkpoint_seconds) / took * math.ceil(count / engine.loop.stride)
             strides = int(np.clip(wanted, 1, 8 * strides))
         if hooks.save and (progress.finished or stop or time.perf_counter() - saved_at >= pause):
             began = time.perf_counter()
@@ -79,9 +73,7 @@ def drive(engine: Engine, progress: Progress, hooks: Hooks, total_draws: int | N
             saved_at = time.perf_counter()
             pause = settings.checkpoint_seconds and max(settings.checkpoint_seconds, 10 * (saved_at - began))
         if stop and not progress.finished:
-            raise Stopped(
-                f"Stopped after {progress.warmup:,} rounds of warm-up and {progress.draws:,} draws a chain."
-            )
+            raise Stopped(f"Stopped after {progress.warmup:,} rounds of warm-up and {progress.draws:,} draws a chain.")
     return verdict or _verdict(engine, progress)
 
 
@@ -136,12 +128,7 @@ def _judge_warmup(engine: Engine, progress: Progress, total_draws: int | None) -
 
 def _judge(engine: Engine, progress: Progress, total_draws: int | None) -> Verdict:
     settings, verdict = engine.settings, _verdict(engine, progress)
-    if (
-        total_draws
-        or settings.draws
-        or verdict.meets(settings.target_ess)
-        or progress.draws >= settings.max_draws
-    ):
+    if total_draws or settings.draws or verdict.meets(settings.target_ess) or progress.draws >= settings.max_draws:
         progress.finished = True
     else:
         progress.goal = min(math.ceil(progress.draws * _growth(verdict, settings)), settings.max_draws)

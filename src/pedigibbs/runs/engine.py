@@ -15,15 +15,7 @@ from pedigibbs.kernels.collapsed import tuning
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.compiling import compile_soon, on_device
 from pedigibbs.numerics.sparse import Triplets
-from pedigibbs.numerics.trees import (
-    Shapes,
-    cast,
-    from_named_leaves,
-    named_leaves,
-    pad_to,
-    shapes_of,
-    unpadded,
-)
+from pedigibbs.numerics.trees import Shapes, cast, from_named_leaves, named_leaves, pad_to, shapes_of, unpadded
 from pedigibbs.runs import resources
 from pedigibbs.runs.chains import Loop, Span, advance
 from pedigibbs.runs.choice import Choice
@@ -46,15 +38,8 @@ class Leg:
 class Engine:
     """Runs legs of all chains of a problem. `room` gives shapes to pad to, so that replicates share a compilation."""
 
-    def __init__(
-        self, problem: Problem, choice: Choice, batch: int | None = None, room: Shapes | None = None
-    ) -> None:
-        self.problem, self.choice, self.settings, self._room = (
-            problem,
-            choice,
-            problem.config.sampler,
-            room or {},
-        )
+    def __init__(self, problem: Problem, choice: Choice, batch: int | None = None, room: Shapes | None = None) -> None:
+        self.problem, self.choice, self.settings, self._room = (problem, choice, problem.config.sampler, room or {})
         self.kernel: Any = collapsed if choice.kernel == "collapsed" else gibbs
         footprint = resources.Footprint.of(problem, choice.order.memory if choice.order else 0)
         self.batch = batch or resources.batch_size(problem, footprint, choice.kernel)
@@ -73,34 +58,23 @@ class Engine:
 
     def _fitted(self, name: str, tree: Any) -> Any:
         return cast(
-            pad_to({self.choice.kernel: {name: tree}}, self._room)[self.choice.kernel][name],
-            self.settings.precision,
+            pad_to({self.choice.kernel: {name: tree}}, self._room)[self.choice.kernel][name], self.settings.precision
         )
 
     def shapes(self) -> Shapes:
         """This problem's part in a `room`."""
         one_chain = jax.tree.map(lambda leaf: leaf[:1], self.start())
-        table = shapes_of(
-            {self.choice.kernel: {"plan": self.plan, "basis": self._basis, "states": one_chain}}
-        )
+        table = shapes_of({self.choice.kernel: {"plan": self.plan, "basis": self._basis, "states": one_chain}})
         return {path: shape for path, shape in table.items() if "/blocks/" not in path}
 
     def _loop(self) -> Loop:
         settings, size = self.settings, self.problem.model.size
-        rounds = (
-            1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) or size > 500_000 else 32
-        )
+        rounds = 1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) or size > 500_000 else 32
         gap = max(
             1,
-            min(
-                rounds // settings.thin,
-                (settings.draws or 10**6) * settings.chains // 1000,
-                settings.draws or rounds,
-            ),
+            min(rounds // settings.thin, (settings.draws or 10**6) * settings.chains // 1000, settings.draws or rounds),
         )
-        looks = int(
-            np.clip(400_000 // (2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)), 1, 16)
-        )
+        looks = int(np.clip(400_000 // (2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)), 1, 16))
         return Loop(self.kernel.step, gap * looks, gap, self.problem.functionals.basis.shape[0])
 
     def start(self) -> Any:
@@ -126,20 +100,13 @@ class Engine:
         """Take over what `tune` returned, in this process or an earlier one."""
         if tuned:
             proposal = from_named_leaves(self.plan.proposal, dict(tuned), "tuned/proposal")
-            changes = {
-                "proposal": proposal,
-                "nuts": bool(tuned["tuned/nuts"]),
-                "adaptation": tuned["tuned/adaptation"],
-            }
+            changes = {"proposal": proposal, "nuts": bool(tuned["tuned/nuts"]), "adaptation": tuned["tuned/adaptation"]}
             self.plan, self._unpadded = replace(self.plan, **changes), replace(self._unpadded, **changes)
             self.__dict__.pop("_placed", None)
 
     @cached_property
     def _placed(self) -> dict[Any, tuple[Any, Triplets]]:
-        return {
-            device: on_device((self.plan, self._basis), device)
-            for device in dict.fromkeys(resources.workers())
-        }
+        return {device: on_device((self.plan, self._basis), device) for device in dict.fromkeys(resources.workers())}
 
     @cached_property
     def looks(self) -> Looks:
@@ -170,10 +137,7 @@ class Engine:
         looks = self.looks if leg.kept else None
 
         def run_batch(index: int) -> tuple[Any, Arrays, Arrays]:
-            chains, device = (
-                np.arange(index * self.batch, (index + 1) * self.batch, dtype=np.int32),
-                idle.get(),
-            )
+            chains, device = (np.arange(index * self.batch, (index + 1) * self.batch, dtype=np.int32), idle.get())
             try:
                 own = on_device(jax.tree.map(lambda leaf: leaf[chains], states), device)
                 totals = {name: rows[index].copy() for name, rows in sums.items()}
@@ -191,11 +155,7 @@ class Engine:
         new_states, new_sums, traces = zip(
             *(by_host[index % hosts][index // hosts] for index in range(batches)), strict=True
         )
-        return (
-            _joined(new_states, np.concatenate),
-            _joined(new_sums, np.stack),
-            _joined(traces, np.concatenate),
-        )
+        return (_joined(new_states, np.concatenate), _joined(new_sums, np.stack), _joined(traces, np.concatenate))
 
     def _run_batch(
         self,
@@ -212,9 +172,7 @@ class Engine:
             offset = (leg.first_draw + done) % loop.stride
             count = min(loop.stride - offset, leg.draws - done)
             span = Span(
-                *np.array(
-                    [self.settings.seed, leg.first_round + done * leg.thin, count, leg.thin, offset], np.int32
-                )
+                *np.array([self.settings.seed, leg.first_round + done * leg.thin, count, leg.thin, offset], np.int32)
             )
             states, recorded = function(*placed, states, chains, span)
             traces = {name: np.asarray(rows) for name, rows in recorded.traces.items()}
@@ -231,9 +189,7 @@ class Engine:
             done += count
         return jax.device_get(states), sums, _joined(pieces, lambda parts: np.concatenate(parts, axis=1))
 
-    def _look(
-        self, looks: Looks, draws: np.ndarray, traces: Arrays, turns: np.ndarray, best: np.ndarray
-    ) -> Arrays:
+    def _look(self, looks: Looks, draws: np.ndarray, traces: Arrays, turns: np.ndarray, best: np.ndarray) -> Arrays:
         looks.count_best(draws.reshape(-1, draws.shape[-1]), best)
         conditionals = np.zeros((*draws.shape[:2], 2, len(looks.rows)))
         for chain, turn in np.ndindex(draws.shape[:2] if looks.rows else (0, 0)):

@@ -41,13 +41,9 @@ def refuse_overwrite(folder: Path, names: Iterable[str], force: bool, inputs: It
     present = [folder / name for name in names if (folder / name).exists()]
     for source in (Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)):
         if any(source.is_relative_to(path.resolve()) for path in present):
-            raise InputError(
-                f"Writing to {folder} would replace the input {source.name}. Choose another folder."
-            )
+            raise InputError(f"Writing to {folder} would replace the input {source.name}. Choose another folder.")
     if present and not force:
-        advice = (
-            f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
-        )
+        advice = f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
         raise InputError(
             f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, {advice}or add --force."
         )
@@ -61,9 +57,7 @@ def locked(folder: Path) -> Iterator[None]:
         folder.mkdir(parents=True, exist_ok=True)
         lock.acquire(blocking=False)
     except Timeout:
-        raise InputError(
-            f"Another process is working in {folder}. Wait for it, or choose another folder."
-        ) from None
+        raise InputError(f"Another process is working in {folder}. Wait for it, or choose another folder.") from None
     except OSError as error:
         raise InputError(f"{folder}: cannot be written ({error.strerror}). Choose another folder.") from None
     try:
@@ -139,9 +133,7 @@ def provenance(config: Config, folder: Path | None) -> dict[str, Any]:
 
 def versions() -> dict[str, str]:
     """The versions of the packages that decide a result."""
-    return {
-        name: version(name) for name in ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
-    }
+    return {name: version(name) for name in ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")}
 
 
 def stored_config(folder: Path, info: dict[str, Any]) -> Config:
@@ -154,9 +146,7 @@ def stored_config(folder: Path, info: dict[str, Any]) -> Config:
             raise InputError(f"{places[0]} is gone. The run needs it, unchanged, to go on.")
         same = next((path for path in found if _digest(path) == stored["sha256"]), None)
         if same is None:
-            raise InputError(
-                f"{found[0]} has changed since the run began. Restore it, or fit again in a new folder."
-            )
+            raise InputError(f"{found[0]} has changed since the run began. Restore it, or fit again in a new folder.")
         config = config.with_data(**{role: str(same)})
     return config
 

@@ -15,9 +15,7 @@ def conditioned_rows(problem: Problem) -> list[int]:
     model, functionals = problem.model, problem.functionals
     if model.student or model.process:
         return []
-    rows = [
-        row for row in range(functionals.reported) if not functionals.names[row].startswith("cohort_mean(")
-    ]
+    rows = [row for row in range(functionals.reported) if not functionals.names[row].startswith("cohort_mean(")]
     return rows[: min(_MOST_CONDITIONALS, _MOST_STORED_VALUES // (model.size + model.records.size))]
 
 
@@ -41,9 +39,7 @@ class Looks:
             functionals.offset[self.rows],
         )
         most = 200 if model.size < 200_000 else 20
-        moves = np.stack(
-            [equations.solve(problem.neutral, row, 1e-3, most)[0] for row in self._weights.toarray()]
-        )
+        moves = np.stack([equations.solve(problem.neutral, row, 1e-3, most)[0] for row in self._weights.toarray()])
         self._lengths = (self._weights @ moves.T).diagonal()
         self._on_records = np.stack([equations.fitted(move) for move in moves])
         self._record_products = np.stack(
@@ -53,10 +49,7 @@ class Looks:
             ],
             axis=1,
         )
-        on_terms = [
-            np.stack(parts)
-            for parts in zip(*(model.effects_from(move).random for move in moves), strict=True)
-        ]
+        on_terms = [np.stack(parts) for parts in zip(*(model.effects_from(move).random for move in moves), strict=True)]
         self._pulls = [
             np.stack([(inverse @ part.T).T for part in parts])
             for inverse, parts in zip(equations.relationships, on_terms, strict=True)
@@ -74,9 +67,7 @@ class Looks:
         """The conditional mean and standard deviation of each functional, (2, functionals)."""
         equations, model = self._problem.equations, self._problem.model
         precisions = equations.precisions(covariances[-1])
-        slope = np.tensordot(
-            self._on_records, equations.weigh(precisions, model.records - equations.fitted(flat))
-        )
+        slope = np.tensordot(self._on_records, equations.weigh(precisions, model.records - equations.fitted(flat)))
         curvature = np.tensordot(self._record_products, precisions, 3)
         for pull, products, values, covariance in zip(
             self._pulls, self._term_products, model.effects_from(flat).random, covariances, strict=False

@@ -45,20 +45,13 @@ class Progress:
         """The traces in one piece, (chains, draws, …)."""
         if len(self.traces) > 1:
             self.traces = [
-                {
-                    name: np.concatenate([piece[name] for piece in self.traces], axis=1)
-                    for name in self.traces[0]
-                }
+                {name: np.concatenate([piece[name] for piece in self.traces], axis=1) for name in self.traces[0]}
             ]
         return self.traces[0] if self.traces else {}
 
     def numbers(self) -> dict[str, Any]:
         """The fields that are not arrays."""
-        return {
-            name: value
-            for name, value in vars(self).items()
-            if name not in ("tuned", "states", "sums", "traces")
-        }
+        return {name: value for name, value in vars(self).items() if name not in ("tuned", "states", "sums", "traces")}
 
 
 def named_draws(problem: Problem, trace: Arrays) -> Arrays:
@@ -71,9 +64,6 @@ def named_draws(problem: Problem, trace: Arrays) -> Arrays:
         named["df(residual)"] = trace["parameters/df"].astype(float)
     if process := problem.model.process:
         effect = layout.effects(process.term)[0]
-        named |= {
-            f"{name}({effect})": trace[f"parameters/{name}"].astype(float)
-            for name in ("precision", "clusters")
-        }
+        named |= {f"{name}({effect})": trace[f"parameters/{name}"].astype(float) for name in ("precision", "clusters")}
     values = functionals.values(trace["functionals"].astype(float))
     return named | dict(zip(functionals.names, np.moveaxis(values, -1, 0), strict=True))

@@ -47,10 +47,7 @@ def from_all_hosts(tree: Any) -> list[Any]:
 
     with jax.enable_x64(True):
         stacked = process_allgather(tree)
-    return [
-        jax.tree.map(lambda leaf, host=host: np.array(leaf[host]), stacked)
-        for host in range(jax.process_count())
-    ]
+    return [jax.tree.map(lambda leaf, host=host: np.array(leaf[host]), stacked) for host in range(jax.process_count())]
 
 
 def workers() -> list[Any]:
@@ -67,9 +64,7 @@ def memory_limit(settings: Sampler) -> float:
     if (own := Path("/proc/self/cgroup")).exists():
         group = Path("/sys/fs/cgroup", own.read_text().strip().rpartition(":")[2].lstrip("/"))
         files = [folder / "memory.max" for folder in (group, *group.parents)]
-        limits += [
-            int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()
-        ]
+        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
     if statistics := jax.local_devices()[0].memory_stats():
         limits.append(statistics.get("bytes_limit", limits[0]) * jax.local_device_count())
     return 0.8 * min(limits)
@@ -103,9 +98,7 @@ def batch_size(problem: Problem, footprint: Footprint, kernel: str) -> int:
     settings, local = problem.config.sampler, workers()
     threads = min(len(local), settings.chains)
     traced = (
-        8
-        * 4
-        * (problem.functionals.weights.shape[0] + 3 * sum(len(m.roles) ** 2 for m in problem.layout.matrices))
+        8 * 4 * (problem.functionals.weights.shape[0] + 3 * sum(len(m.roles) ** 2 for m in problem.layout.matrices))
     )
     draws = settings.draws or min(20 * settings.target_ess / settings.chains, settings.max_draws)
     fixed = footprint.shared + settings.chains * (footprint.waiting + draws * traced)
@@ -117,8 +110,7 @@ def batch_size(problem: Problem, footprint: Footprint, kernel: str) -> int:
             "chains, traits or kept effects, or a larger machine. sampler.memory_gb overrides the limit."
         )
     most = min(
-        (limit - fixed) / (threads * footprint.running),
-        -(-settings.chains // (len(local) * jax.process_count())),
+        (limit - fixed) / (threads * footprint.running), -(-settings.chains // (len(local) * jax.process_count()))
     )
     if local[0].platform == "cpu":
         # A factorisation gains nothing from `vmap` on a CPU, unless the calls for many chains would dominate.

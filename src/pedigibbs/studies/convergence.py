@@ -67,9 +67,7 @@ class CouplingStudy:
 
         limit = " (a lower limit: some pairs did not meet)" if self.info["unmet"] else ""
         figure, (apart, bound) = panels(
-            ["Share of pairs still apart", f"Bound on the total-variation distance{limit}"],
-            height=3.1,
-            footer=0.2,
+            ["Share of pairs still apart", f"Bound on the total-variation distance{limit}"], height=3.1, footer=0.2
         )
         rounds = self.bound["round"].to_numpy()
         for name, colour, label in (
@@ -86,13 +84,7 @@ class CouplingStudy:
         apart.legend(frameon=False, fontsize=8)
         values, errors = self.bound["bound"], 2 * self.bound["se"]
         bound.fill_between(
-            rounds,
-            (values - errors).clip(0),
-            values + errors,
-            step="post",
-            color=BLUE,
-            alpha=0.18,
-            linewidth=0,
+            rounds, (values - errors).clip(0), values + errors, step="post", color=BLUE, alpha=0.18, linewidth=0
         )
         bound.step(rounds, values, where="post", color=BLUE)
         if self.info["recommended_warmup"] is not None:
@@ -102,9 +94,7 @@ class CouplingStudy:
         return figure
 
 
-def make_coupler(
-    problem: Problem, show: Callable[[str, int, int], None]
-) -> tuple[Coupler, Callable[[int], Any]]:
+def make_coupler(problem: Problem, show: Callable[[str, int, int], None]) -> tuple[Coupler, Callable[[int], Any]]:
     """A coupler for a problem, and a function from a seed to independent first states, (pairs, 2, …)."""
     model, settings, count = problem.model, problem.config.sampler, problem.config.coupling.pairs
     if model.student or model.process or settings.precision != "float64":
@@ -113,9 +103,7 @@ def make_coupler(
     footprint = Footprint.of(problem, choice.order.memory if choice.order else 0)
     batch = int(np.clip(30_000 // model.size, 1, -(-count // len(workers()))))
     if (
-        needed := footprint.shared
-        + 4 * count * footprint.waiting
-        + 2 * batch * len(workers()) * footprint.running
+        needed := footprint.shared + 4 * count * footprint.waiting + 2 * batch * len(workers()) * footprint.running
     ) > memory_limit(settings):
         raise InputError(f"{count:,} pairs would need about {needed / 1e9:,.1f} GB. Lower coupling.pairs.")
     kernel: Any = gibbs if choice.kernel == "gibbs" else collapsed
@@ -124,10 +112,7 @@ def make_coupler(
     else:
         # Two chains of NUTS never meet exactly, so the independent proposals are what is studied.
         plan = tuning.tune(
-            tuning.untuned(collapsed.marginalise(model, choice.order)),
-            problem.neutral,
-            settings.seed,
-            nuts=False,
+            tuning.untuned(collapsed.marginalise(model, choice.order)), problem.neutral, settings.seed, nuts=False
         )
 
     def starts(seed: int) -> Any:
@@ -135,8 +120,7 @@ def make_coupler(
         return jax.tree.map(lambda leaf: leaf.reshape(count, 2, *leaf.shape[1:]), states)
 
     tolerances = tuple(
-        problem.config.coupling.tolerance / problem.layout.units(index)
-        for index in range(len(problem.layout.matrices))
+        problem.config.coupling.tolerance / problem.layout.units(index) for index in range(len(problem.layout.matrices))
     )
     return Coupler(kernel.step, cast(plan, "float64"), settings.seed, tolerances, batch, show), starts
 

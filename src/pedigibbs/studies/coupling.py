@@ -50,10 +50,7 @@ def tied(attempt: Array) -> Choose:
 def _distance(pair: Any) -> Array:
     """About how many conditional standard deviations lie between two chains."""
     effects = jax.vmap(lambda state: state.effects.flat())(pair)
-    parts = [
-        effects,
-        *(matrix * effects.shape[1] ** 0.5 / jnp.trace(matrix[0]) for matrix in pair.covariances),
-    ]
+    parts = [effects, *(matrix * effects.shape[1] ** 0.5 / jnp.trace(matrix[0]) for matrix in pair.covariances)]
     parts += [pair.residuals] if isinstance(pair, gibbs.State) else [pair.position]
     return jnp.sqrt(sum(((part[0] - part[1]) ** 2).sum() for part in parts))
 
@@ -68,9 +65,7 @@ class Stage(NamedTuple):
     tolerances: tuple[Array, ...]
 
 
-def advance_pairs(
-    step: Callable[..., Any], plan: Any, pairs: Any, numbers: Array, stage: Stage
-) -> tuple[Any, Array]:
+def advance_pairs(step: Callable[..., Any], plan: Any, pairs: Any, numbers: Array, stage: Stage) -> tuple[Any, Array]:
     """Advance states of shape (pairs, 2, …). Also gives the first round that ended in success, or 0."""
 
     def run(pair: Any, number: Array) -> tuple[Any, Array]:
@@ -106,7 +101,7 @@ class Coupler:
         self, pairs: Any, numbers: np.ndarray, first_round: int, rounds: int, exact: bool
     ) -> tuple[Any, np.ndarray]:
         """`advance_pairs` for any number of pairs."""
-        stage = Stage(*np.array([self.seed, first_round, rounds], np.int32), np.bool_(exact), self.tolerances)
+        stage = Stage(np.int32(self.seed), np.int32(first_round), np.int32(rounds), np.bool_(exact), self.tolerances)
         devices = workers()
         plans = {device: on_device(self.plan, device) for device in set(devices)}
 
@@ -118,17 +113,13 @@ class Coupler:
                 numbers[rows].astype(np.int32),
                 stage,
             )
-            return jax.device_get(
-                compile_soon(advance_pairs, *arguments, options=(self.step,)).result()(*arguments)
-            )
+            return jax.device_get(compile_soon(advance_pairs, *arguments, options=(self.step,)).result()(*arguments))
 
         with ThreadPoolExecutor(len(devices)) as pool:
             results = list(pool.map(run, range(-(-len(numbers) // self.batch))))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *results)
 
-    def first_successes(
-        self, pairs: Any, numbers: np.ndarray, first_round: int, most: int, exact: bool
-    ) -> np.ndarray:
+    def first_successes(self, pairs: Any, numbers: np.ndarray, first_round: int, most: int, exact: bool) -> np.ndarray:
         """The round at which each pair first agreed, or met. NaN for those that had not after `most` more rounds."""
         times, waiting, done = np.full(len(numbers), np.nan), np.arange(len(numbers)), 0
         while len(waiting) and done < most:
@@ -145,9 +136,7 @@ class Coupler:
         for done in range(0, lag, _CHUNK):
             self.show("lagging", done, lag)
             ahead, _ = self.advance(ahead, numbers, done, min(_CHUNK, lag - done), exact=False)
-        lagged = jax.tree.map(
-            lambda first, second: np.stack([first[:, 0], second[:, 1]], axis=1), ahead, pairs
-        )
+        lagged = jax.tree.map(lambda first, second: np.stack([first[:, 0], second[:, 1]], axis=1), ahead, pairs)
         return self.first_successes(lagged, numbers, lag, most, exact=True)
 
 

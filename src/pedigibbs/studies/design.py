@@ -51,20 +51,16 @@ class Design:
         roots = [tuple(family) for name, family in families.items() if family[0] == name]
         return [
             Task(cell, replicate, family)
-            for family, cell, replicate in product(
-                roots, range(len(self.cells)), range(self.sweep.replicates)
-            )
+            for family, cell, replicate in product(roots, range(len(self.cells)), range(self.sweep.replicates))
         ]
 
     def config(self, task: Task, name: str, priors: Mapping[str, Any] | None = None) -> Config:
         """An analysis of a replicate, with a seed of its own and perhaps priors from an earlier analysis."""
         config = self.configs[task.cell][name]
-        seed = np.random.SeedSequence(
-            [self.sweep.seed, config.sampler.seed, task.cell, task.replicate]
-        ).generate_state(1)[0]
-        return load_config(
-            config, {"sampler.seed": int(seed >> 1)} | ({} if priors is None else {"priors": priors})
-        )
+        seed = np.random.SeedSequence([self.sweep.seed, config.sampler.seed, task.cell, task.replicate]).generate_state(
+            1
+        )[0]
+        return load_config(config, {"sampler.seed": int(seed >> 1)} | ({} if priors is None else {"priors": priors}))
 
     def fingerprint(self) -> str:
         """A hash of all that decides a task's result. The executor and the number of replicates do not."""
@@ -79,16 +75,10 @@ class Design:
         parts = [
             self.sweep.model_dump(
                 mode="json",
-                include={
-                    "seed": True,
-                    "analyses": {"__all__": {"method", "priors_from", "prior_df", "prior_shift"}},
-                },
+                include={"seed": True, "analyses": {"__all__": {"method", "priors_from", "prior_df", "prior_shift"}}},
             ),
             [
-                {
-                    name: config.with_data(records=None, pedigree=None).plain()
-                    for name, config in configs.items()
-                }
+                {name: config.with_data(records=None, pedigree=None).plain() for name, config in configs.items()}
                 for configs in self.configs
             ],
             [programme and programme.model_dump(mode="json") for programme in self.programmes],
@@ -105,9 +95,7 @@ def read_design(source: Source, overrides: Overrides = ()) -> Design:
             table[key] = read(beside(source, str(table[key])))
         elif key == "base" and isinstance(data := table.get(key, {}).get("data"), dict):
             data |= {
-                role: beside(source, data[role])
-                for role in ("records", "pedigree")
-                if isinstance(data.get(role), str)
+                role: beside(source, data[role]) for role in ("records", "pedigree") if isinstance(data.get(role), str)
             }
     sweep = validate(Sweep, override(table, overrides), source)
     cells = [dict(zip(sweep.grid, values, strict=True)) for values in product(*sweep.grid.values())]
@@ -133,28 +121,20 @@ def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> 
     table = sweep.base
     for settings in (sweep.analyses[name].set, cell):
         table = override(
-            table,
-            {
-                key: beside(source, value) if key in _PATHS else value
-                for key, value in _dotted(settings).items()
-            },
+            table, {key: beside(source, value) if key in _PATHS else value for key, value in _dotted(settings).items()}
         )
     config = _within(f"analyses.{name}", Config, table)
     if sweep.simulation is not None:
         return config.with_data(records=None, pedigree=None)
     for path in (config.data.records, config.data.pedigree or config.data.records):
         if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
-            raise InputError(
-                f"analyses.{name}: {path} is not a file. A sweep without a simulation reads data.records."
-            )
-    return config.with_data(
-        **{role: str(Path(path).resolve()) for role, path in config.data.sources().items()}
-    )
+            raise InputError(f"analyses.{name}: {path} is not a file. A sweep without a simulation reads data.records.")
+    return config.with_data(**{role: str(Path(path).resolve()) for role, path in config.data.sources().items()})
 
 
 def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
     """TOML reads `sampler.seed = 2` as nested tables. Flatten them, so that they change only the keys they name."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping) and value and "family" not in value:
             flat |= {

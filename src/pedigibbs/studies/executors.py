@@ -86,9 +86,7 @@ def _locally(jobs: Sequence[Job], settings: Executor, tick: Callable[[], None]) 
     def serve(worker: int) -> None:
         while (index := take()) is not None:
             if worker not in pools:
-                pools[worker] = loky.ProcessPoolExecutor(
-                    1, initializer=_pin, initargs=(worker, settings.cpus)
-                )
+                pools[worker] = loky.ProcessPoolExecutor(1, initializer=_pin, initargs=(worker, settings.cpus))
             try:
                 pools[worker].submit(jobs[index]).result()
             except Exception as error:
@@ -142,7 +140,5 @@ def _on_slurm(jobs: Sequence[Job], settings: Executor, tick: Callable[[], None])
 
 def _queued(array: str) -> bool:
     """Whether any job of an array is left. submitit asks `sacct`, which clusters without accounting lack."""
-    answer = subprocess.run(
-        ["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False
-    )
+    answer = subprocess.run(["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False)
     return bool(answer.stdout.strip()) if answer.returncode == 0 else "Invalid job id" not in answer.stderr

@@ -52,14 +52,11 @@ def gather(design: Design, root: Path) -> SweepResult:
         if result_path(root, task, name).exists():
             result = read_json(result_path(root, task, name))
             numbers = {
-                column: np.array(values, float)
-                for column, values in result["table"].items()
-                if column != "parameter"
+                column: np.array(values, float) for column, values in result["table"].items() if column != "parameter"
             }
             tables.append(
                 pd.DataFrame(
-                    place
-                    | {"parameter": result["table"]["parameter"], **numbers, "converged": result["converged"]}
+                    place | {"parameter": result["table"]["parameter"], **numbers, "converged": result["converged"]}
                 )
             )
         else:
@@ -100,9 +97,7 @@ def gather(design: Design, root: Path) -> SweepResult:
         ess_bulk=("ess_bulk", "mean"),
         **{lag: (lag, "mean") for lag in lags},
     )
-    return SweepResult(
-        summary.reset_index(), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"])
-    )
+    return SweepResult(summary.reset_index(), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"]))
 
 
 def render(result: SweepResult) -> str:
@@ -124,13 +119,9 @@ def render(result: SweepResult) -> str:
         unconverged=int((fits["converged"] == 0).sum()),
         failures=result.failures.head(100).to_dict("records"),
         estimates=_plot(result, keys, names, coverage=False) if names else None,
-        coverage=_plot(result, keys, names, coverage=True)
-        if names and summary["coverage"].notna().any()
-        else None,
+        coverage=_plot(result, keys, names, coverage=True) if names and summary["coverage"].notna().any() else None,
         tables={
-            name: summary.loc[summary["parameter"] == name, shown]
-            .dropna(axis=1, how="all")
-            .to_dict("records")
+            name: summary.loc[summary["parameter"] == name, shown].dropna(axis=1, how="all").to_dict("records")
             for name in names
         },
     )
@@ -151,30 +142,14 @@ def _plot(result: SweepResult, keys: list[str], names: list[str], coverage: bool
             level = groups.index(group := tuple(row[key] for key in keys))
             if coverage:
                 error = 2 * np.sqrt(row["coverage"] * (1 - row["coverage"]) / row["replicates"])
-                panel.errorbar(
-                    row["coverage"], level, xerr=error, fmt="o", color=BLUE, markersize=4, linewidth=1
-                )
+                panel.errorbar(row["coverage"], level, xerr=error, fmt="o", color=BLUE, markersize=4, linewidth=1)
             else:
                 means = replicates.get_group(group)
-                panel.plot(
-                    means,
-                    level + np.linspace(-0.2, 0.2, len(means)),
-                    ".",
-                    color=BLUE,
-                    alpha=0.45,
-                    markersize=4,
-                )
+                panel.plot(means, level + np.linspace(-0.2, 0.2, len(means)), ".", color=BLUE, alpha=0.45, markersize=4)
                 panel.vlines(row["mean"], level - 0.35, level + 0.35, color=INK, linewidth=1.6)
             panel.vlines(
-                0.95 if coverage else row["truth"],
-                level - 0.5,
-                level + 0.5,
-                color=ORANGE,
-                linestyle="--",
-                linewidth=1,
+                0.95 if coverage else row["truth"], level - 0.5, level + 0.5, color=ORANGE, linestyle="--", linewidth=1
             )
-        panel.set_yticks(
-            range(len(groups)), labels if index % 3 == 0 else [""] * len(groups), parse_math=False
-        )
+        panel.set_yticks(range(len(groups)), labels if index % 3 == 0 else [""] * len(groups), parse_math=False)
         panel.set_ylim(len(groups) - 0.5, -0.5)
     return figure

@@ -45,10 +45,7 @@ class _Herd:
         size = population.sires + population.dams
         self.parents, self.born = np.full((2, size), -1), np.zeros(size, int)
         self.male, self.herd = np.arange(size) < population.sires, np.arange(size) % population.herds
-        self.genetic, self.environment = (
-            self._normal(covariances.genetic, size),
-            self._maternal_environment(size),
-        )
+        self.genetic, self.environment = (self._normal(covariances.genetic, size), self._maternal_environment(size))
         self.records = np.full((len(programme.traits), size), np.nan)
 
     def _normal(self, covariance: list[list[float]], count: int) -> np.ndarray:
@@ -84,28 +81,19 @@ class _Herd:
         records = genetic[:count] + self._normal(self.programme.covariances.residual, len(dam))
         records[self.maternal] += self.genetic[count:, dam] + self.environment[:, dam]
         for row, trait in zip(records, self.programme.traits.values(), strict=True):
-            row += (
-                trait.mean
-                + trait.male * male
-                + rng.normal(0, trait.group_sd, population.herds)[self.herd[dam]]
-            )
-            unrecorded = {"all": False, "males": ~male, "females": male}[trait.recorded]
+            row += trait.mean + trait.male * male + rng.normal(0, trait.group_sd, population.herds)[self.herd[dam]]
+            unrecorded = {"all": np.zeros_like(male), "males": ~male, "females": male}[trait.recorded]
             row[unrecorded | (rng.random(len(row)) < trait.missing)] = np.nan
         new = {"parents": [sire, dam], "born": np.full(len(dam), year), "male": male, "herd": self.herd[dam]}
         for name, values in (
-            new
-            | {"genetic": genetic, "environment": self._maternal_environment(len(dam)), "records": records}
+            new | {"genetic": genetic, "environment": self._maternal_environment(len(dam)), "records": records}
         ).items():
             setattr(self, name, np.concatenate([getattr(self, name), values], axis=-1))
         return young
 
     def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The records and the pedigree."""
-        ids = {
-            "animal": np.arange(1, len(self.born) + 1),
-            "sire": self.parents[0] + 1,
-            "dam": self.parents[1] + 1,
-        }
+        ids = {"animal": np.arange(1, len(self.born) + 1), "sire": self.parents[0] + 1, "dam": self.parents[1] + 1}
         sex, groups = (
             np.where(self.male, "M", "F"),
             [f"h{herd + 1}y{year}" for year, herd in zip(self.born, self.herd, strict=True)],
@@ -124,12 +112,7 @@ class _Herd:
         if selection.method == "phenotype":
             # A record counts as its deviation from those of its herd, year and sex.
             table = pd.DataFrame(self.records.T)
-            values = (
-                (table - table.groupby([self.born, self.herd, self.male]).transform("mean"))
-                .fillna(0)
-                .to_numpy()
-                .T
-            )
+            values = (table - table.groupby([self.born, self.herd, self.male]).transform("mean")).fillna(0).to_numpy().T
         elif selection.method == "blup":
             values = self._blup()
         merit = weights @ values
@@ -138,31 +121,23 @@ class _Herd:
     def _blup(self) -> np.ndarray:
         """Direct breeding values from all records so far, under the true model and covariances."""
         records, pedigree = self.frames()
-        config = {
-            "data": {"records": records, "pedigree": pedigree},
-            "traits": matching_analysis(self.programme),
-        }
+        config = {"data": {"records": records, "pedigree": pedigree}, "traits": matching_analysis(self.programme)}
         problem = build_problem(Config.model_validate(config))
         layout, true = problem.layout, self.programme.covariances
         covariances = tuple(
             np.array(getattr(true, matrix.key[-1])) / layout.units(index)
             for index, matrix in enumerate(layout.matrices)
         )
-        direct = problem.model.effects_from(problem.equations.solve(covariances, tolerance=1e-6)[0]).random[
-            0
-        ][: len(layout.traits)]
-        assert problem.records.pedigree is not None
-        return (direct * np.array(layout.scales)[:, None])[
-            :, np.argsort(problem.records.pedigree.ids.astype(int))
+        direct = problem.model.effects_from(problem.equations.solve(covariances, tolerance=1e-6)[0]).random[0][
+            : len(layout.traits)
         ]
+        assert problem.records.pedigree is not None
+        return (direct * np.array(layout.scales)[:, None])[:, np.argsort(problem.records.pedigree.ids.astype(int))]
 
 
 def simulate_programme(programme: Programme, replicate: int = 0) -> Simulation:
     """Run a programme. Each `replicate` has its own stream of random numbers."""
-    population, herd = (
-        programme.population,
-        _Herd(programme, np.random.default_rng([programme.seed, replicate])),
-    )
+    population, herd = (programme.population, _Herd(programme, np.random.default_rng([programme.seed, replicate])))
     sires, dams = np.flatnonzero(herd.male), np.flatnonzero(~herd.male)
     for year in range(1, population.years + 1):
         young = herd.breed(sires, dams, year)
@@ -185,9 +160,7 @@ def simulate_programme(programme: Programme, replicate: int = 0) -> Simulation:
     ]
     matrices = [Matrix(("genetic",), roles, acts_on, len(pedigree))]
     if programme.covariances.dam:
-        matrices.append(
-            Matrix(("random", "dam"), ("dam",) * len(herd.maternal), acts_on[len(traits) :], len(pedigree))
-        )
+        matrices.append(Matrix(("random", "dam"), ("dam",) * len(herd.maternal), acts_on[len(traits) :], len(pedigree)))
     matrices.append(Matrix(("residual",), ("residual",) * len(traits), acts_on[: len(traits)], len(records)))
     true = [np.array(getattr(programme.covariances, matrix.key[-1])) for matrix in matrices]
     blocks = [Block(Fixed(value), index, tuple(range(len(value))), 0) for index, value in enumerate(true)]

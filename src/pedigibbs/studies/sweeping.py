@@ -28,13 +28,9 @@ def run_tasks(design: Design, root: Path, show: Show) -> None:
     # Padding changes which random numbers a chain takes, so the shapes are settled once and kept.
     if not (root / "rooms.json").exists():
         if design.sweep.replicates > 1 and design.sweep.simulation is not None:
-            _until_done(
-                "simulating", measure, lambda task: shapes_path(root, task).exists(), design, root, show
-            )
+            _until_done("simulating", measure, lambda task: shapes_path(root, task).exists(), design, root, show)
         write_json(root / "rooms.json", common_rooms(tasks, root))
-    for task, cause in _until_done(
-        "analysing", analyse, lambda task: not unfinished(task), design, root, show
-    ).items():
+    for task, cause in _until_done("analysing", analyse, lambda task: not unfinished(task), design, root, show).items():
         task.folder(root).mkdir(parents=True, exist_ok=True)
         for name in unfinished(task):
             write_json(failure_path(root, task, name), {"cause": cause})
@@ -58,15 +54,8 @@ def _until_done(
     for attempt in range(settings.attempts):
         # After a death, each task gets a job of its own, so that it cannot take others with it again.
         waiting, size = list(left), 1 if attempt else settings.tasks_per_job
-        jobs = [
-            Job(work, design, waiting[first : first + size], root) for first in range(0, len(waiting), size)
-        ]
+        jobs = [Job(work, design, waiting[first : first + size], root) for first in range(0, len(waiting), size)]
         tick()
         causes = execute(jobs, settings, tick)
-        left = {
-            task: cause
-            for job, cause in zip(jobs, causes, strict=True)
-            for task in job.tasks
-            if not done(task)
-        }
+        left = {task: cause for job, cause in zip(jobs, causes, strict=True) for task in job.tasks if not done(task)}
     return left

@@ -21,9 +21,7 @@ from pedigibbs.verbs.reading import log, read_problem
 _PEDIGREE_FILES = ("pedigree.csv", "ainverse.csv")
 
 
-def check(
-    config: Source, *, records: Any = None, pedigree: Any = None, set: Overrides = ()
-) -> dict[str, pd.DataFrame]:
+def check(config: Source, *, records: Any = None, pedigree: Any = None, set: Overrides = ()) -> dict[str, pd.DataFrame]:
     """Read everything that `fit` would, and describe it.
 
     Returns:
@@ -53,9 +51,7 @@ class Relationships:
     summary: pd.DataFrame
 
 
-def pedigree(
-    source: Any, out: str | Path | None = None, *, set: Overrides = (), force: bool = False
-) -> Relationships:
+def pedigree(source: Any, out: str | Path | None = None, *, set: Overrides = (), force: bool = False) -> Relationships:
     """Order a pedigree, and work out its inbreeding and A⁻¹.
 
     Args:
@@ -75,17 +71,11 @@ def pedigree(
     found.refuse_singular()
     for note in notes:
         log.warning(note)
-    result = Relationships(
-        found.frame(), found.inverse_relationship(), pd.DataFrame([describe_pedigree(found)])
-    )
+    result = Relationships(found.frame(), found.inverse_relationship(), pd.DataFrame([describe_pedigree(found)]))
     if out is not None:
         lower = sp.csr_array(sp.tril(result.inverse)).tocoo()
-        entries = pd.DataFrame(
-            {"row": found.ids[lower.row], "column": found.ids[lower.col], "value": lower.data}
-        )
+        entries = pd.DataFrame({"row": found.ids[lower.row], "column": found.ids[lower.col], "value": lower.data})
         with claimed(Path(out), _PEDIGREE_FILES, force, [source]):
-            for name, frame in zip(
-                _PEDIGREE_FILES, (result.animals, entries[np.abs(lower.data) > 0]), strict=True
-            ):
+            for name, frame in zip(_PEDIGREE_FILES, (result.animals, entries[np.abs(lower.data) > 0]), strict=True):
                 write_table(Path(out) / name, frame, digits=15)
     return result

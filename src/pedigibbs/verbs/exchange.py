@@ -40,8 +40,13 @@ def import_setup(format: str, *files: str | Path, out: str | Path | None = None,
             raise InputError(f"{path} is a folder. Name the config file to write.")
         refuse_overwrite(path.parent, [path.name], force, [*files, *sources.values()])
         path.parent.mkdir(parents=True, exist_ok=True)
-        setup.tables["data"] |= {role: Path(os.path.relpath(source, path.parent.resolve())).as_posix() for role, source in sources.items()}
-        write_text(path, to_toml(setup.tables, [f"Imported from {', '.join(Path(file).name for file in files)}.", *setup.notes]))
+        setup.tables["data"] |= {
+            role: Path(os.path.relpath(source, path.parent.resolve())).as_posix() for role, source in sources.items()
+        }
+        write_text(
+            path,
+            to_toml(setup.tables, [f"Imported from {', '.join(Path(file).name for file in files)}.", *setup.notes]),
+        )
     return config
 
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from pedigibbs.analysis.collect import collect, load, store, store_summaries
+from pedigibbs.analysis.collect import collect, load, store, store_report, store_summaries
 from pedigibbs.analysis.run import Run
 from pedigibbs.errors import InputError, Stopped
 from pedigibbs.inputs.loading import Overrides, Source, load_config
@@ -60,7 +60,7 @@ def fit(
         if folder:
             held.enter_context(folders.claimed(folder, folders.RUN_FILES, force, inputs))
         info = _first_info(engine, folder)
-        return _finish(engine, None, info, folder, Checkpoints(folder) if folder else None, began, progress)
+        return _finish(engine, None, info, Checkpoints(folder) if folder else None, began, progress)
 
 
 def resume(folder: str | Path, draws: int | None = None, *, progress: bool = True) -> Run:
@@ -91,15 +91,16 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
         for note in damage:
             log.warning(note)
         engine = Engine(problem, Choice(info["kernel"], info["kernel_reason"]), info["batch"])
-        kept = (folder, checkpoints) if leads() else (None, None)
-        return _finish(engine, saved, info | {"finished": False, "converged": False}, *kept, began, progress)
+        info |= {"finished": False, "converged": False}
+        return _finish(engine, saved, info, checkpoints if leads() else None, began, progress)
 
 
 def report(folder: str | Path) -> Run:
     """Rebuild a run's summaries and report from its stored draws."""
     run = load(folder)
     with folders.locked(Path(folder)):
-        store_summaries(run, Path(folder), report=True)
+        store_summaries(run, Path(folder))
+        store_report(run, Path(folder))
     return run
 
 
@@ -131,11 +132,11 @@ def _finish(
     engine: Engine,
     progress: Progress | None,
     info: dict[str, Any],
-    folder: Path | None,
     checkpoints: Checkpoints | None,
     began: float,
     bar: bool,
 ) -> Run:
+    folder = checkpoints.folder.parent if checkpoints else None
     progress = progress or Progress(engine.choice.kernel, engine.choice.reason, engine.batch)
     progress.seconds["setup"] += time.perf_counter() - began
     with _hooks(checkpoints, bar) as hooks:

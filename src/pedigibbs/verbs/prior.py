@@ -18,6 +18,5 @@ def prior(run: Run | str | Path) -> str:
     if not run.converged:
         log.warning(run.verdict)
     return to_toml(
-        {"priors": recursive_priors(run)},
-        ["Use these priors with new records only: old ones would count twice."],
+        {"priors": recursive_priors(run)}, ["Use these priors with new records only: old ones would count twice."]
     )

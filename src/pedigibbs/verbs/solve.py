@@ -36,9 +36,7 @@ def solve(
     if out is not None:
         folders.refuse_overwrite(Path(out), folders.RUN_FILES, force, inputs)
     problem = read_problem(settings, config)
-    if not reml and (
-        guessed := [".".join(belief.key) for belief in problem.beliefs if belief.centre is None]
-    ):
+    if not reml and (guessed := [".".join(belief.key) for belief in problem.beliefs if belief.centre is None]):
         log.warning(
             "No value is given by %s, so the variance was simply shared out. Use --reml to estimate it.",
             listing(dict.fromkeys(guessed)),
@@ -51,9 +49,7 @@ def solve(
             for name in ("summary", "breeding_values", "effects"):
                 write_table(folder / f"{name}.csv", getattr(solution, name))
             ending = {"command": "solve", "finished": True, "seconds": {"total": time.perf_counter() - began}}
-            solution = replace(
-                solution, info=folders.provenance(problem.config, folder) | solution.info | ending
-            )
+            solution = replace(solution, info=folders.provenance(problem.config, folder) | solution.info | ending)
             write_json(folder / "run.json", solution.info)
     return solution
 
@@ -85,14 +81,10 @@ class MarginalLikelihood:
             raise InputError("The marginal likelihood needs 64 bits. Call numpyro.enable_x64() first.")
         scaled = []
         for index, (key, rows) in enumerate(self.rows.items()):
-            if (
-                covariances.keys() != self.rows.keys()
-                or jnp.size(jnp.asarray(covariances[key])) != len(rows) ** 2
-            ):
+            if covariances.keys() != self.rows.keys() or jnp.size(jnp.asarray(covariances[key])) != len(rows) ** 2:
                 raise InputError(f"Give exactly these matrices, with a row for each effect: {self.rows}.")
             scaled.append(
-                jnp.asarray(covariances[key], float).reshape(len(rows), -1)
-                / self._problem.layout.units(index)
+                jnp.asarray(covariances[key], float).reshape(len(rows), -1) / self._problem.layout.units(index)
             )
         return log_likelihood(jax.tree.map(jnp.asarray, self._marginal), scaled) + self._problem.log_jacobian
 

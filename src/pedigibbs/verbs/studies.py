@@ -49,19 +49,13 @@ def couple(
             write_table(folder / "bound.csv", study.bound)
             with replacing(folder / "coupling.png") as scratch:
                 study.plot().savefig(scratch, format="png", dpi=120)
-            ending = {
-                "command": "couple",
-                "finished": True,
-                "seconds": {"total": time.perf_counter() - began},
-            }
+            ending = {"command": "couple", "finished": True, "seconds": {"total": time.perf_counter() - began}}
             study = replace(study, info=folders.provenance(problem.config, folder) | study.info | ending)
             write_json(folder / "run.json", study.info)
     return study
 
 
-def simulate(
-    config: Source, out: str | Path | None = None, *, set: Overrides = (), force: bool = False
-) -> Simulation:
+def simulate(config: Source, out: str | Path | None = None, *, set: Overrides = (), force: bool = False) -> Simulation:
     """Simulate a breeding programme. `out` also gets `fit.toml`, the model that made the records."""
     programme = validate(Programme, override(read_settings(config), set), config)
     if out is not None:
@@ -90,18 +84,11 @@ def sweep(
     }
     earlier = folders.read_info(folder) if (folder / "run.json").exists() and not force else {}
     if earlier.get("command") == "sweep" and earlier["fingerprint"] != info["fingerprint"]:
-        raise InputError(
-            f"{folder} holds a sweep with other settings or data. Choose another folder, or add --force."
-        )
+        raise InputError(f"{folder} holds a sweep with other settings or data. Choose another folder, or add --force.")
     continued = earlier.get("command") == "sweep"
     inputs = [
         config,
-        *(
-            path
-            for configs in design.configs
-            for one in configs.values()
-            for path in one.data.sources().values()
-        ),
+        *(path for configs in design.configs for one in configs.values() for path in one.data.sources().values()),
     ]
     with folders.locked(folder) if continued else folders.claimed(folder, _SWEEP_FILES, force, inputs):
         info["cells"] = [{name: one.plain() for name, one in configs.items()} for configs in design.configs]
@@ -118,7 +105,5 @@ def sweep(
             info | {"finished": result.failures.empty, "seconds": {"total": time.perf_counter() - began}},
         )
     for failure in result.failures.head(20).to_dict("records"):
-        log.warning(
-            "%s failed on replicate %s. %s", failure["analysis"], failure["replicate"], failure["cause"]
-        )
+        log.warning("%s failed on replicate %s. %s", failure["analysis"], failure["replicate"], failure["cause"])
     return result

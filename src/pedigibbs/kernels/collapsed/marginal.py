@@ -86,18 +86,12 @@ def log_likelihood(marginal: Marginal, covariances: Sequence[Array]) -> Array:
     return -(deviance + log_det - quadratic) / 2
 
 
-def draw_effects(
-    marginal: Marginal, covariances: Sequence[Array], noise: Array
-) -> tuple[Array, Effects, Effects]:
+def draw_effects(marginal: Marginal, covariances: Sequence[Array], noise: Array) -> tuple[Array, Effects, Effects]:
     """From one factorisation: the log likelihood, the effects' conditional means, and an exact draw of them."""
     matrix, right, deviance = assemble(marginal, covariances)
     factor = cholesky.factorise(marginal.pattern, matrix)
     mean, draw, quadratic = cholesky.sample(marginal.pattern, factor, right, noise)
-    return (
-        -(deviance + cholesky.log_det(factor) - quadratic) / 2,
-        marginal.effects(mean),
-        marginal.effects(draw),
-    )
+    return (-(deviance + cholesky.log_det(factor) - quadratic) / 2, marginal.effects(mean), marginal.effects(draw))
 
 
 def prediction_variances(marginal: Marginal, covariances: Sequence[Array]) -> Effects:
@@ -115,9 +109,7 @@ def _slots(equations: Equations) -> tuple[np.ndarray, int]:
     width = min(max([len(model.fixed), *(len(term.traits) for term in model.terms)]), _WIDEST_NODE)
     slots = np.full(model.size, -1)
     positions = model.effects_from(np.arange(model.size))
-    free = np.concatenate(
-        [where[design.free] for where, design in zip(positions.fixed, model.fixed, strict=True)]
-    )
+    free = np.concatenate([where[design.free] for where, design in zip(positions.fixed, model.fixed, strict=True)])
     slots[free[_alike_first(equations, free)]] = np.arange(len(free))
     for where in positions.random:
         effects, levels = where.shape
@@ -133,15 +125,13 @@ def _alike_first(equations: Equations, fixed: np.ndarray) -> np.ndarray:
     saves a third of the work.
     """
     model, size = equations.model, len(equations.model.pattern)
-    records = sp.csr_array(sum(design[:, fixed].astype(bool) for design in equations.designs).T)
+    records = sp.csr_array(sp.csr_array(sum(design[:, fixed].astype(bool) for design in equations.designs)).T)
     busy = np.diff(records.indptr) > size / 4
     rest = sp.csr_array(records.multiply(~busy[:, None]))
     graph = rest @ rest.T
     for levels in (levels for term in model.terms for levels in term.levels):
         small = np.flatnonzero(np.bincount(levels)[levels] < 20)
-        meets = rest @ sp.csr_array(
-            (np.ones(len(small), bool), (small, levels[small])), (size, levels.max() + 1)
-        )
+        meets = rest @ sp.csr_array((np.ones(len(small), bool), (small, levels[small])), (size, levels.max() + 1))
         graph += meets @ meets.T
     return np.lexsort((np.argsort(reverse_cuthill_mckee(sp.csr_matrix(graph), symmetric_mode=True)), ~busy))
 
@@ -158,12 +148,12 @@ def order_equations(equations: Equations, seconds: float = np.inf, memory: float
     nodes = sp.csr_array(
         (np.ones(len(free), bool), (free, slots[free] // width)), (model.size, slots.max() // width + 1)
     )
-    recorded = sum(design.astype(bool) @ nodes for design in equations.designs)
+    recorded = sp.csr_array(sum(design.astype(bool) @ nodes for design in equations.designs))
     pattern = recorded.T @ recorded
     for where, relationship in zip(
         model.effects_from(np.arange(model.size)).random, equations.relationships, strict=True
     ):
-        of_level = sum(nodes[row] for row in where[::width])
+        of_level = sp.csr_array(sum(nodes[row] for row in where[::width]))
         pattern += of_level.T @ relationship.astype(bool) @ of_level
     return find_order(pattern, width, seconds, memory)
 
@@ -217,9 +207,7 @@ def _parts(equations: Equations) -> Iterator[tuple[Triplets, np.ndarray, float]]
                 yield Triplets(rows[entries.rows], columns[entries.columns], entries.values), none, 0.0
     for pattern in range(model.patterns.shape[1]):
         records = np.flatnonzero(model.pattern == pattern)
-        traits = [
-            (design[records], y[records]) for design, y in zip(equations.designs, model.records, strict=True)
-        ]
+        traits = [(design[records], y[records]) for design, y in zip(equations.designs, model.records, strict=True)]
         for design, y in traits:
             for other_design, other_y in traits:
                 yield Triplets.of(design.T @ other_design), design.T @ other_y, y @ other_y

@@ -89,11 +89,7 @@ class Proposal:
     def around(centre: np.ndarray, covariance: np.ndarray) -> "Proposal":
         """Close to a Gaussian with these moments."""
         size, root = len(centre), np.linalg.cholesky(covariance)
-        vector, matrix, quadratic = (
-            np.zeros(size),
-            np.zeros((size, size)),
-            np.zeros((size, len(_products(size)[0]))),
-        )
+        vector, matrix, quadratic = (np.zeros(size), np.zeros((size, size)), np.zeros((size, len(_products(size)[0]))))
         return Proposal(
             centre, root, np.linalg.inv(root), Flow(vector, matrix, quadratic, vector, matrix, vector, vector)
         )
@@ -146,9 +142,7 @@ def fit_flow(proposal: Proposal, positions: Array, log_target: Array, log_weight
 
     def loss(flow: Flow) -> Array:
         ratios = log_target - replace(proposal, flow=flow).log_density(positions)
-        penalty = (
-            sum((part**2).sum() for part in (flow.quadratic, flow.spread, flow.skew, flow.log_tail)) / 100
-        )
+        penalty = sum((part**2).sum() for part in (flow.quadratic, flow.spread, flow.skew, flow.log_tail)) / 100
         return jax.nn.logsumexp(log_weights + ratios) + jax.nn.logsumexp(log_weights - ratios) + penalty
 
     flat, unravel = jax.flatten_util.ravel_pytree(proposal.flow)

@@ -90,17 +90,10 @@ def step(key: Array, state: State, plan: Plan) -> tuple[State, Info]:
     log_weight = log_prior + likelihood - proposal.log_density(position[None])[0]
     accepted = (log_weight > threshold) & jnp.isfinite(log_weight)
     proposed = replace(
-        state,
-        covariances=covariances,
-        effects=effects,
-        expected=expected,
-        position=position,
-        log_weight=log_weight,
+        state, covariances=covariances, effects=effects, expected=expected, position=position, log_weight=log_weight
     )
     # A start at which the density is not finite moves halfway to the mode.
-    refused = replace(
-        state, position=jnp.where(fresh, (state.position + proposal.centre) / 2, state.position)
-    )
+    refused = replace(state, position=jnp.where(fresh, (state.position + proposal.centre) / 2, state.position))
     state = replace(select(accepted, proposed, refused), rounds=state.rounds + 1)
     if not plan.nuts:
         statistics = {"acceptance_rate": accepted.astype(dtype)}
@@ -114,9 +107,7 @@ def _nuts(key: Array, state: State, plan: Plan) -> tuple[State, dict[str, Array]
     def to_position(x: Array) -> Array:
         return plan.proposal.centre + plan.proposal.root @ x
 
-    begin, leapfrog = velocity_verlet(
-        lambda x: -log_posterior(plan.marginal, to_position(x)), euclidean_kinetic_energy
-    )
+    begin, leapfrog = velocity_verlet(lambda x: -log_posterior(plan.marginal, to_position(x)), euclidean_kinetic_energy)
     momentum_key, tree_key = jax.random.split(key)
     x = plan.proposal.whiten(state.position[None])[0]
     here = begin(x, jax.random.normal(momentum_key, x.shape, x.dtype))
@@ -141,6 +132,4 @@ def _scatters(key: Array, state: State, model: Model) -> Covariances:
     scatter = jnp.zeros_like(state.covariances[-1])
     for block in (block for block in model.blocks if block.matrix == len(model.terms)):
         scatter = block.paste(scatter, residual_scatter(model, block, residuals)[0])
-    return *(
-        term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)
-    ), scatter
+    return *(term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)), scatter

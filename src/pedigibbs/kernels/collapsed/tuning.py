@@ -57,9 +57,7 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
     size = dimension(plan.model)
     if not size:
         return plan
-    surface = Surface(
-        log_posterior, cast(plan.marginal, "float64"), size, exact=size > _MOST_DIFFERENCED_DIMENSIONS
-    )
+    surface = Surface(log_posterior, cast(plan.marginal, "float64"), size, exact=size > _MOST_DIFFERENCED_DIMENSIONS)
     if nuts or (nuts is None and plan.nuts):
         return replace(plan, proposal=_laplace(surface, to_position(plan.model, centre)), nuts=True)
     room = np.zeros(_STAGES * pilot_size(size))
@@ -98,7 +96,7 @@ def _refine(
         mean = weights @ positions
         moments = (positions - mean).T * weights @ (positions - mean)
         proposal = Proposal.around(mean, 0.9 * moments + 0.1 * proposal.root @ proposal.root.T)
-        padded = np.vstack([positions, np.tile(mean, (spare, 1))]), np.pad(heights - heights.max(), (0, spare))
+        padded = (np.vstack([positions, np.tile(mean, (spare, 1))]), np.pad(heights - heights.max(), (0, spare)))
         flow = fit(proposal, *padded, np.pad(log_weights, (0, spare), constant_values=-np.inf))
         proposal = replace(proposal, flow=jax.device_get(flow))
         if len(tried) == _STAGES or (len(tried) > 1 and scores[-1] > _ENOUGH):
@@ -121,9 +119,7 @@ def _laplace(surface: Surface, start: np.ndarray) -> Proposal:
         if not np.isfinite(curvature).all():
             if repeat:
                 break
-            raise RunError(
-                'The posterior is not finite near its mode. Simplify the model, or use kernel = "gibbs".'
-            )
+            raise RunError('The posterior is not finite near its mode. Simplify the model, or use kernel = "gibbs".')
         values, vectors = np.linalg.eigh(curvature)
         steps = (vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST_DEVIATION**-2))).T
     return Proposal.around(mode, 1.1 * steps.T @ steps)

@@ -15,7 +15,7 @@ from pedigibbs.kernels.gibbs.tiles import Tiles
 from pedigibbs.model.model import FixedDesign, Term
 from pedigibbs.numerics.draws import Choose, noise
 from pedigibbs.numerics.small import gaussian, mix
-from pedigibbs.numerics.sparse import add_at, take
+from pedigibbs.numerics.sparse import add_at, add_rows, rows_at, stored, take
 from pedigibbs.numerics.trees import Array
 
 
@@ -52,9 +52,7 @@ def draw_fixed(
         # remainders, all records weigh the same, so the factor of X′X still serves.
         key, split_key = jax.random.split(key)
         heaviest = (given.weights * observed).max()
-        own = own + jnp.sqrt(precision * jnp.abs(heaviest - given.weights)) * noise(
-            split_key, own.shape, own.dtype
-        )
+        own = own + jnp.sqrt(precision * jnp.abs(heaviest - given.weights)) * noise(split_key, own.shape, own.dtype)
         precision = precision * heaviest
     gradient = design.transposed_times(own * observed)
     wide, dense = take(gradient, block.wide), take(gradient, block.dense)
@@ -80,14 +78,7 @@ def draw_fixed(
 
 
 def draw_levels(
-    key: Array,
-    term: Term,
-    tiles: Tiles,
-    precision: Array,
-    effects: Array,
-    expected: Array,
-    score: Array,
-    given: Given,
+    key: Array, term: Term, tiles: Tiles, precision: Array, effects: Array, expected: Array, score: Array, given: Given
 ) -> tuple[Array, Array, Array]:
     """Draw a stage of a term, tile after tile, each level's effects as one block.
 
@@ -100,10 +91,10 @@ def draw_levels(
 
     def update(carry: tuple[Array, Array], inputs: tuple[Array, Tiles]) -> tuple[tuple[Array, Array], Array]:
         (effects, score), (key, tile) = carry, inputs
-        live, current = (tile.diagonal > 0)[None], take(effects, tile.levels)
+        live, current = (tile.diagonal > 0)[None], rows_at(effects, tile.levels).T
         pull = tile.diagonal[None] * current
         if len(term.parents):
-            pull = pull + tile.relatives.sums(effects)
+            pull = pull + tile.relatives.sums(lambda index, entries: entries * rows_at(effects, index).T)
         gradient = _record_sums(tile, score, term.traits) - mix(precision, pull)
         block = (
             between * _counts(tile, given.weights)
@@ -119,49 +110,33 @@ def draw_levels(
             return given.log_density((step * gradient).sum(), (step * mix(block, step)).sum())
 
         drawn, mean = given.choose(key, draw, log_density)
-        step = live * (drawn - current)
-        return (
-            add_at(effects, tile.levels, step),
-            _moved(tile, score, step, onto_score, given.weights),
-        ), mean
+        step = stored(live * (drawn - current))
+        return (add_rows(effects, tile.levels, step.T), _moved(tile, score, step, onto_score, given.weights)), mean
 
-    (effects, score), means = lax.scan(
-        update, (effects, score), (jax.random.split(key, len(tiles.levels)), tiles)
-    )
+    # Inside the scan a level's effects lie side by side, so that a relative costs one cache miss.
+    (effects, score), means = lax.scan(update, (effects.T, score), (jax.random.split(key, len(tiles.levels)), tiles))
     return (
-        effects,
-        add_at(expected, tiles.levels.reshape(-1), means.swapaxes(0, 1).reshape(len(effects), -1)),
+        effects.T,
+        add_at(expected, tiles.levels.reshape(-1), means.swapaxes(0, 1).reshape(len(expected), -1)),
         score,
     )
 
 
 def _record_sums(tile: Tiles, score: Array, traits: tuple[int, ...]) -> Array:
     """Z′R⁻¹e for the tile's levels."""
-    lists = tile.records
 
-    def entries(index: Array, loads: Array) -> list[Array]:
-        taken = [take(score, row) for row in index]
-        return [
-            loads[:, j] * (row if len(row) == 1 else row[jnp.array(traits)]) for j, row in enumerate(taken)
-        ]
+    def term(index: Array, loads: Array) -> Array:
+        taken = take(score, index)
+        return loads * (taken if len(taken) == 1 else taken[jnp.array(traits)])
 
-    return lists.totals(
-        entries(lists.head, lists.head_coefficients), entries(lists.tail, lists.tail_coefficients)
-    )
+    return tile.records.sums(term)
 
 
 def _counts(tile: Tiles, weights: Array | None) -> Array:
     """The tile's counts of records, or their total weights."""
     if weights is None:
         return tile.counts
-
-    def entries(index: Array, loads: Array) -> list[Array]:
-        return list(jnp.moveaxis(loads[:, None] * loads[None] * take(weights, index)[None, None], 2, 0))
-
-    lists = tile.records
-    return lists.totals(
-        entries(lists.head, lists.head_coefficients), entries(lists.tail, lists.tail_coefficients)
-    )
+    return tile.records.sums(lambda index, loads: loads[:, None] * loads[None] * take(weights, index)[None, None])
 
 
 def _moved(tile: Tiles, score: Array, step: Array, onto_score: Array, weights: Array | None) -> Array:

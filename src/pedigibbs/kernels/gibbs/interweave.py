@@ -44,21 +44,15 @@ def rescale(
     traits = np.array(term.traits)[rows]
 
     # The regressor of L[a, b] is z[b] at the level that effect a gives each record. Many entries share one.
-    sources = [
-        (term.links[a], term.traits[a] * (not given.complete), b) for a, b in zip(rows, columns, strict=True)
-    ]
+    sources = [(term.links[a], term.traits[a] * (not given.complete), b) for a, b in zip(rows, columns, strict=True)]
     distinct = sorted(set(sources))
     source = np.array([distinct.index(entry) for entry in sources])
-    regressors = jnp.stack(
-        [take(standardized[b], term.levels[link]) * given.observed[t] for link, t, b in distinct]
-    )
+    regressors = jnp.stack([take(standardized[b], term.levels[link]) * given.observed[t] for link, t, b in distinct])
     products = regressors @ jnp.concatenate([given.weigh(regressors), score]).T
     precision = products[np.ix_(source, source)] * given.precision[np.ix_(traits, traits)]
     root = cholesky(precision + _RIDGE * jnp.eye(len(rows), dtype=score.dtype))
     gradient = products[source, len(distinct) + traits] - _RIDGE * roots.lower[rows, columns]
-    whitened = given.relaxed(
-        solve_triangular(root, gradient, lower=True), noise(proposal_key, rows.shape, score.dtype)
-    )
+    whitened = given.relaxed(solve_triangular(root, gradient, lower=True), noise(proposal_key, rows.shape, score.dtype))
     step = solve_triangular(root, whitened, lower=True, trans="T")
 
     def log_weight(lower: Array) -> Array:
@@ -78,9 +72,7 @@ def rescale(
     return effects + mix(change, standardized), covariance, score, accepted
 
 
-def recentre(
-    key: Array, term: Term, mean_weights: Array, effects: Array, covariance: Array
-) -> tuple[Array, Array]:
+def recentre(key: Array, term: Term, mean_weights: Array, effects: Array, covariance: Array) -> tuple[Array, Array]:
     """Move a constant out of each of a term's effects. Returns the effects and the constants.
 
     The intercepts take the constants, so no record notices, and they are drawn from the effects' prior.

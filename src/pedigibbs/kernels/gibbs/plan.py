@@ -70,16 +70,12 @@ def _fixed_blocks(design: FixedDesign, observed: np.ndarray) -> tuple[FixedBlock
     matrix = design_matrix(design, observed)
     factors = sorted((levels[design.free[levels]] for levels in map(np.unique, design.columns[1:])), key=len)
     dense = np.append(0, design.covariate_columns[design.free[design.covariate_columns]])
-    while len(factors) > 1 and (len(dense) + len(factors[0])) * design.free.sum() <= max(
-        20 * len(observed), 1e5
-    ):
+    while len(factors) > 1 and (len(dense) + len(factors[0])) * design.free.sum() <= max(20 * len(observed), 1e5):
         dense = np.append(dense, factors.pop(0))
     blocks = []
     for wide in factors or [np.arange(0)]:
         equations = Absorbed.of(matrix, wide, dense)
-        root = scipy.linalg.solve_triangular(
-            np.linalg.cholesky(equations.reduced), np.eye(len(dense)), lower=True
-        )
+        root = scipy.linalg.solve_triangular(np.linalg.cholesky(equations.reduced), np.eye(len(dense)), lower=True)
         blocks.append(FixedBlock(wide, equations.counts**-0.5, dense, root, equations.coupling.toarray()))
     return tuple(blocks)
 

@@ -70,8 +70,8 @@ def draw_process(
     if process.sampled:
         precision = _draw_precision(keys[0], process, precision, (members > 0).sum(), term.count)
     atoms, log_weights, last_stick = _draw_measure(keys[1], process, precision, members, whitened, variance)
-    uniform = open_uniform(keys[2], (size + _PREDICTIVE_DRAWS,), effects.dtype)
-    picks = _draw_labels(uniform[:size], atoms, log_weights, whitened, gradient, curvature, reach)
+    uniform = open_uniform(keys[2], (size,), effects.dtype)
+    picks = _draw_labels(uniform, atoms, log_weights, whitened, gradient, curvature, reach)
     first = jnp.full(len(atoms), size - 1, jnp.int32).at[picks].min(jnp.arange(size, dtype=jnp.int32))
     clusters = Clusters(precision, first[picks])
     step = live * (atoms[picks] - whitened)
@@ -81,16 +81,12 @@ def draw_process(
         keys[3], term, reach, clusters, atoms[picks], variance, gradient - curvature * step, curvature
     )
     step = step + more
-    predictive = atoms[jax.vmap(_categorical, (0, None))(uniform[size:], log_weights)]
+    predictive = _draw_new(keys[4], term, precision, variance, term.whiten(effects + step[None])[0])
     score = score - (weights * (take(step, term.levels[0]) + shift))[None]
-    return Update(
-        clusters, effects + step[None], shift, score, {"last_stick": last_stick, "predictive": predictive}
-    )
+    return Update(clusters, effects + step[None], shift, score, {"last_stick": last_stick, "predictive": predictive})
 
 
-def _draw_precision(
-    key: Array, process: DirichletProcess, precision: Array, occupied: Array, count: Array
-) -> Array:
+def _draw_precision(key: Array, process: DirichletProcess, precision: Array, occupied: Array, count: Array) -> Array:
     """M given the number of clusters, through x ~ Beta(M + 1, q) (Escobar and West 1995; the paper's A.5)."""
     beta_key, uniform_key = jax.random.split(key)
     gammas = gamma(beta_key, jnp.stack([precision + 1, count, process.shape + occupied]))
@@ -109,20 +105,21 @@ def _draw_measure(
     weight_key, stick_key, atom_key = jax.random.split(key, 3)
     gammas = gamma(weight_key, jnp.append(jnp.maximum(members, 1), precision)) * jnp.append(members > 0, True)
     shares = jnp.log(gammas / gammas.sum())
-    kept = (
-        jnp.log(open_uniform(stick_key, (process.sticks - 1,), members.dtype)) / precision
-    )  # ln(1 − Beta(1, M))
+    kept = jnp.log(open_uniform(stick_key, (process.sticks - 1,), members.dtype)) / precision  # ln(1 − Beta(1, M))
     remaining = shares[-1] + jnp.append(jnp.zeros(1, kept.dtype), jnp.cumsum(kept))
     log_weights = jnp.concatenate([shares[:-1], remaining[:-1] + jnp.log(-jnp.expm1(kept)), remaining[-1:]])
-    atoms = jnp.concatenate(
-        [whitened, jnp.sqrt(variance) * noise(atom_key, (process.sticks,), members.dtype)]
-    )
+    atoms = jnp.concatenate([whitened, jnp.sqrt(variance) * noise(atom_key, (process.sticks,), members.dtype)])
     spare = (0, -len(atoms) % _ROW)
-    return (
-        jnp.pad(atoms, spare),
-        jnp.pad(log_weights, spare, constant_values=-jnp.inf),
-        jnp.exp(remaining[-1]),
-    )
+    return (jnp.pad(atoms, spare), jnp.pad(log_weights, spare, constant_values=-jnp.inf), jnp.exp(remaining[-1]))
+
+
+def _draw_new(key: Array, term: Term, precision: Array, variance: Array, whitened: Array) -> Array:
+    """Effects of new founders from the Pólya urn (eq. 3), less the mean effect, which the intercept could take."""
+    pick_key, atom_key = jax.random.split(key)
+    picks = open_uniform(pick_key, (_PREDICTIVE_DRAWS,), whitened.dtype) * (term.count + precision)
+    fresh = jnp.sqrt(variance) * noise(atom_key, picks.shape, picks.dtype)
+    old = whitened.at[picks.astype(jnp.int32)].get(mode="clip")
+    return jnp.where(picks < term.count, old, fresh) - whitened.sum() / term.count
 
 
 def _categorical(uniform: Array, log_weights: Array) -> Array:
@@ -187,7 +184,5 @@ def _draw_atoms(
     atoms = jnp.append(membership @ (first * whitened), 0)
     root = cholesky((design * curvature[None]) @ design.T + jnp.diag(prior))
     to_mean = solve_triangular(root, design @ gradient - prior * atoms, lower=True)
-    step = solve_triangular(
-        root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), lower=True, trans="T"
-    )
+    step = solve_triangular(root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), lower=True, trans="T")
     return step[:-1] @ moves, step[-1]

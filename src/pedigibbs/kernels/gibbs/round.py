@@ -49,9 +49,7 @@ def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
         covariances = [np.array(matrix) for matrix in centre]
         for block in (block for block in model.blocks if block.free):
             factors = 3 ** rng.uniform(-0.5, 0.5, len(block.members))
-            value = within_bounds(
-                block, block.cut(covariances[block.matrix]) * np.outer(factors, factors), covariances
-            )
+            value = within_bounds(block, block.cut(covariances[block.matrix]) * np.outer(factors, factors), covariances)
             covariances[block.matrix][np.ix_(block.members, block.members)] = value
         effects = model.effects_from(solution.copy())
         for term, values, matrix in zip(model.terms, effects.random, covariances, strict=False):
@@ -96,11 +94,7 @@ def _interweave(
     keys: Iterator[Array], state: State, plan: Plan, score: Array, given: Given, statistics: dict[str, Array]
 ) -> tuple[State, Array]:
     model = plan.model
-    fixed, random, covariances = (
-        list(state.effects.fixed),
-        list(state.effects.random),
-        list(state.covariances),
-    )
+    fixed, random, covariances = (list(state.effects.fixed), list(state.effects.random), list(state.covariances))
     accepted = []
     for index, term in enumerate(model.terms):
         if plan.stages[index]:
@@ -139,15 +133,7 @@ def _draw_effects(
             )
         if model.process and model.process.term == index and clusters:
             update = draw_process(
-                next(keys),
-                model.process,
-                term,
-                plan.reach,
-                clusters,
-                random[index],
-                covariance[0, 0],
-                score,
-                given,
+                next(keys), model.process, term, plan.reach, clusters, random[index], covariance[0, 0], score, given
             )
             clusters, score = update.clusters, update.score
             random[index] = random_means[index] = update.effects
@@ -163,14 +149,10 @@ def _draw_residuals(keys: Iterator[Array], state: State, model: Model, choose: C
     if model.student:
         df, weights = draw_weights(next(keys), model, residuals, state.covariances[-1], state.df)
         state = replace(state, df=df, weights=weights)
-    return replace(
-        state, residuals=impute(next(keys), model, residuals, state.covariances[-1], state.weights, choose)
-    )
+    return replace(state, residuals=impute(next(keys), model, residuals, state.covariances[-1], state.weights, choose))
 
 
-def _draw_covariances(
-    keys: Iterator[Array], state: State, model: Model, choose: Choose
-) -> tuple[State, Covariances]:
+def _draw_covariances(keys: Iterator[Array], state: State, model: Model, choose: Choose) -> tuple[State, Covariances]:
     covariances = list(state.covariances)
     scatters = [term.scatter(values) for term, values in zip(model.terms, state.effects.random, strict=True)]
     counts = [term.count for term in model.terms]
@@ -189,18 +171,14 @@ def _draw_covariances(
         else:
             scatter, count = residual_scatter(model, block, state.residuals, state.weights)
             scatters[-1] = block.paste(scatters[-1], scatter)
-            ratios = [
-                other for other in model.blocks if other.prior.is_ratio and other.trait in block.members
-            ]
+            ratios = [other for other in model.blocks if other.prior.is_ratio and other.trait in block.members]
         # The residual variance is drawn with each bounded ratio γ held, so no bound can truncate it.
         # The effects of those terms, divided by √γ, then count as residuals (Theobald et al. 1997, eq. 10).
         for other in ratios:
             assert isinstance(other.prior, RatioPrior)
             prior_scatter, prior_count = other.prior.belief()
             scatter += (
-                (other.cut(scatters[other.matrix]) + prior_scatter)
-                * current
-                / other.cut(covariances[other.matrix])
+                (other.cut(scatters[other.matrix]) + prior_scatter) * current / other.cut(covariances[other.matrix])
             )
             count += counts[other.matrix] + prior_count
         drawn = block.prior.draw(next(keys), scatter, count, current, block.residual(covariances), choose)

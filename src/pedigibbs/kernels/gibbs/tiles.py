@@ -5,13 +5,15 @@ into tiles of equal shape, and a kernel scans over the tiles. So compilation doe
 of colours, and a tile's working set stays in cache.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
 from pedigibbs.model.equations import whitening_matrix
 from pedigibbs.model.model import Term
 from pedigibbs.numerics.graphs import adjacency, colour
-from pedigibbs.numerics.sparse import ranges, sum_by, take
+from pedigibbs.numerics.sparse import add_at, ranges
 from pedigibbs.numerics.trees import Array, pytree
 
 _BUNDLE = 4
@@ -37,22 +39,14 @@ class Lists:
     tail_coefficients: Array
     owners: Array
 
-    def sums(self, values: Array) -> Array:
-        """Σ coefficient × values[:, index] over each list, (rows, levels)."""
-        return self.totals(
-            [
-                c * take(values, index)
-                for index, c in zip(self.head, self.head_coefficients.swapaxes(0, 1), strict=True)
-            ],
-            [
-                c * take(values, index)
-                for index, c in zip(self.tail, self.tail_coefficients.swapaxes(0, 1), strict=True)
-            ],
-        )
+    def sums(self, term: Callable[[Array, Array], Array]) -> Array:
+        """Add up `term(index, coefficients)` over each list. It is given one entry of many lists at a time."""
 
-    def totals(self, head: list[Array], tail: list[Array]) -> Array:
-        """Add up a value for each entry, list by list."""
-        return sum(head) + (sum_by(self.owners, sum(tail), self.head.shape[-1]) if self.owners.size else 0)
+        def total(index: Array, coefficients: Array) -> Array:
+            return sum(term(index[entry], coefficients[:, entry]) for entry in range(len(index)))
+
+        head = total(self.head, self.head_coefficients)
+        return add_at(head, self.owners, total(self.tail, self.tail_coefficients)) if self.owners.size else head
 
 
 @pytree
@@ -149,8 +143,7 @@ def _lists(matrix: sp.csr_array, coefficients: np.ndarray, levels: np.ndarray, l
     tiles, width = levels.shape
     lengths = (np.diff(matrix.indptr)[levels] * live).ravel()
     depth = min(
-        range(1, 9),
-        key=lambda d: d * len(lengths) + (_BUNDLE + 3) * np.ceil((lengths - d).clip(0) / _BUNDLE).sum(),
+        range(1, 9), key=lambda d: d * len(lengths) + (_BUNDLE + 3) * np.ceil((lengths - d).clip(0) / _BUNDLE).sum()
     )
     bundles = -((depth - lengths).clip(max=0) // _BUNDLE).reshape(tiles, width)
     first_bundle, most = (np.cumsum(bundles, axis=1) - bundles).ravel(), bundles.sum(axis=1).max()
@@ -158,9 +151,7 @@ def _lists(matrix: sp.csr_array, coefficients: np.ndarray, levels: np.ndarray, l
     entry, rank = ranges(matrix.indptr[levels.ravel()], lengths), ranges(np.zeros_like(lengths), lengths)
     owner = np.repeat(np.arange(len(lengths)), lengths)
 
-    def place(
-        chosen: np.ndarray, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]
-    ) -> tuple[Array, Array]:
+    def place(chosen: np.ndarray, row: np.ndarray, column: np.ndarray, shape: tuple[int, int]) -> tuple[Array, Array]:
         index, values = np.zeros((tiles, *shape), np.int32), np.zeros((tiles, len(coefficients), *shape))
         index[owner[chosen] // width, row, column] = matrix.indices[entry[chosen]]
         values[owner[chosen] // width, :, row, column] = coefficients[:, entry[chosen]].T

@@ -1,0 +1,111 @@
+"""Effective draws a second on herd5k, against single_site.c and, if R has it, MCMCglmm.
+
+Each peer runs as two chains at once. Our runs stand before and after the C program's, so that a change in
+the machine's speed touches both.
+"""
+
+import argparse
+import io
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from statistics import median
+
+import numpy as np
+import pandas as pd
+from arviz_stats.base import array_stats
+from timing import HERD5K, SCRATCH, SHARED, fit, header, row, single_site, timed
+
+TARGET = 1000
+DRAWS = {"gibbs": 15_000, "collapsed": 1500}
+
+
+def two_chains(*command):
+    def one(seed):
+        with (SCRATCH / f"chain{seed}.csv").open("w") as file:
+            return timed(*command, seed, stdout=file), (SCRATCH / f"chain{seed}.csv")
+
+    runs = list(ThreadPoolExecutor(2).map(one, (1, 2)))
+    return (
+        max(took.wall for took, _ in runs),
+        [pd.read_csv(io.StringIO(path.read_text())) for _, path in runs],
+        runs[0][0],
+    )
+
+
+def baseline(rounds):
+    """Effective draws a second, and the seconds to the target after a burn-in of 5,000 rounds."""
+    wall, chains, _ = two_chains(single_site(), SHARED / "data/herd5k", rounds)
+    direct, covariance, maternal, _, _ = variances = np.array(chains)[:, 5000:].transpose(2, 0, 1)
+    total = variances.sum(axis=0)
+    derived = [total, direct / total, maternal / total, covariance / np.sqrt(direct * maternal)]
+    rate = min(map(array_stats.ess, [*variances, *derived])) / (wall * (1 - 5000 / rounds))
+    return rate, wall * 5000 / rounds + TARGET / rate
+
+
+def mcmcglmm(rounds):
+    """The same two figures. The second is extrapolated, since the target would take about an hour."""
+    if (
+        not rounds
+        or not shutil.which("Rscript")
+        or subprocess.run(["Rscript", "-e", "library(MCMCglmm)"], capture_output=True).returncode
+    ):
+        return None
+    wall, tables, first = two_chains(sys.executable, SHARED / "bench/mcmcglmm.py", HERD5K, rounds)
+    sampling = 0.9 * float(first.stderr.split()[-1])
+    rate = (tables[0]["ess_bulk"] + tables[1]["ess_bulk"]).min() / sampling
+    return rate, wall - sampling + TARGET / rate
+
+
+def ours(results, seed):
+    for kernel, draws in DRAWS.items():
+        _, info, ess = fit(
+            HERD5K, {"sampler.kernel": kernel, "sampler.draws": draws, "sampler.seed": seed, "output.report": False}
+        )
+        results[kernel]["rate"].append(ess / info["seconds"]["sampling"])
+        took, info, ess = fit(HERD5K, {"sampler.kernel": kernel, "sampler.target_ess": TARGET, "sampler.seed": seed})
+        assert ess >= TARGET
+        for name, value in (("whole", took.wall), ("compile", info["seconds"]["compile"]), ("memory", took.gigabytes)):
+            results[kernel][name].append(value)
+        results[kernel]["report"].append(info["seconds"]["report"])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--c-rounds", type=int, default=300_000)
+    parser.add_argument("--mcmcglmm-rounds", type=int, default=15_000, help="0 leaves it out")
+    options = parser.parse_args()
+    results = {kernel: {name: [] for name in ("rate", "whole", "compile", "memory", "report")} for kernel in DRAWS}
+    ours(results, 1)
+    peers = {"single_site.c": baseline(options.c_rounds)}
+    ours(results, 2)
+    peers |= {"MCMCglmm": found} if (found := mcmcglmm(options.mcmcglmm_rounds)) else {}
+    ours(results, 3)
+
+    figures = peers | {kernel: (median(found["rate"]), median(found["whole"])) for kernel, found in results.items()}
+    header(
+        "Program",
+        "Effective draws a second",
+        *(f"× {name}" for name in peers),
+        f"Seconds to {TARGET:,}",
+        *(f"× {name}" for name in peers),
+    )
+    for name, (rate, whole) in figures.items():
+        row(
+            name,
+            f"{rate:.3g}",
+            *(f"{rate / peer[0]:.3g}" for peer in peers.values()),
+            f"{whole:.1f}",
+            *(f"{peer[1] / whole:.3g}" for peer in peers.values()),
+        )
+    header("Kernel", "Compilation, s", "Report, s", "Peak memory, GB")
+    for kernel, found in results.items():
+        row(
+            kernel,
+            *(f"{median(found[name]):.1f} (most {max(found[name]):.1f})" for name in ("compile", "report", "memory")),
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,186 @@
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from herds import ROOT, relationship
+
+import pedigibbs
+from pedigibbs import InputError
+from pedigibbs.inputs.studies import Executor
+from pedigibbs.numerics import compiling
+from pedigibbs.studies import executors, tasks
+from pedigibbs.studies.design import read_design
+
+SMALL = {
+    "population": {
+        "sires": 3,
+        "dams": 30,
+        "years": 4,
+        "litter_size": 4,
+        "sire_replacement": 0.7,
+        "dam_replacement": 0.5,
+    },
+    "traits": {"y": {"mean": 10}},
+    "covariances": {"genetic": 1, "residual": 1},
+}
+
+
+def test_mendelian_sampling_allows_for_inbreeding_and_covaries_as_asked():
+    genetic = np.array([[4, 1, -1], [1, 2, 0], [-1, 0, 3]])
+    config = {
+        "population": {"sires": 1, "dams": 3, "years": 14, "litter_size": 40},
+        "traits": {"y": {"maternal": True, "mean": 5, "male": 2}, "z": {"recorded": "females", "missing": 0.5}},
+        "covariances": {"genetic": genetic, "residual": [[1, 0.5], [0.5, 1]]},
+    }
+    herd = pedigibbs.simulate(config)
+    a = relationship(herd.pedigree).to_numpy()
+    assert np.diag(a)[-1] > 1.6
+    values = herd.true_values["value"].to_numpy().reshape(3, -1)
+    whitened = np.linalg.solve(np.linalg.cholesky(genetic), np.linalg.solve(np.linalg.cholesky(a), values.T).T)
+    assert np.abs(np.cov(whitened) - np.eye(3)).max() < 4 * (2 / len(a)) ** 0.5
+
+    records = herd.records
+    left = (
+        records["y"]
+        - 5
+        - 2 * (records["sex"] == "M")
+        - values[0, records["animal"] - 1]
+        - values[2, records["dam"] - 1]
+    )
+    assert abs(left.mean()) < 4 / len(left) ** 0.5 and abs(left.var() - 1) < 4 * (2 / len(left)) ** 0.5
+    assert set(records.dropna()["sex"]) == {"F"} and abs(records["z"].notna().mean() - 0.25) < 0.05
+    assert herd.true_parameters.set_index("parameter")["value"]["h2(y)"] == pytest.approx(4 / (4 + 3 - 1 + 1))
+
+
+def test_selection_on_blup_beats_phenotype_which_beats_chance():
+    def gains(method):
+        config = SMALL | {"selection": {"method": method}, "covariances": {"genetic": 1, "residual": 9}}
+        return np.array(
+            [pedigibbs.simulate(config | {"seed": seed}).true_values["value"][-120:].mean() for seed in range(40)]
+        )
+
+    blup, phenotype, chance = map(gains, ("blup", "phenotype", "random"))
+    assert abs(chance.mean()) < 4 * chance.std() / 40**0.5
+    assert blup.mean() > phenotype.mean() > chance.mean() + 0.3
+
+
+def test_generations_overlap_and_no_parent_is_mated_to_its_offspring():
+    pedigree = pedigibbs.simulate(SMALL).pedigree.set_index("animal")
+    young = pedigree[pedigree["born"] == 4]
+    assert pedigree.loc[young["dam"], "born"].nunique() > 1
+    assert not (pedigree.loc[young["dam"], "sire"].to_numpy() == young["sire"]).any()
+
+
+def test_simulate_writes_a_config_that_reads_its_files(command, tmp_path):
+    assert (
+        command("simulate", ROOT / "configs/demo/simulation.toml", "--out", tmp_path, "--set", "population.years=2")[0]
+        == 0
+    )
+    assert pedigibbs.check(tmp_path / "fit.toml")["traits"]["records"][0] == len(pd.read_csv(tmp_path / "records.csv"))
+    status, _, error = command(
+        "simulate", ROOT / "configs/demo/simulation.toml", "--out", tmp_path / "x", "--set", "covariances.genetic=1"
+    )
+    assert status == 2 and "must be 2 × 2" in error
+
+
+SWEEP = {
+    "replicates": 4,
+    "simulation": SMALL
+    | {"population": SMALL["population"] | {"fertility": 0.7}, "selection": {"method": "phenotype"}},
+    "base": {
+        "traits": {"y": {"direct": "animal"}},
+        "response": {"cohort": "year"},
+        "sampler": {"kernel": "gibbs", "draws": 500},
+    },
+    "analyses": {
+        "early": {"set": {"data": {"subset": {"year": {"max": 2}}}}},
+        "late": {"priors_from": "early", "set": {"data.subset.year.min": 3}},
+        "broken": {"set": {"traits.y.fixed": ["absent"]}},
+        "heir": {"priors_from": "broken"},
+    },
+    "executor": {"workers": 1},
+}
+
+
+@pytest.fixture(scope="module")
+def swept(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sweep")
+    return folder, pedigibbs.sweep(SWEEP, folder)
+
+
+def test_a_sweep_scores_each_analysis_against_the_truth(swept):
+    folder, result = swept
+    row = pd.read_csv(folder / "summary.csv").set_index(["analysis", "parameter"]).loc["late", "h2(y)"]
+    own = result.estimates.query("analysis == 'late' and parameter == 'h2(y)'")
+    assert (row["replicates"], row["truth"]) == (4, 0.5) and 0 < row["lag_1"] < 1
+    assert (row["bias"], row["spread"]) == pytest.approx((own["mean"].mean() - 0.5, own["mean"].std()))
+    assert row["coverage"] == ((own["hdi_low"] < 0.5) & (own["hdi_high"] > 0.5)).mean()
+    responses = result.estimates.query("parameter == 'response(direct.y)'")
+    assert (np.abs(responses["mean"] - responses["truth"]) < 4 * responses["sd"]).all() and responses[
+        "truth"
+    ].nunique() == 8
+    assert "8 of 16 analyses finished" in (folder / "report.html").read_text()
+
+
+def test_a_failure_is_listed_with_its_cause_and_stops_no_other(swept):
+    causes = swept[1].failures.groupby("analysis")["cause"].first()
+    assert "no column 'absent'" in causes["broken"] and "priors from broken" in causes["heir"]
+    assert set(swept[1].summary["analysis"]) == {"early", "late"}
+
+
+def test_running_again_finishes_only_what_is_missing_with_one_compilation(swept, monkeypatch):
+    folder, result = swept
+    paths = sorted(folder.glob("tasks/*/late.result.json"))
+    kept = {path: path.stat().st_mtime_ns for path in folder.glob("tasks/*/early.result.json")}
+    for path in paths:
+        path.unlink()
+    monkeypatch.setenv("PEDIGIBBS_CORES", "1")
+    monkeypatch.setattr(compiling, "_cache", {})
+    design = read_design(SWEEP)
+    for task in design.tasks()[:3]:
+        tasks.analyse(design, task, folder)
+    assert len(compiling._cache) == 1
+    pd.testing.assert_frame_equal(pedigibbs.sweep(SWEEP, folder).estimates, result.estimates)
+    assert kept == {path: path.stat().st_mtime_ns for path in kept}
+    with pytest.raises(InputError, match="other settings"):
+        pedigibbs.sweep(SWEEP | {"seed": 2}, folder)
+
+
+def test_a_grid_crosses_simulation_and_analysis_and_reml_can_centre_a_prior(tmp_path):
+    analyses = {
+        "reml": {"method": "reml"},
+        "blup": {"method": "blup", "priors_from": "reml", "prior_df": 50, "prior_shift": 1},
+    }
+    grid = {"simulation.covariances.genetic": [1, 4], "traits.y.fixed": [[], ["sex"]]}
+    result = pedigibbs.sweep(
+        SWEEP | {"replicates": 1, "simulation": SMALL, "analyses": analyses, "grid": grid}, tmp_path
+    )
+    rows = result.estimates.query("parameter == 'var(direct.y)'")
+    reml, blup = (rows[rows["analysis"] == name] for name in analyses)
+    assert list(reml["truth"]) == [1, 1, 4, 4] and list(reml["traits.y.fixed"]) == ["[]", json.dumps(["sex"])] * 2
+    np.testing.assert_allclose(blup["mean"], reml["mean"] + reml["sd"], rtol=1e-5)
+
+
+def die_or_touch(design, task, root):
+    if task == "fatal":
+        os._exit(9)
+    (root / task).touch()
+
+
+def test_a_process_that_dies_takes_no_other_job_with_it(tmp_path, monkeypatch):
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
+    jobs = [executors.Job(die_or_touch, read_design(SWEEP), [name], tmp_path) for name in ("fatal", "next")]
+    causes = executors.execute(jobs, Executor(workers=1), lambda: None)
+    assert "died" in causes[0] and causes[1] is None and (tmp_path / "next").exists()
+
+
+@pytest.mark.parametrize(
+    "executor", [{"partition": "main\n#SBATCH --uid=0"}, {"options": {"comment": "$(reboot)"}}, {"options": {"a b": 1}}]
+)
+def test_text_that_would_be_code_in_a_job_script_is_refused(tmp_path, executor):
+    with pytest.raises(InputError, match="executor"):
+        pedigibbs.sweep(SWEEP | {"executor": {"kind": "slurm", **executor}}, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
