@@ -1,4 +1,4 @@
-"""Posteriors of public data, against those of other programs. scripts/validate runs the slow ones."""
+"""Posteriors of public data, against those of other programs. scripts/validate runs these."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,7 @@ from herds import SHARED, needs_shared
 
 import pedigibbs
 
-pytestmark = needs_shared
+pytestmark = [needs_shared, pytest.mark.slow]
 
 
 def assert_agrees(run, case):
@@ -21,10 +21,7 @@ def assert_agrees(run, case):
     assert (np.abs(both["sd_ours"] / both["sd"] - 1) < 0.25).all(), both
 
 
-@pytest.mark.parametrize(
-    "case",
-    ["holstein", *(pytest.param(case, marks=pytest.mark.slow) for case in ("bluetit", "gryphon", "merino", "herd5k"))],
-)
+@pytest.mark.parametrize("case", ["holstein", "bluetit", "gryphon", "merino", "herd5k"])
 def test_both_kernels_agree_with_the_reference_and_with_each_other(case):
     runs = [
         pedigibbs.fit(SHARED / f"cases/{case}.toml", set={"sampler.kernel": kernel})
@@ -41,14 +38,13 @@ def test_both_kernels_agree_with_the_reference_and_with_each_other(case):
         assert np.sqrt((gaps**2).mean()) < error and np.abs(gaps).max() < 5 * error
 
 
-@pytest.mark.parametrize("case", ["holstein", pytest.param("herd5k", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("case", ["holstein", "herd5k"])
 def test_single_precision(case):
     run = pedigibbs.fit(SHARED / f"cases/{case}.toml", set={"sampler.precision": "float32"})
     assert run.info["kernel"] == "gibbs" and run.tree["sample_stats"]["acceptance_rate"].dtype == "float32"
     assert_agrees(run, case)
 
 
-@pytest.mark.slow
 def test_nuts_serves_a_five_trait_model_and_agrees_with_gibbs():
     traits = {
         name: {"fixed": ["SEX", "LIN"], "direct": "ID", "random": ["MADRE"]}

@@ -62,7 +62,8 @@ def sires(tmp_path_factory):
     sire_records().to_csv(folder / "records.csv", index=False)
     config = folder / "model.toml"
     config.write_text(
-        'data.records = "records.csv"\ntraits.y.sire = "sire"\noutput.report = false\n[sampler]\nkernel = "gibbs"\nchains = 6\ndraws = 300'
+        'data.records = "records.csv"\ntraits.y.sire = "sire"\noutput.report = false\n'
+        '[sampler]\nkernel = "gibbs"\nchains = 6\ndraws = 300'
     )
     environment = {key: value for key, value in os.environ.items() if "proxy" not in key.lower()}
     return [sys.executable, "-m", "pedigibbs", "fit", config], environment, pedigibbs.fit(config)

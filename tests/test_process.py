@@ -13,7 +13,7 @@ RESIDUAL = {"family": "scaled_inverse_chi_square", "df": 4, "value": 1}
 
 
 def polya_urn(y, design, rounds, rng):
-    """Van der Merwe and Pretorius's sampler as printed: eq. 8 for each effect, eq. 10, and A.5 for M ~ Gamma(2, 0.5)."""
+    """Van der Merwe and Pretorius's sampler as printed: eqs. 8 and 10, and A.5 for M ~ Gamma(2, 0.5)."""
     size = design.shape[1]
     effects, mean, base, residual, precision = rng.normal(size=size), 0.0, 1.0, 1.0, 4.0
     squares, kept = (design**2).sum(axis=0), []
@@ -84,6 +84,7 @@ def test_stick_breaking_agrees_with_the_polya_urn_on_related_sires(sires):
     assert not run.info["notes"][1:]
 
 
+@pytest.mark.slow
 def test_a_large_precision_gives_the_gaussian_answer(sires):
     process, gaussian = sires[0](family="dirichlet_process", precision=600, base=BASE), sires[0](**BASE)
     assert process.draws["clusters(sire.y)"].mean() > 11.7

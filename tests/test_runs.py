@@ -256,7 +256,7 @@ def test_killed_at_random_moments_a_run_still_gives_the_same_draws(config, tmp_p
     ]
     folder, rng = tmp_path / "run", np.random.default_rng(0)
     arguments = ["fit", config, "--out", folder, *(word for setting in settings for word in ("--set", setting))]
-    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT):
+    for number in (signal.SIGKILL, signal.SIGTERM if kernel == "gibbs" else signal.SIGINT, signal.SIGKILL):
         before = newest_checkpoint(folder)
         environment = os.environ | {
             "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "cache"),

@@ -12,7 +12,7 @@ from pedigibbs.model.priors import Roots
 
 POINTS = 200
 _MOST_CONDITIONALS = 1500
-_NODES = 97
+_NODES = 65
 
 
 @dataclass(frozen=True)

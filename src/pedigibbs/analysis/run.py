@@ -58,8 +58,9 @@ class Run:
         if self.converged:
             return f"Converged: the lowest effective sample size is {size}, and the highest R-hat is {rhat}."
         return (
-            f"Not converged: the lowest effective sample size is {size}, for {worst['ess_parameter']}, and the highest "
-            f"R-hat is {rhat} (limit {RHAT_LIMIT}), for {worst['rhat_parameter']}. Add draws with `pedigibbs resume --draws`."
+            f"Not converged: the lowest effective sample size is {size}, for {worst['ess_parameter']}, "
+            f"and the highest R-hat is {rhat} (limit {RHAT_LIMIT}), for {worst['rhat_parameter']}. "
+            "Add draws with `pedigibbs resume --draws`."
         )
 
     @cached_property

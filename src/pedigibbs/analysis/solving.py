@@ -84,7 +84,8 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
     flat, solved = problem.equations.solve(covariances)
     if not (solved and info["converged"]):
         notes.append(
-            f"{'REML' if solved else 'The iteration for BLUP'} stopped short of convergence. The model may be too rich for the data."
+            f"{'REML' if solved else 'The iteration for BLUP'} stopped short of convergence. "
+            "The model may be too rich for the data."
         )
     estimates = {name: float(value) for name, value in layout.parameters(model.blocks, covariances).items()}
     estimates |= dict(zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True))
@@ -146,7 +147,7 @@ def _reml(
     position, converged = maximise(surface, to_position(model, problem.neutral), tolerance=1e-9)
     steps = 1e-4 * np.eye(size)
     around = np.vstack([position, position + steps, position - steps])
-    covariances = jax.device_get(compile_soon(_covariances_at, model, around).result()(model, around))
+    covariances = jax.device_get(compile_soon(_covariances_at, model, around, brief=True).result()(model, around))
     # A direction without curvature leads to the boundary. It is held, as a constrained estimate would be.
     values, vectors = np.linalg.eigh(surface.curvature(position, steps))
     root = vectors[:, values > _BOUNDARY] / np.sqrt(values[values > _BOUNDARY])

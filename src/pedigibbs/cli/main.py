@@ -1,5 +1,6 @@
 """The entry point: exit statuses, and errors without tracebacks."""
 
+import gc
 import io
 import logging
 import sys
@@ -36,4 +37,9 @@ def main() -> NoReturn:
     """The `pedigibbs` command."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
-    sys.exit(run(sys.argv[1:]))
+    # Importing and tracing make millions of objects that are never garbage. Searching them for cycles at the
+    # usual rate, and once more at exit, takes over a second.
+    gc.set_threshold(200_000)
+    status = run(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)

@@ -144,7 +144,8 @@ class _Translation:
             table["groups"] = [names[group == label].tolist() for label in range(count)]
         if (matrix[group[:, None] == group] == 0).any():
             self.notes.append(
-                f"{entry.keyword} on line {entry.line} has zeros that BLUPF90 may hold. Here those covariances are estimated."
+                f"{entry.keyword} on line {entry.line} has zeros that BLUPF90 may hold. "
+                "Here those covariances are estimated."
             )
         return table
 
@@ -234,7 +235,8 @@ class _Translation:
             self.data["pedigree_columns"] = positions[:3]
         if depth := details["PED_DEPTH"].integers()[0] if "PED_DEPTH" in details else 3:
             self.notes.append(
-                f"RENUMF90 keeps {depth} generations behind the recorded animals (PED_DEPTH). Here the whole pedigree is used."
+                f"RENUMF90 keeps {depth} generations behind the recorded animals (PED_DEPTH). "
+                "Here the whole pedigree is used."
             )
         if "INBREEDING" not in details or details["INBREEDING"].word().startswith("no"):
             self.notes.append(
@@ -296,10 +298,12 @@ class _Translation:
         columns = [self.names.get(position, f"field_{position}") for position in range(1, max(self.names) + 1)]
         self.data["records_format"] = {"header": False, "separator": " ", "columns": columns}
         self.notes.append(
-            f"As in BLUPF90, a record of {self.missing:g} is missing. Remove `missing` from a trait where it is a value."
+            f"As in BLUPF90, a record of {self.missing:g} is missing. "
+            "Remove `missing` from a trait where it is a value."
         )
         self.notes.append(
-            "The given covariances are the means of weak priors: `solve` uses them as they are, and `fit` estimates them."
+            "The given covariances are the means of weak priors: `solve` uses them as they are, "
+            "and `fit` estimates them."
         )
         self.notes += [
             f"{name} has no fixed factor, and so no mean in BLUPF90. Here it has an intercept."

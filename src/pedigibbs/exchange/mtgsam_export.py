@@ -111,7 +111,8 @@ def _covariances(run: Run, notes: list[str]) -> list[_Section]:
         elif block.free:
             scale, shape = np.full_like(drawn, np.nan), 0.0
             notes.append(
-                f"{'.'.join(belief.key)} has no inverse Wishart conditional, so its shape is 0 and its part of MTGS62 is NaN."
+                f"{'.'.join(belief.key)} has no inverse Wishart conditional, "
+                "so its shape is 0 and its part of MTGS62 is NaN."
             )
         group = "" if kind == "genetic" else 1 + sum(section.title == _TITLES[kind] for section in sections)
         sections.append(_Section(drawn[:, rows, columns], scale[:, rows, columns], _TITLES[kind], shape, group))

@@ -80,7 +80,8 @@ class Programme(Section):
             matrix = np.array(rows)
             if matrix.shape != (size, size):
                 raise ValueError(
-                    f"covariances.{name} must be {size} × {size}, for {len(self.traits)} traits of which {maternal} maternal"
+                    f"covariances.{name} must be {size} × {size}, "
+                    f"for {len(self.traits)} traits of which {maternal} maternal"
                 )
             if not np.allclose(matrix, matrix.T) or np.linalg.eigvalsh(matrix)[0] <= 0:
                 raise ValueError(f"covariances.{name} must be symmetric and positive definite")

@@ -5,8 +5,9 @@ import jax.numpy as jnp
 from jax.scipy.special import gammaln
 
 from pedigibbs.model.model import Block, Model
+from pedigibbs.numerics.dense import cholesky
 from pedigibbs.numerics.draws import Choose, accepts, alone, gamma, noise
-from pedigibbs.numerics.small import cholesky, invert, mix
+from pedigibbs.numerics.small import invert, mix
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array
 

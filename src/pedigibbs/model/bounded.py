@@ -9,7 +9,6 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import optimize, special
 
 from pedigibbs.errors import InputError
 from pedigibbs.model.priors import InverseWishart, Prior, Roots
@@ -181,6 +180,8 @@ def match_quartiles(
     >>> [round(x, 4) for x in match_quartiles(1, 0.025, 1, 0.975, 1 / 3)]
     [0.4038, 3.0686]
     """
+    from scipy import optimize, special
+
     if min(df, value, residual_df, residual_value, max_ratio) <= 0:
         raise InputError("match_quartiles takes positive numbers only.")
     limit, levels = max_ratio * residual_value / value, np.array([0.25, 0.75])

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pedigibbs.numerics.dense import cholesky, invert_root
 from pedigibbs.numerics.draws import Choose, alone, gamma
-from pedigibbs.numerics.small import cholesky, invert_root
 from pedigibbs.numerics.trees import Array, pytree, static
 
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import cho_solve, solve_triangular
 
+from pedigibbs.numerics.dense import cholesky, solve_root
 from pedigibbs.numerics.elimination import Pattern
 from pedigibbs.numerics.small import gaussian, invert
 from pedigibbs.numerics.sparse import add_at, add_rows, rows_at, take
@@ -87,7 +87,7 @@ def factorise(pattern: Pattern, matrix: Array) -> Factor:
     # Padding points at block 0, which is the identity: right on the diagonal, and masked elsewhere.
     wanted = (pattern.core > 0) | jnp.eye(len(pattern.core), dtype=bool)
     core = jnp.where(wanted[:, :, None, None], rows_at(blocks, pattern.core), 0).swapaxes(1, 2)
-    root = lax.linalg.cholesky(core.reshape(2 * (len(core) * pattern.width,)), symmetrize_input=False)
+    root = cholesky(core.reshape(2 * (len(core) * pattern.width,)))
     return Factor(multipliers, jnp.moveaxis(rows_at(blocks, pattern.pivots), 0, -1), root)
 
 
@@ -117,8 +117,8 @@ def sample(pattern: Pattern, factor: Factor, right: Array, noise: Array) -> tupl
     core, core_noise = (
         (rows_at(jnp.asarray(part), pattern.core_nodes) * in_core).reshape(-1) for part in (forward, noise)
     )
-    whitened = solve_triangular(factor.core, core, lower=True)
-    core = solve_triangular(factor.core, jnp.stack([whitened, core_noise], axis=-1), lower=True, trans="T")
+    whitened = solve_root(factor.core, core)
+    core = solve_root(factor.core, jnp.stack([whitened, core_noise], axis=-1), transposed=True)
     both = _subtract(jnp.stack([means, deviations], axis=-1), pattern.core_nodes, -core.reshape(-1, pattern.width, 2))
     both = _substitute(pattern, factor, both, backward=True)
     return both[..., 0], both[..., 0] + both[..., 1], (means * forward).sum() + whitened @ whitened
@@ -127,7 +127,8 @@ def sample(pattern: Pattern, factor: Factor, right: Array, noise: Array) -> tupl
 def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
     """The blocks of C⁻¹ that the pattern stores, by Takahashi's recurrences."""
     pattern, width, size = jax.tree.map(jnp.asarray, pattern), pattern.width, len(pattern.core)
-    core = cho_solve((factor.core, True), jnp.eye(size * width, dtype=factor.core.dtype))
+    half = solve_root(factor.core, jnp.eye(size * width, dtype=factor.core.dtype))
+    core = solve_root(factor.core, half, transposed=True)
     inverse = jnp.zeros(pattern.shape, core.dtype).at[pattern.pivots].set(_inverses(jnp.moveaxis(factor.pivots, -1, 0)))
     inverse = inverse.at[pattern.core].set(core.reshape(size, width, size, width).swapaxes(1, 2)).at[0].set(0)
 

@@ -16,8 +16,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,cse_barrier_expander",
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_prefer_vector_width": 512,
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
+_BRIEF_OPTIONS = _CPU_OPTIONS | {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
 _MOST_KEPT = 48
 _cache: dict[Hashable, Future[Any]] = {}
 _lock = threading.Lock()
@@ -31,10 +32,13 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def compile_soon(function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = ()) -> Future[Any]:
+def compile_soon(
+    function: Callable[..., Any], *arguments: Any, options: tuple[Hashable, ...] = (), brief: bool = False
+) -> Future[Any]:
     """Start compiling `function(*options, *arguments)` in a thread, unless that has been done before.
 
-    The result takes the arguments alone. It works in 64 bits if any argument has them.
+    The result takes the arguments alone. It works in 64 bits if any argument has them. A `brief` function
+    will run for less time than it takes to compile, so it is not optimised.
     """
     leaves, structure = jax.tree.flatten(arguments)
     wide = any(leaf.dtype == "float64" for leaf in leaves)
@@ -45,11 +49,13 @@ def compile_soon(function: Callable[..., Any], *arguments: Any, options: tuple[H
         tuple((leaf.shape, str(leaf.dtype), getattr(leaf, "sharding", None)) for leaf in leaves),
     )
 
+    on_cpu = jax.default_backend() == "cpu"
+
     def build() -> Callable[..., Any]:
         with jax.enable_x64(wide):
             lowered = jax.jit(function, static_argnums=range(len(options))).lower(*options, *arguments)
             try:
-                compiled = lowered.compile(_CPU_OPTIONS if jax.default_backend() == "cpu" else None)
+                compiled = lowered.compile((_BRIEF_OPTIONS if brief else _CPU_OPTIONS) if on_cpu else None)
             except jax.errors.JaxRuntimeError:  # Another version of XLA may not take these options.
                 compiled = lowered.compile()
 

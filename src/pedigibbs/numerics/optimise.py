@@ -27,7 +27,7 @@ def _direction(gradient: Array, state: Any, position: Array) -> tuple[Array, Any
 class Surface:
     """`function(data, position)`, compiled, and evaluated at many positions on all cores.
 
-    Slopes come from automatic differentiation if `exact`. Otherwise they come from central differences, which
+    Slopes come from automatic differentiation if `exact`. Otherwise they come from finite differences, which
     in a few dimensions take less time than compiling the gradient would.
     """
 
@@ -50,10 +50,10 @@ class Surface:
         """The gradient at each row."""
         if self.exact:
             return np.array([gradient for _, gradient in self._evaluate(positions)])
-        steps = 1e-4 * np.stack([np.eye(self.size), -np.eye(self.size)])
-        around = self.values((positions[:, None, None] + steps).reshape(-1, self.size)).reshape(-1, 2, self.size)
+        steps = 1e-5 * np.eye(self.size + 1, self.size)
+        ahead = self.values((positions[:, None] + steps).reshape(-1, self.size)).reshape(len(positions), -1)
         with np.errstate(invalid="ignore"):
-            return (around[:, 0] - around[:, 1]) / 2e-4
+            return (ahead[:, :-1] - ahead[:, -1:]) / 1e-5
 
     def curvature(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
         """Minus the Hessian, by differences over ± each row of `steps`."""
@@ -79,7 +79,7 @@ def maximise(surface: Surface, start: np.ndarray, tolerance: float, most: int = 
     with jax.enable_x64(True):
         shapes = jax.eval_shape(optax.scale_by_lbfgs(_MEMORY).init, start)
     state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-    direction = compile_soon(_direction, start, state, start).result()
+    direction = compile_soon(_direction, start, state, start, brief=True).result()
     position, value, small = start, surface.values(start[None])[0], 0
     for _ in range(most):
         gradient = surface.slopes(position[None])[0]

@@ -6,7 +6,6 @@ LAPACK pays a call for each matrix. Unrolled like this, each step is one loop ov
 import functools
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from pedigibbs.numerics.trees import Array
@@ -63,19 +62,3 @@ def invert(matrices: Array) -> tuple[Array, Array]:
     else:
         swept, log_det = functools.reduce(lambda carry, j: sweep(j, carry), range(size), carry)
     return -swept, log_det
-
-
-def cholesky(matrix: Array) -> Array:
-    """The lower root of a small matrix, or of a NumPy stack with the batch first."""
-    if isinstance(matrix, np.ndarray):
-        return np.linalg.cholesky(matrix)
-    return jnp.sqrt(matrix) if matrix.shape == (1, 1) else lax.linalg.cholesky(matrix, symmetrize_input=False)
-
-
-def invert_root(root: Array) -> Array:
-    """The inverse of a small lower triangular matrix, or of a NumPy stack with the batch first."""
-    if root.shape[-1] == 1:
-        return 1 / root
-    if isinstance(root, np.ndarray):
-        return np.linalg.inv(root)
-    return lax.linalg.triangular_solve(root, jnp.eye(len(root), dtype=root.dtype), left_side=True, lower=True)

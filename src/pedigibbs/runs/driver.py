@@ -3,6 +3,7 @@
 Where legs end depends on the clock. Where the run is judged does not, so neither do its draws.
 """
 
+import importlib
 import math
 import time
 from collections.abc import Callable
@@ -95,6 +96,8 @@ def _get_ready(engine: Engine, progress: Progress, hooks: Hooks) -> object:
         states = engine.start() if progress.tuned else states
         progress.states, progress.sums = named_leaves({"states": states}), engine.empty_sums()
         progress.goal = _first_warmup(engine)
+    if not all(future.done() for future in engine.compile(states).values()):
+        importlib.import_module("arviz_stats.base")  # It takes a second, which would otherwise be spent waiting.
     for future in engine.compile(states).values():
         future.result()
     ready_at = time.perf_counter()
@@ -151,7 +154,8 @@ def _check_finite(traces: dict[str, np.ndarray], leg: Leg) -> None:
     for name, rows in traces.items():
         if name.startswith("covariances") and len(bad := np.argwhere(~np.isfinite(rows))):
             raise RunError(
-                f"Chain {bad[0][0] + 1} lost its precision near round {leg.first_round + (bad[0][1] + 1) * leg.thin:,}: a "
+                f"Chain {bad[0][0] + 1} lost its precision near round "
+                f"{leg.first_round + (bad[0][1] + 1) * leg.thin:,}: a "
                 "covariance matrix became singular or infinite. Use proper priors and float64, or drop a trait "
                 "that nearly repeats another."
             )

@@ -45,7 +45,8 @@ def refuse_overwrite(folder: Path, names: Iterable[str], force: bool, inputs: It
     if present and not force:
         advice = f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
         raise InputError(
-            f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, {advice}or add --force."
+            f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, "
+            f"{advice}or add --force."
         )
 
 

@@ -105,7 +105,8 @@ def batch_size(problem: Problem, footprint: Footprint, kernel: str) -> int:
     limit = memory_limit(settings)
     if fixed + threads * footprint.running > limit:
         raise InputError(
-            f"This run would need about {(fixed + threads * footprint.running) / 1e9:,.1f} GB, and may use {limit / 1e9:,.1f} GB: "
+            f"This run would need about {(fixed + threads * footprint.running) / 1e9:,.1f} GB, "
+            f"and may use {limit / 1e9:,.1f} GB: "
             f"{problem.model.size:,} effects, {settings.chains:,} chains and {draws:,.0f} draws of each. Use fewer "
             "chains, traits or kept effects, or a larger machine. sampler.memory_gb overrides the limit."
         )
@@ -113,7 +114,7 @@ def batch_size(problem: Problem, footprint: Footprint, kernel: str) -> int:
         (limit - fixed) / (threads * footprint.running), -(-settings.chains // (len(local) * jax.process_count()))
     )
     if local[0].platform == "cpu":
-        # A factorisation gains nothing from `vmap` on a CPU, unless the calls for many chains would dominate.
-        cached = _CACHED_EFFECTS if kernel == "gibbs" or settings.chains > 32 else 0
+        # A factor or a Dirichlet process only loses by `vmap` on a CPU, unless calls for many chains would dominate.
+        cached = _CACHED_EFFECTS if (kernel == "gibbs" and not problem.model.process) or settings.chains > 32 else 0
         most = min(most, max(cached / problem.model.size, 1))
     return max(size for size in range(1, int(most) + 1) if settings.chains % size == 0)

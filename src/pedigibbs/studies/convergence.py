@@ -53,7 +53,8 @@ class CouplingStudy:
         """The recommendation, in a sentence."""
         if self.info["recommended_warmup"] is None:
             return (
-                f"{self.info['unmet']:,} of {len(self.meetings):,} pairs did not meet within {self.info['max_rounds']:,} "
+                f"{self.info['unmet']:,} of {len(self.meetings):,} pairs did not meet within "
+                f"{self.info['max_rounds']:,} "
                 "rounds, so no warm-up can be recommended. Raise coupling.max_rounds."
             )
         return (

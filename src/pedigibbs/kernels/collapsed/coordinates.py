@@ -11,7 +11,7 @@ from scipy.special import logit
 
 from pedigibbs.model.model import Covariances, Model
 from pedigibbs.model.priors import Fixed, Roots
-from pedigibbs.numerics.small import invert_root
+from pedigibbs.numerics.dense import invert_root
 from pedigibbs.numerics.trees import Array
 
 

@@ -61,7 +61,7 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
     if nuts or (nuts is None and plan.nuts):
         return replace(plan, proposal=_laplace(surface, to_position(plan.model, centre)), nuts=True)
     room = np.zeros(_STAGES * pilot_size(size))
-    fit = compile_soon(fit_flow, plan.proposal, np.zeros((len(room), size)), room, room)
+    fit = compile_soon(fit_flow, plan.proposal, np.zeros((len(room), size)), room, room, brief=size < 8)
     laplace = _laplace(surface, to_position(plan.model, centre))
     if surface.exact:
         surface = Surface(log_posterior, cast(plan.marginal, "float64"), size, exact=False)

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
 from pedigibbs.kernels.gibbs.effects import Given
 from pedigibbs.model.model import Block, Term
 from pedigibbs.model.priors import Roots
+from pedigibbs.numerics.dense import cholesky, solve_root
 from pedigibbs.numerics.draws import accepts, noise, select
-from pedigibbs.numerics.small import cholesky, mix
+from pedigibbs.numerics.small import mix
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array
 
@@ -52,8 +52,8 @@ def rescale(
     precision = products[np.ix_(source, source)] * given.precision[np.ix_(traits, traits)]
     root = cholesky(precision + _RIDGE * jnp.eye(len(rows), dtype=score.dtype))
     gradient = products[source, len(distinct) + traits] - _RIDGE * roots.lower[rows, columns]
-    whitened = given.relaxed(solve_triangular(root, gradient, lower=True), noise(proposal_key, rows.shape, score.dtype))
-    step = solve_triangular(root, whitened, lower=True, trans="T")
+    whitened = given.relaxed(solve_root(root, gradient), noise(proposal_key, rows.shape, score.dtype))
+    step = solve_root(root, whitened, transposed=True)
 
     def log_weight(lower: Array) -> Array:
         weight = _RIDGE * (lower**2).sum() / 2

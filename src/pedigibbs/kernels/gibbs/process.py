@@ -5,23 +5,26 @@ out, then the measure given the partition (Pitman 1996): Dirichlet weights on th
 broken sticks for the remainder. Labels are drawn from that measure, and then the atoms jointly.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jax.scipy.linalg import solve_triangular
 
 from pedigibbs.kernels.gibbs.effects import Given
+from pedigibbs.model.beliefs import TRUNCATION_ERROR
 from pedigibbs.model.model import DirichletProcess, Term
+from pedigibbs.numerics.dense import cholesky, solve_root
 from pedigibbs.numerics.draws import gamma, noise, open_uniform
-from pedigibbs.numerics.small import cholesky
 from pedigibbs.numerics.sparse import sum_by, take
 from pedigibbs.numerics.trees import Array, pytree
 
 _JOINT_ATOMS = 256
 _PREDICTIVE_DRAWS = 16
 _ROW = 64
+_FEW_STICKS = 200
 
 
 @pytree
@@ -69,17 +72,27 @@ def draw_process(
     precision = clusters.precision
     if process.sampled:
         precision = _draw_precision(keys[0], process, precision, (members > 0).sum(), term.count)
-    atoms, log_weights, last_stick = _draw_measure(keys[1], process, precision, members, whitened, variance)
     uniform = open_uniform(keys[2], (size,), effects.dtype)
-    picks = _draw_labels(uniform, atoms, log_weights, whitened, gradient, curvature, reach)
-    first = jnp.full(len(atoms), size - 1, jnp.int32).at[picks].min(jnp.arange(size, dtype=jnp.int32))
-    clusters = Clusters(precision, first[picks])
-    step = live * (atoms[picks] - whitened)
+    atoms, log_weights, remaining = _draw_measure(keys[1], process, precision, members, whitened, variance)
+
+    def relabel(sticks: int) -> tuple[Array, Array, Array]:
+        shorter = _truncated(atoms, log_weights, remaining, size, sticks)
+        picks = _draw_labels(uniform, *shorter, whitened, gradient, curvature, reach)
+        first = jnp.full(len(shorter[0]), size - 1, jnp.int32).at[picks].min(jnp.arange(size, dtype=jnp.int32))
+        return first[picks], shorter[0][picks], jnp.exp(remaining[sticks - 1])
+
+    # The truncation allows for the largest likely M. Most rounds meet the same bound with far fewer sticks.
+    lengths = [length for length in (process.sticks // 8, process.sticks // 3) if length > _FEW_STICKS] + [
+        process.sticks
+    ]
+    enough = jnp.log(4 * term.count / TRUNCATION_ERROR) / jnp.log1p(1 / precision)
+    labels, drawn, last_stick = lax.switch(
+        (jnp.array(lengths) < enough).sum(), [partial(relabel, length) for length in lengths]
+    )
+    clusters, step = Clusters(precision, labels), live * (drawn - whitened)
     step = step if reach is None else step @ reach
 
-    more, shift = _draw_atoms(
-        keys[3], term, reach, clusters, atoms[picks], variance, gradient - curvature * step, curvature
-    )
+    more, shift = _draw_atoms(keys[3], term, reach, clusters, drawn, variance, gradient - curvature * step, curvature)
     step = step + more
     predictive = _draw_new(keys[4], term, precision, variance, term.whiten(effects + step[None])[0])
     score = score - (weights * (take(step, term.levels[0]) + shift))[None]
@@ -101,7 +114,7 @@ def _draw_precision(key: Array, process: DirichletProcess, precision: Array, occ
 def _draw_measure(
     key: Array, process: DirichletProcess, precision: Array, members: Array, whitened: Array, variance: Array
 ) -> tuple[Array, Array, Array]:
-    """Atoms and log weights of the random measure, the occupied ones first, and the last stick's mass."""
+    """Atoms and log weights of the random measure, the occupied ones first, and the log mass left at each stick."""
     weight_key, stick_key, atom_key = jax.random.split(key, 3)
     gammas = gamma(weight_key, jnp.append(jnp.maximum(members, 1), precision)) * jnp.append(members > 0, True)
     shares = jnp.log(gammas / gammas.sum())
@@ -109,8 +122,14 @@ def _draw_measure(
     remaining = shares[-1] + jnp.append(jnp.zeros(1, kept.dtype), jnp.cumsum(kept))
     log_weights = jnp.concatenate([shares[:-1], remaining[:-1] + jnp.log(-jnp.expm1(kept)), remaining[-1:]])
     atoms = jnp.concatenate([whitened, jnp.sqrt(variance) * noise(atom_key, (process.sticks,), members.dtype)])
-    spare = (0, -len(atoms) % _ROW)
-    return (jnp.pad(atoms, spare), jnp.pad(log_weights, spare, constant_values=-jnp.inf), jnp.exp(remaining[-1]))
+    return atoms, log_weights, remaining
+
+
+def _truncated(atoms: Array, log_weights: Array, remaining: Array, occupied: int, sticks: int) -> tuple[Array, Array]:
+    """The measure with all that remains put on its last stick, padded to whole rows."""
+    end = occupied + sticks
+    log_weights, spare = log_weights[:end].at[-1].set(remaining[sticks - 1]), (0, -end % _ROW)
+    return jnp.pad(atoms[:end], spare), jnp.pad(log_weights, spare, constant_values=-jnp.inf)
 
 
 def _draw_new(key: Array, term: Term, precision: Array, variance: Array, whitened: Array) -> Array:
@@ -125,10 +144,10 @@ def _draw_new(key: Array, term: Term, precision: Array, variance: Array, whitene
 def _categorical(uniform: Array, log_weights: Array) -> Array:
     """Invert the distribution function in two steps, a row and then a place in it, to keep sums short."""
     weights = jnp.exp(log_weights - log_weights.max()).reshape(-1, _ROW)
-    totals = jnp.cumsum(weights.sum(axis=1))
+    totals = np.tri(len(weights), dtype=weights.dtype) @ (weights @ np.ones(_ROW, weights.dtype))
     target = uniform * totals[-1]
     row = (totals < target).sum()
-    within = jnp.cumsum(weights[row])
+    within = np.tri(_ROW, dtype=weights.dtype) @ weights[row]
     target = jnp.clip(target - (totals[row] - within[-1]), within[-1] * 1e-7, within[-1])
     return (row * _ROW + (within < target).sum()).astype(jnp.int32)
 
@@ -183,6 +202,6 @@ def _draw_atoms(
     prior = jnp.append(jnp.full(width, 1 / variance), 0)
     atoms = jnp.append(membership @ (first * whitened), 0)
     root = cholesky((design * curvature[None]) @ design.T + jnp.diag(prior))
-    to_mean = solve_triangular(root, design @ gradient - prior * atoms, lower=True)
-    step = solve_triangular(root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), lower=True, trans="T")
+    to_mean = solve_root(root, design @ gradient - prior * atoms)
+    step = solve_root(root, to_mean + noise(noise_key, (width + 1,), whitened.dtype), transposed=True)
     return step[:-1] @ moves, step[-1]
