@@ -12,7 +12,8 @@ import pytest
 from herds import TWO_TRAIT_COVARIANCES, TWO_TRAITS, Dense, assert_close_in_errors, held, herd, sire_records
 
 import pedigibbs
-from pedigibbs import collapsed, gibbs
+from pedigibbs import gibbs
+from pedigibbs.kernels.collapsed.marginal import log_likelihood, marginalise
 from pedigibbs.numerics.trees import cast, stack
 from pedigibbs.runs.chains import Span, advance
 from pedigibbs.runs.choice import choose_kernel
@@ -141,8 +142,8 @@ PADDED = {"traits": TWO_TRAITS, "priors": held(TWO_TRAIT_COVARIANCES)}
 
 def test_padding_changes_no_marginal_likelihood(x64):
     problems = [pedigibbs.build(PADDED, records=records, pedigree=pedigree) for records, pedigree in REPLICATES]
-    padded = stack(pedigibbs.pad_alike([collapsed.marginalise(problem.model) for problem in problems]))
-    values = jax.jit(jax.vmap(collapsed.log_likelihood))(
+    padded = stack(pedigibbs.pad_alike([marginalise(problem.model) for problem in problems]))
+    values = jax.jit(jax.vmap(log_likelihood))(
         cast(padded, "float64"), stack([problem.neutral for problem in problems])
     )
     for value, problem, data in zip(values, problems, REPLICATES, strict=True):

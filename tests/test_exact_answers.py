@@ -25,7 +25,7 @@ DATA = {"records": RECORDS, "pedigree": PEDIGREE}
 DENSE = Dense(TWO_TRAITS, RECORDS, PEDIGREE)
 MEAN, COVARIANCE = DENSE.posterior(TWO_TRAIT_COVARIANCES)
 CONTRAST = {"sex.a[M]": 1, "sex.a[F]": -1, "direct.b[20]": 2, "age.a": 0.5}
-KEPT = ["direct.a[13]", "direct.b[13]", "maternal.a[2]", "dam.a[2]", "year.a[2002]", "pen.b[1]"]
+KEPT = ["direct.a[13]", "direct.b[13]", "maternal.a[2]", "dam.a[2]", "year.a[2002]", "pen.b[1]", "age.a"]
 CONFIG = {
     "traits": TWO_TRAITS,
     "priors": held(TWO_TRAIT_COVARIANCES),
@@ -65,6 +65,7 @@ def test_means_and_deviations_of_all_effects(run):
 
 
 def test_covariances_between_effects(run):
+    assert list(run.summary["parameter"][-len(KEPT) :]) == KEPT
     for i, one in enumerate(KEPT):
         for other in KEPT[: i + 1]:
             products = (run.draws[one] - MEAN[one]) * (run.draws[other] - MEAN[other])

@@ -41,6 +41,8 @@ FORMS = {
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "title": "Weights, spring 2020\n\n" + CLEAN,
     "excel's separator line": "sep=|\n" + CLEAN.replace(",", "|"),
+    "capitals in the header": CLEAN.replace("farm,y,x", "FARM,Y,X"),
+    "title in a spreadsheet": "Spring weights,,\nWeighed by:,,\n" + CLEAN,
     "empty rows": CLEAN.replace("\n", "\n,,\n\n"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "two files joined": CLEAN.replace("Süd,4", "farm,y,x\nSüd,4"),
@@ -90,7 +92,7 @@ def test_a_mark_that_could_group_thousands_is_asked_about(read):
         ("-2.25", "-2,25", r"line 4: 4 cells where the table has 3"),
         ("Süd,4,9", "Süd,4", r"line 6: 2 cells"),
         ("Süd,4", '"Süd,4', r"line 6: a quotation mark"),
-        ("farm,y", "farm,Y", r"no column 'y'. Did you mean 'Y'"),
+        ("farm,y", "farms,y", r"no column 'farm'. Did you mean 'farms'"),
         ("y,x", "y,y", r"line 1: the column 'y' appears twice"),
         (
             "Süd,-2.25,4\nSüd,NA,3\nSüd",

@@ -16,6 +16,7 @@ from scipy import stats
 import pedigibbs
 from pedigibbs import collapsed, gibbs
 from pedigibbs.kernels.collapsed import coordinates, tuning
+from pedigibbs.kernels.collapsed.marginal import marginalise
 from pedigibbs.kernels.collapsed.proposal import Proposal
 from pedigibbs.kernels.gibbs.process import Clusters
 from pedigibbs.model.model import Effects
@@ -227,7 +228,7 @@ def run_gibbs(problem, states, records, interweave=True):
 
 
 def run_collapsed(problem, states, records, nuts=False):
-    model, marginal = problem.model, collapsed.marginalise(problem.model)
+    model, marginal = problem.model, marginalise(problem.model)
     positions = np.stack(
         [coordinates.to_position(model, [matrix[i] for matrix in states.covariances]) for i in range(N)]
     )

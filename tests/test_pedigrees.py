@@ -73,6 +73,12 @@ def test_the_config_can_name_the_columns(read):
     assert triples(read("2,3,1", "", pedigree_columns=[2, 3, 1])) == TRIO
 
 
+@pytest.mark.parametrize("header", ["", "id,pa,ma"])
+def test_no_row_is_mistaken_for_a_title_or_a_header(read, header):
+    ids = read("lone,,; sire,,; dam,,; calf,sire,dam", header).animals["animal"]
+    assert sorted(ids) == ["calf", "dam", "lone", "sire"]
+
+
 def test_parents_without_rows_are_counted(read, caplog):
     read("3,1,2")
     assert "2 parents without a row" in caplog.text

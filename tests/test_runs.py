@@ -17,7 +17,7 @@ import polars as pl
 import pytest
 import xarray as xr
 from arviz_stats.base import array_stats
-from herds import herd
+from herds import assert_close_in_errors, herd
 
 import pedigibbs
 from pedigibbs import InputError
@@ -178,6 +178,15 @@ def test_an_extended_run_equals_an_unbroken_one(config, tmp_path, kernel):
     pd.testing.assert_frame_equal(extended.breeding_values, unbroken.breeding_values, rtol=1e-9)
 
 
+def test_a_model_without_random_effects_is_least_squares(tmp_path):
+    records = herd()[0].dropna()
+    run = pedigibbs.fit(
+        {"traits": {"a": {}}, "priors": {"residual": {"family": "jeffreys"}}}, tmp_path, records=records
+    )
+    assert_close_in_errors(run.draws["var(residual.a)"], records["a"].var() * (len(records) - 1) / (len(records) - 3))
+    assert pedigibbs.report(tmp_path).breeding_values.empty
+
+
 def test_thinning_keeps_every_nth_draw(config):
     every, fifth = (
         pedigibbs.fit(config, set={"sampler": {"kernel": "gibbs", "warmup": 0, "draws": 500 // n, "thin": n}})
@@ -289,7 +298,7 @@ def test_a_folder_of_format_1_opens_and_goes_on(tmp_path, kernel):
     written = pd.read_csv(folder / "summary.csv")
     stored = pedigibbs.report(folder)
     np.testing.assert_allclose(stored.summary["mean"], written["mean"], rtol=1e-8)
-    longer = pedigibbs.resume(folder, 2000)
+    longer = pedigibbs.resume(folder, 6000)
     np.testing.assert_allclose(longer.draws["h2(a)"][:, : stored.info["draws"]], stored.draws["h2(a)"])
     assert longer.converged
 

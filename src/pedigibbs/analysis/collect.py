@@ -44,7 +44,7 @@ def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str
     sd = np.abs(catalogue.readout.diagonal()) * np.sqrt(
         (means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1)
     )
-    sd[functionals.positions] = [draws[name].std() for name in functionals.names[functionals.reported :]]
+    sd[list(functionals.regressions.values())] = [draws[name].std() for name in functionals.regressions]
     values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0)))
     looks = settings.chains * trace["conditionals"].shape[1]
     values["p_top"] = progress.sums["best"].sum(axis=0)[values.index.to_numpy()] / looks if looks else np.nan
@@ -61,7 +61,7 @@ def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str
         "draws": progress.draws,
         "seconds": dict(progress.seconds),
         "notes": problem.notes + _warnings(problem, trace),
-        "reported": len(draws) - len(functionals.positions),
+        "reported": len(draws) - len(functionals.unreported),
         "layout": asdict(layout),
         "block_counts": [
             int(observed[list(block.members)].any(axis=0).sum())

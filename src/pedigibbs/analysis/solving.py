@@ -96,13 +96,13 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
             unpadded(jax.device_get(variances), model.effects_from(flat)).flat()
         )
         rows = functionals.weights @ functionals.basis
-        wanted = {*range(min(functionals.reported, _MOST_STANDARD_ERRORS)), *range(functionals.reported, rows.shape[0])}
-        for index in wanted:
-            row = rows[[index]].toarray()[0]
-            errors[functionals.names[index]] = np.sqrt(row @ problem.equations.solve(covariances, row, 1e-7)[0])
-        sd[functionals.positions] = [errors[name] for name in functionals.names[functionals.reported :]]
+        for index, name in enumerate(functionals.names):
+            if index < _MOST_STANDARD_ERRORS or name in functionals.regressions:
+                row = rows[[index]].toarray()[0]
+                errors[name] = np.sqrt(row @ problem.equations.solve(covariances, row, 1e-7)[0])
+        sd[list(functionals.regressions.values())] = [errors[name] for name in functionals.regressions]
     mean = catalogue.readout @ flat + catalogue.offset
-    names = list(estimates)[: -len(functionals.positions)]
+    names = [name for name in estimates if name not in functionals.unreported]
     summary = pd.DataFrame(
         {
             "parameter": names,

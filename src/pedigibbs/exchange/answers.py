@@ -7,7 +7,7 @@ import numpy as np
 
 from pedigibbs.errors import InputError
 from pedigibbs.exchange.setups import fortran_number
-from pedigibbs.inputs.text import read_text
+from pedigibbs.inputs.text import read_legacy_text
 
 
 class Answers:
@@ -16,7 +16,7 @@ class Answers:
     def __init__(self, path: Path) -> None:
         self.path, self.line = path, 0
         self._left = [
-            (number, text.strip()) for number, text in enumerate(read_text(path).split("\n"), 1) if text.strip()
+            (number, text.strip()) for number, text in enumerate(read_legacy_text(path).split("\n"), 1) if text.strip()
         ]
 
     def fault(self, cause: str) -> InputError:

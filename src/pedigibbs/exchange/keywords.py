@@ -8,7 +8,7 @@ import numpy as np
 
 from pedigibbs.errors import InputError, suggestion
 from pedigibbs.exchange.setups import data_file, fortran_number
-from pedigibbs.inputs.text import read_text
+from pedigibbs.inputs.text import read_legacy_text
 
 _KEYWORDS = """
 DATAFILE SKIP_HEADER TRAITS FIELDS_PASSED WEIGHT(S) RESIDUAL_VARIANCE COMBINE EFFECT NESTED RANDOM OPTIONAL
@@ -64,7 +64,7 @@ class Entry:
 def read_entries(path: Path) -> list[Entry]:
     """A parameter file's keywords, in order. Comments start with #."""
     entries: list[Entry] = []
-    for number, text in enumerate(read_text(path).split("\n"), 1):
+    for number, text in enumerate(read_legacy_text(path).split("\n"), 1):
         if not (words := re.sub(r"(?<=\d),", " ", text.partition("#")[0]).split()):
             continue
         keyword = words[0].upper().rstrip(":")

@@ -13,7 +13,7 @@ from pedigibbs.exchange.answers import Answers
 from pedigibbs.exchange.mtgsam_export import equation_labels
 from pedigibbs.exchange.setups import Setup, data_file, fortran_number
 from pedigibbs.inputs.loading import SettingError, load_config
-from pedigibbs.inputs.text import read_text
+from pedigibbs.inputs.text import read_legacy_text
 from pedigibbs.model.functionals import contrast_row
 from pedigibbs.model.problem import Problem, build_problem
 
@@ -34,7 +34,7 @@ def read_mtgsam(files: Sequence[Path]) -> Setup:
 
 
 def _program(path: Path) -> str:
-    lines = [line.strip() for line in read_text(path).split("\n") if line.strip()]
+    lines = [line.strip() for line in read_legacy_text(path).split("\n") if line.strip()]
     if not any(line.startswith("*") for line in lines):
         return "MTGSNRM"
     return "MTGSPREP" if fortran_number(lines[0].split()[0]) is None else "MTGSRUN"

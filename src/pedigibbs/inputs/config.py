@@ -32,7 +32,8 @@ def _distinct(names: list[str]) -> list[str]:
     return names
 
 
-Names = Annotated[list[str], BeforeValidator(_as_list), AfterValidator(_distinct)]
+Column = Annotated[str, Field(min_length=1)]
+Names = Annotated[list[Column], BeforeValidator(_as_list), AfterValidator(_distinct)]
 Codes = Annotated[list[int | float | str], BeforeValidator(_as_list)]
 Matrix = Annotated[list[list[float]], BeforeValidator(_as_rows), AfterValidator(_rectangular)]
 Positive = Annotated[float, Field(gt=0)]
@@ -90,9 +91,9 @@ class Trait(Section):
 
     fixed: Names = []
     covariates: Names = []
-    direct: str | None = None
-    sire: str | None = None
-    maternal: str | None = None
+    direct: Column | None = None
+    sire: Column | None = None
+    maternal: Column | None = None
     random: Names = []
     missing: Codes = []
 

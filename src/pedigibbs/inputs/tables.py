@@ -38,7 +38,12 @@ class Table:
         return len(self.cells)
 
     def __contains__(self, column: str) -> bool:
-        return column in self.cells.columns
+        return self._heading(column) is not None
+
+    def _heading(self, column: str) -> str | None:
+        """The column of this name, or else the only one that differs from it in letter case alone."""
+        alike = [name for name in self.cells.columns if name.casefold() == column.casefold()]
+        return column if column in alike else alike[0] if len(alike) == 1 else None
 
     def rows(self, mask: np.ndarray) -> "Table":
         """The chosen rows."""
@@ -89,7 +94,7 @@ class Table:
             if not self.headed:
                 advice = f"The file seems to have no header: list its columns in {self.key}.columns."
             raise InputError(f"{self.name}: there is no column {column!r}. {advice}")
-        codes, texts = pd.factorize(self.cells[column].to_numpy())
+        codes, texts = pd.factorize(self.cells[self._heading(column)].to_numpy())
         return codes, [_normal(text) for text in texts]
 
     def _decimal_comma(self, column: str, present: set[str], codes: np.ndarray, texts: list[str]) -> bool:
@@ -183,19 +188,36 @@ def _find_header(rows: Rows, options: Format, words: set[str]) -> tuple[int, lis
     if not top or options.header is False:
         return 0, None
     usual = Counter(len(row) for row in rows.cells[:200]).most_common(1)[0][0]
-    hits = [len({simple_name(cell) for cell in row if cell} & set(map(simple_name, words))) for row in top]
-    best = max(range(len(top)), key=lambda index: (hits[index], len(top[index]) == usual, -index))
-    if hits[best] and not any(_NUMBER.fullmatch(cell) and cell.lower() not in words for cell in top[best][:3]):
+    first = next((index for index in range(len(top)) if not _is_title(top[index], rows.cells[index], usual)), 0)
+    known = set(map(simple_name, words))
+    hits = [len(known & {simple_name(cell) for cell in row if cell}) for row in top]
+
+    def unique(index: int) -> bool:
+        later = {cell for row in rows.cells[index + 1 :] if row != rows.cells[index] for cell in row}
+        return not later.intersection(filter(None, top[index]))
+
+    # A title can look like a row, so the header may be one further down. No row of data is ever passed over.
+    if not hits[first] and hits[first + 1 : first + 2] > [1] and unique(first + 1):
+        first += 1
+    best = max(range(first + 1), key=lambda index: (hits[index], index))
+    if hits[best] > 1 or (hits[best] and not any(_NUMBER.fullmatch(cell) for cell in top[best][:3])):
         return best + 1, top[best]
-    if hits[best] > 1:
-        return best + 1, top[best]
-    first = next((index for index, row in enumerate(top) if len(row) == usual and any(row[1:])), 0)
     # With no known name to go by, a header is a row without digits whose words never come again.
-    later = {cell for row in rows.cells[first + 1 :] for cell in row}
-    wordy = all(cell not in later and not re.search(r"\d", cell) for cell in top[first] if cell)
-    if options.header or (wordy and not MISSING.intersection(top[first][1:]) and not options.columns):
+    wordy = not re.search(r"\d", "".join(top[first])) and not MISSING.intersection(top[first][1:]) and unique(first)
+    if options.header or (wordy and not options.columns):
         return first + 1, top[first]
     return first, None
+
+
+def _is_title(row: list[str], as_typed: list[str], width: int) -> bool:
+    """Whether a row at the top is a comment, or words that do not fill the table's columns."""
+    if as_typed[0].startswith("#"):
+        return True
+    if len(row) == width:
+        return width > 1 and not any(row[max(width // 2, 1) :]) and (" " in row[0] or row[0].endswith(":"))
+    return not all(_NUMBER.fullmatch(cell) for cell in row) and (
+        len(row) != width - 1 or len(row) == 1 or " " in "".join(row)
+    )
 
 
 def simple_name(column: str) -> str:

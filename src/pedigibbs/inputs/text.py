@@ -81,5 +81,11 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
-    """The text of a config or a parameter file."""
+    """The text of a config."""
     return decode(read_bytes(path), str(path))
+
+
+def read_legacy_text(path: Path) -> str:
+    """The text of another program's set-up. A code page can change only its comments and labels, so any will do."""
+    data = read_bytes(path)
+    return decode(data, str(path), None if data.decode(errors="ignore").encode() == data else "latin-1")

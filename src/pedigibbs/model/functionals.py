@@ -23,9 +23,9 @@ class Functionals:
     Kernels trace the basis alone. The measures of response are made of cohort means afterwards.
 
     Attributes:
-        reported: How many of the first names go in the summary. The rest are intercepts and regressions,
-            whose variances do not follow from those of the model's own coefficients.
-        positions: The position among the effects of each of the rest.
+        regressions: The position of each intercept and regression among the effects. They are always traced,
+            since their variances do not follow from those of the model's own coefficients.
+        unreported: Those of them that the user did not ask to keep. They end `names`.
         cohorts: The columns cohort and animals.
     """
 
@@ -33,8 +33,8 @@ class Functionals:
     basis: sp.csr_array
     weights: sp.csr_array
     offset: np.ndarray
-    reported: int
-    positions: np.ndarray
+    regressions: dict[str, int]
+    unreported: list[str]
     cohorts: pd.DataFrame
 
     def values(self, traced: np.ndarray) -> np.ndarray:
@@ -73,24 +73,18 @@ def build_functionals(
         except InputError as error:
             raise SettingError(("output", "keep"), str(error)) from None
         kept |= {position: span.label(position) for position in positions}
-    names += kept.values()
-    regressions = [span for span in catalogue.spans if span.kind == "fixed" and span.levels[0] == ""]
-    singles = np.array([*kept, *(span.start for span in regressions)])
+    regressions = {span.name: span.start for span in catalogue.spans if span.kind == "fixed" and span.levels[0] == ""}
+    unreported = [name for name, position in regressions.items() if position not in kept]
+    names += [*kept.values(), *unreported]
+    singles = np.array([*kept, *(regressions[name] for name in unreported)])
     rows.append(sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size)))
     weights.append(sp.eye_array(len(singles)))
     in_user_units, combine = (
         sp.csr_array(sp.vstack(rows)),
         sp.csr_array(sp.block_diag(list(map(sp.coo_array, weights)))),
     )
-    return Functionals(
-        names + [span.name for span in regressions],
-        in_user_units @ catalogue.readout,
-        combine,
-        combine @ (in_user_units @ catalogue.offset),
-        len(names),
-        singles[len(kept) :],
-        cohorts,
-    )
+    offset = combine @ (in_user_units @ catalogue.offset)
+    return Functionals(names, in_user_units @ catalogue.readout, combine, offset, regressions, unreported, cohorts)
 
 
 def cohort_name(effect: str, cohort: float) -> str:

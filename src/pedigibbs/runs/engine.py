@@ -12,6 +12,7 @@ import numpy as np
 
 from pedigibbs.kernels import collapsed, gibbs
 from pedigibbs.kernels.collapsed import tuning
+from pedigibbs.kernels.collapsed.marginal import marginalise
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.compiling import compile_soon, on_device
 from pedigibbs.numerics.sparse import Triplets
@@ -46,7 +47,7 @@ class Engine:
         if self.kernel is gibbs:
             self._unpadded: Any = gibbs.prepare(problem.model, self.settings.interweave)
         else:
-            self._unpadded = tuning.untuned(collapsed.marginalise(problem.model, choice.order))
+            self._unpadded = tuning.untuned(marginalise(problem.model, choice.order))
         self.plan = self._fitted("plan", self._unpadded)
         # Where each real effect is among the padded ones.
         padded = self.plan.model.effects_from(np.arange(self.plan.model.size))

@@ -15,7 +15,8 @@ def conditioned_rows(problem: Problem) -> list[int]:
     model, functionals = problem.model, problem.functionals
     if model.student or model.process:
         return []
-    rows = [row for row in range(functionals.reported) if not functionals.names[row].startswith("cohort_mean(")]
+    reported = functionals.names[: len(functionals.names) - len(functionals.unreported)]
+    rows = [row for row, name in enumerate(reported) if not name.startswith("cohort_mean(")]
     return rows[: min(_MOST_CONDITIONALS, _MOST_STORED_VALUES // (model.size + model.records.size))]
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from pedigibbs.errors import InputError
 from pedigibbs.kernels import collapsed, gibbs
 from pedigibbs.kernels.collapsed import tuning
+from pedigibbs.kernels.collapsed.marginal import marginalise
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.compiling import single_threaded_lapack
 from pedigibbs.numerics.trees import cast
@@ -112,9 +113,7 @@ def make_coupler(problem: Problem, show: Callable[[str, int, int], None]) -> tup
         plan: Any = gibbs.prepare(model, settings.interweave)
     else:
         # Two chains of NUTS never meet exactly, so the independent proposals are what is studied.
-        plan = tuning.tune(
-            tuning.untuned(collapsed.marginalise(model, choice.order)), problem.neutral, settings.seed, nuts=False
-        )
+        plan = tuning.tune(tuning.untuned(marginalise(model, choice.order)), problem.neutral, settings.seed, nuts=False)
 
     def starts(seed: int) -> Any:
         states = cast(kernel.start(plan, problem.neutral, 2 * count, seed), "float64")

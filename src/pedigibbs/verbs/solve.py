@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from pedigibbs.analysis.solving import Solution, factor_plan, solve_problem
 from pedigibbs.errors import InputError, listing
 from pedigibbs.inputs.loading import Overrides, Source, load_config
-from pedigibbs.kernels.collapsed import Marginal, log_likelihood
+from pedigibbs.kernels.collapsed.marginal import Marginal, log_likelihood
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.trees import Array, cast
 from pedigibbs.runs import folder as folders

@@ -1,7 +1,6 @@
 """The `collapsed` kernel: covariances move with all effects integrated out, and effects are then drawn exactly."""
 
-from pedigibbs.kernels.collapsed.marginal import Marginal, log_likelihood, marginalise
 from pedigibbs.kernels.collapsed.round import Plan, State, start, step
 from pedigibbs.kernels.collapsed.tuning import prepare
 
-__all__ = ["Marginal", "Plan", "State", "log_likelihood", "marginalise", "prepare", "start", "step"]
+__all__ = ["Plan", "State", "prepare", "start", "step"]
