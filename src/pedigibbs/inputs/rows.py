@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 import zipfile
 from collections import Counter
@@ -152,10 +153,12 @@ def frame_as_text(frame: Any, name: str) -> pd.DataFrame:
 
 
 def _as_text(value: Any) -> str:
+    if isinstance(value, str | int):
+        return str(value).strip()
     if value is None or value is pd.NA or value is pd.NaT:
         return ""
     if isinstance(value, float | np.floating):
-        if np.isnan(value := float(value)):
+        if math.isnan(value := float(value)):
             return ""
         # Past 2⁵³ a float has lost digits. Scientific notation makes the id check refuse it.
         if abs(value) >= 2**53:

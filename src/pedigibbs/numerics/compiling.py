@@ -18,7 +18,10 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_parallel_codegen_split_count": 1,
 }
-_BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+_BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_use_fusion_emitters": False,
+}
 _MOST_KEPT = 48
 _cache: dict[Hashable, Future[Any]] = {}
 _lock = threading.Lock()

@@ -24,6 +24,8 @@ _LEG_SECONDS = 1.0
 _FIRST_GIBBS_WARMUP, _LONGEST_WARMUP = 250, 16_000
 _INDEPENDENT_WARMUP = 20
 _WARM_RHAT = 1.25
+# Imports that take over a second in all, and can be done while XLA compiles.
+_NEEDED_LATER, _NEEDED_BY_REPORT = ("arviz_stats.base", "xarray"), ("matplotlib.figure", "jinja2", "h5netcdf")
 
 
 @dataclass(frozen=True)
@@ -96,8 +98,9 @@ def _get_ready(engine: Engine, progress: Progress, hooks: Hooks) -> object:
         states = engine.start() if progress.tuned else states
         progress.states, progress.sums = named_leaves({"states": states}), engine.empty_sums()
         progress.goal = _first_warmup(engine)
-    if not all(future.done() for future in engine.compile(states).values()):
-        importlib.import_module("arviz_stats.base")  # It takes a second, which would otherwise be spent waiting.
+    for module in _NEEDED_LATER + _NEEDED_BY_REPORT * bool(hooks.save and engine.problem.config.output.report):
+        if not all(future.done() for future in engine.compile(states).values()):
+            importlib.import_module(module)
     for future in engine.compile(states).values():
         future.result()
     ready_at = time.perf_counter()

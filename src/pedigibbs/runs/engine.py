@@ -70,11 +70,13 @@ class Engine:
 
     def _loop(self) -> Loop:
         settings, size = self.settings, self.problem.model.size
-        rounds = 1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) or size > 500_000 else 32
-        gap = max(
-            1,
-            min(rounds // settings.thin, (settings.draws or 10**6) * settings.chains // 1000, settings.draws or rounds),
+        rounds = (
+            1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) else 20 if size > 500_000 else 32
         )
+        gap = rounds // settings.thin
+        if settings.draws:  # A short run is looked at about 1,000 times, unless each look costs more than a round.
+            gap = min(gap, settings.draws, max(settings.draws * settings.chains // 1000, size // 5000))
+        gap = max(gap, 1)
         looks = int(np.clip(400_000 // (2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)), 1, 16))
         return Loop(self.kernel.step, gap * looks, gap, self.problem.functionals.basis.shape[0])
 

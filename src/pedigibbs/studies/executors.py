@@ -14,7 +14,7 @@ from typing import Any
 
 from pedigibbs.errors import InputError, RunError
 from pedigibbs.inputs.studies import Executor
-from pedigibbs.numerics.compiling import cores
+from pedigibbs.numerics.compiling import cores, single_threaded_lapack
 from pedigibbs.studies.design import Design, Task
 
 _POLL_SECONDS = 2
@@ -33,8 +33,9 @@ class Job:
     def __call__(self) -> None:
         # The same number of cores everywhere gives the same batches of chains, and so the same rounding.
         os.environ["PEDIGIBBS_CORES"] = str(self.design.sweep.executor.cpus)
-        for task in self.tasks:
-            self.work(self.design, task, self.root)
+        with single_threaded_lapack():
+            for task in self.tasks:
+                self.work(self.design, task, self.root)
 
     def checkpoint(self) -> Any:
         """submitit calls this to requeue a job that is preempted or out of time."""

@@ -11,6 +11,7 @@ from pedigibbs.model.layout import Layout, Matrix
 from pedigibbs.model.model import Block
 from pedigibbs.model.priors import Fixed
 from pedigibbs.model.problem import build_problem
+from pedigibbs.numerics.compiling import single_threaded_lapack
 from pedigibbs.pedigrees.pedigree import Pedigree, generations
 
 
@@ -135,6 +136,7 @@ class _Herd:
         return (direct * np.array(layout.scales)[:, None])[:, np.argsort(problem.records.pedigree.ids.astype(int))]
 
 
+@single_threaded_lapack()
 def simulate_programme(programme: Programme, replicate: int = 0) -> Simulation:
     """Run a programme. Each `replicate` has its own stream of random numbers."""
     population, herd = (programme.population, _Herd(programme, np.random.default_rng([programme.seed, replicate])))
