@@ -140,7 +140,7 @@ def test_running_again_finishes_only_what_is_missing_with_one_compilation(swept,
     monkeypatch.setenv("PEDIGIBBS_CORES", "1")
     monkeypatch.setattr(compiling, "_cache", {})
     design = read_design(SWEEP)
-    for task in design.tasks()[:3]:
+    for task in design.tasks()[:6]:
         tasks.analyse(design, task, folder)
     assert len(compiling._cache) == 1
     pd.testing.assert_frame_equal(pedigibbs.sweep(SWEEP, folder).estimates, result.estimates)

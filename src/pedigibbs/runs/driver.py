@@ -22,7 +22,7 @@ from pedigibbs.runs.resources import from_all_hosts
 
 _LEG_SECONDS = 1.0
 _FIRST_GIBBS_WARMUP, _LONGEST_WARMUP = 250, 16_000
-_INDEPENDENT_WARMUP = 20
+_INDEPENDENT_WARMUP, _LEAST_MOVES = 20, 4
 _WARM_RHAT = 1.25
 # Imports that take over a second in all, and can be done while XLA compiles.
 _NEEDED_LATER, _NEEDED_BY_REPORT = ("arviz_stats.base", "xarray"), ("matplotlib.figure", "jinja2", "h5netcdf")
@@ -119,17 +119,23 @@ def _first_warmup(engine: Engine) -> int:
 
 
 def _judge_warmup(engine: Engine, progress: Progress, total_draws: int | None) -> None:
-    """Double a Gibbs warm-up of no fixed length until the chains agree roughly over its second half."""
+    """Double a warm-up of no fixed length until the chains have left their starts."""
     settings = engine.settings
-    if settings.warmup is None and progress.kernel == "gibbs" and progress.warmup < _LONGEST_WARMUP:
-        late = {name: rows[:16, progress.warmup // 2 :] for name, rows in progress.trace().items()}
-        if Verdict.of(named_draws(engine.problem, late)).rhat > _WARM_RHAT:
-            progress.goal *= 2
-            return
+    if settings.warmup is None and progress.warmup < _LONGEST_WARMUP and not _settled(engine, progress):
+        progress.goal *= 2
+        return
     rounds_per_draw = max(12 / settings.thin, 1) if progress.kernel == "gibbs" else 1.25
     first = max(100, math.ceil(rounds_per_draw * settings.target_ess / settings.chains))
     progress.warm, progress.traces = True, []
     progress.goal = total_draws or settings.draws or min(first, settings.max_draws)
+
+
+def _settled(engine: Engine, progress: Progress) -> bool:
+    """Gibbs chains must agree roughly over the second half. Others must have moved, since a far start can stick."""
+    if progress.kernel == "collapsed":
+        return bool(progress.trace()["statistics/acceptance_rate"].sum(axis=1).min() >= _LEAST_MOVES)
+    late = {name: rows[:16, progress.warmup // 2 :] for name, rows in progress.trace().items()}
+    return Verdict.of(named_draws(engine.problem, late)).rhat <= _WARM_RHAT
 
 
 def _judge(engine: Engine, progress: Progress, total_draws: int | None) -> Verdict:

@@ -43,7 +43,7 @@ class Design:
     programmes: list[Programme | None]
 
     def tasks(self) -> list[Task]:
-        """Every task. Those that share a compilation stand together."""
+        """Every task. Those that share a simulated replicate stand together."""
         families: dict[str, list[str]] = {}
         for name, analysis in self.sweep.analyses.items():
             families[name] = families[analysis.priors_from] if analysis.priors_from else []
@@ -51,7 +51,7 @@ class Design:
         roots = [tuple(family) for name, family in families.items() if family[0] == name]
         return [
             Task(cell, replicate, family)
-            for family, cell, replicate in product(roots, range(len(self.cells)), range(self.sweep.replicates))
+            for cell, replicate, family in product(range(len(self.cells)), range(self.sweep.replicates), roots)
         ]
 
     def config(self, task: Task, name: str, priors: Mapping[str, Any] | None = None) -> Config:

@@ -24,8 +24,8 @@ _LEAST_EFFICIENCY = 0.08
 """An effective draw from NUTS costs about 25 factorisations. Below this, independent proposals cost more."""
 _STAGES = 5
 _STRETCH = 0.9
-_ENOUGH, _ENOUGH_AT_FIRST = 0.8, 0.6
-"""Efficiencies at which one more fit is the last. A Gaussian that does this well leaves little to learn."""
+_ENOUGH = 0.8
+"""The efficiency at which one more fit is the last."""
 _WIDEST_DEVIATION = 3.0
 
 
@@ -100,7 +100,7 @@ def _refine(
         padded = (np.vstack([positions, np.tile(mean, (spare, 1))]), np.pad(heights - heights.max(), (0, spare)))
         flow = fit(proposal, *padded, np.pad(log_weights, (0, spare), constant_values=-np.inf))
         proposal = replace(proposal, flow=jax.device_get(flow))
-        if len(tried) == _STAGES or scores[-1] > (_ENOUGH if len(tried) > 1 else _ENOUGH_AT_FIRST):
+        if len(tried) == _STAGES or (len(tried) > 1 and scores[-1] > _ENOUGH):
             return proposal, float(np.median(scores[-3:]))
 
 
