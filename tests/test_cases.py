@@ -43,20 +43,3 @@ def test_single_precision(case):
     run = pedigibbs.fit(SHARED / f"cases/{case}.toml", set={"sampler.precision": "float32"})
     assert run.info["kernel"] == "gibbs" and run.tree["sample_stats"]["acceptance_rate"].dtype == "float32"
     assert_agrees(run, case)
-
-
-def test_nuts_serves_a_five_trait_model_and_agrees_with_gibbs():
-    traits = {
-        name: {"fixed": ["SEX", "LIN"], "direct": "ID", "random": ["MADRE"]}
-        for name in ("IS_PM", "IS_NSL", "PM_ZS", "NA_BR", "BR_PT")
-    }
-    data = {name: SHARED / f"data/ratones/{name}.csv" for name in ("records", "pedigree")}
-    nuts, gibbs = (
-        pedigibbs.fit({"data": data, "traits": traits, "sampler": {"kernel": kernel}})
-        for kernel in ("collapsed", "gibbs")
-    )
-    assert nuts.info["proposal"] == "nuts" and nuts.converged
-    gaps = (nuts.summary["mean"] - gibbs.summary["mean"]) / np.hypot(
-        nuts.summary["mcse_mean"], gibbs.summary["mcse_mean"]
-    )
-    assert np.abs(gaps).max() < 4

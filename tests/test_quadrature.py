@@ -150,3 +150,15 @@ def test_a_correlation_near_one_has_the_tails_of_quadrature(kernel):
     for level in (0.02, 0.5, 0.98):
         quantile = np.exp(np.interp(level, (np.cumsum(mass) - mass / 2) / mass.sum(), np.log(gap.ravel())))
         assert_close_in_errors(gaps < quantile, level, name=f"quantile {level}")
+
+
+@pytest.mark.slow
+def test_nuts_serves_six_traits_and_agrees_with_gibbs():
+    rng, sire = np.random.default_rng(0), np.repeat(np.arange(1, 41), 10)
+    values = (0.6 * rng.normal(size=(41, 6))[sire] + rng.normal(size=(400, 6))) @ (np.eye(6) + 0.2)
+    records = pd.DataFrame(values, columns=list("abcdef")).assign(sire=sire)
+    config = {"traits": {name: {"sire": "sire"} for name in "abcdef"}}
+    nuts, gibbs = (pedigibbs.fit(config, records=records, set={"sampler.kernel": kernel}) for kernel in KERNELS[::-1])
+    assert nuts.info["proposal"] == "nuts" and nuts.converged and gibbs.converged
+    errors = np.hypot(nuts.summary["mcse_mean"], gibbs.summary["mcse_mean"])
+    assert (np.abs(nuts.summary["mean"] - gibbs.summary["mean"]) < 4 * errors).all()

@@ -164,7 +164,6 @@ def _check_finite(traces: dict[str, np.ndarray], leg: Leg) -> None:
         if name.startswith("covariances") and len(bad := np.argwhere(~np.isfinite(rows))):
             raise RunError(
                 f"Chain {bad[0][0] + 1} lost its precision near round "
-                f"{leg.first_round + (bad[0][1] + 1) * leg.thin:,}: a "
-                "covariance matrix became singular or infinite. Use proper priors and float64, or drop a trait "
-                "that nearly repeats another."
+                f"{leg.first_round + (bad[0][1] + 1) * leg.thin:,}: a covariance matrix became singular or infinite. "
+                "Use proper priors and float64, or drop a trait that nearly repeats another."
             )

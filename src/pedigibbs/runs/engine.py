@@ -21,8 +21,7 @@ from pedigibbs.runs import resources
 from pedigibbs.runs.chains import Loop, Span, advance
 from pedigibbs.runs.choice import Choice
 from pedigibbs.runs.looks import Looks, conditioned_rows
-
-Arrays = dict[str, np.ndarray]
+from pedigibbs.runs.progress import Arrays
 
 
 @dataclass(frozen=True)

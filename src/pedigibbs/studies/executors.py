@@ -19,6 +19,8 @@ from pedigibbs.studies.design import Design, Task
 
 _POLL_SECONDS = 2
 _MOST_REQUEUES = 20
+# loky would take the memory of compiled code for a leak, and restart the worker, which would compile again.
+_WORKER_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"}
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,9 @@ def _locally(jobs: Sequence[Job], settings: Executor, tick: Callable[[], None]) 
     def serve(worker: int) -> None:
         while (index := take()) is not None:
             if worker not in pools:
-                pools[worker] = loky.ProcessPoolExecutor(1, initializer=_pin, initargs=(worker, settings.cpus))
+                pools[worker] = loky.ProcessPoolExecutor(
+                    1, initializer=_pin, initargs=(worker, settings.cpus), env=_WORKER_ENVIRONMENT
+                )
             try:
                 pools[worker].submit(jobs[index]).result()
             except Exception as error:

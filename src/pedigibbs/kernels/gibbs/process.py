@@ -76,15 +76,14 @@ def draw_process(
     atoms, log_weights, remaining = _draw_measure(keys[1], process, precision, members, whitened, variance)
 
     def relabel(sticks: int) -> tuple[Array, Array, Array]:
-        shorter = _truncated(atoms, log_weights, remaining, size, sticks)
-        picks = _draw_labels(uniform, *shorter, whitened, gradient, curvature, reach)
-        first = jnp.full(len(shorter[0]), size - 1, jnp.int32).at[picks].min(jnp.arange(size, dtype=jnp.int32))
-        return first[picks], shorter[0][picks], jnp.exp(remaining[sticks - 1])
+        measure = _truncated(atoms, log_weights, remaining, size, sticks)
+        picks = _draw_labels(uniform, *measure, whitened, gradient, curvature, reach)
+        first = jnp.full(len(measure[0]), size - 1, jnp.int32).at[picks].min(jnp.arange(size, dtype=jnp.int32))
+        return first[picks], measure[0][picks], jnp.exp(remaining[sticks - 1])
 
     # The truncation allows for the largest likely M. Most rounds meet the same bound with far fewer sticks.
-    lengths = [length for length in (process.sticks // 8, process.sticks // 3) if length > _FEW_STICKS] + [
-        process.sticks
-    ]
+    shorter = process.sticks // 8, process.sticks // 3
+    lengths = [*(length for length in shorter if length > _FEW_STICKS), process.sticks]
     enough = jnp.log(4 * term.count / TRUNCATION_ERROR) / jnp.log1p(1 / precision)
     labels, drawn, last_stick = lax.switch(
         (jnp.array(lengths) < enough).sum(), [partial(relabel, length) for length in lengths]
