@@ -1,7 +1,7 @@
 """`kernel = "auto"`: predict how long each kernel would take to finish, and take the quicker.
 
 The predictions use sizes alone, never a clock, so the same config always gets the same kernel. Their
-constants were fitted to the runs of scripts/bench/auto.py.
+constants are rough timings on a CPU, and scripts/bench/auto.py checks the choices that follow.
 """
 
 from dataclasses import dataclass
