@@ -153,10 +153,8 @@ def test_padding_changes_no_marginal_likelihood(x64):
 
 
 def test_gibbs_can_be_vmapped_over_padded_replicates(x64):
-    sizes, config = (
-        ((25, 20), (18, 11)),
-        {"traits": {"y": {"sire": "sire"}}, "sampler": {"kernel": "gibbs", "draws": 3000}},
-    )
+    sizes = ((25, 20), (18, 11))
+    config = {"traits": {"y": {"sire": "sire"}}, "sampler": {"kernel": "gibbs", "draws": 3000}}
     data = [sire_records(seed, *size, ratio=0.3) for seed, size in enumerate(sizes)]
     problems = [pedigibbs.build(config, records=records) for records in data]
     plans = [gibbs.prepare(problem.model) for problem in problems]

@@ -38,7 +38,7 @@ CONFIG = {
 def linear_functions():
     """The weights of the contrast and of each measure of response, straight from their definitions."""
     animals = RECORDS.drop_duplicates("animal")
-    time, labels = ((animals["year"] - 2000).to_numpy(), [f"direct.a[{animal}]" for animal in animals["animal"]])
+    time, labels = (animals["year"] - 2000).to_numpy(), [f"direct.a[{animal}]" for animal in animals["animal"]]
     intercept, slope = np.linalg.pinv(np.column_stack([np.ones(len(time)), time]))
     weights = {
         "response(direct.a)": (time == 2) / (time == 2).sum() - (time == 0) / (time == 0).sum(),
@@ -107,10 +107,8 @@ def test_blup_with_standard_errors_and_reliabilities():
     np.testing.assert_allclose(table["sd"], np.sqrt(np.diag(COVARIANCE)), rtol=1e-5)
     own = COVARIANCE.at["direct.a[60]", "direct.a[60]"]
     assert table.at["direct.a[60]", "reliability"] == pytest.approx(1 - own / 9 / DENSE.a.at["60", "60"])
-    row, weights = (
-        solution.summary.set_index("parameter").loc["contrast(mixed)"],
-        linear_functions()["contrast(mixed)"],
-    )
+    row = solution.summary.set_index("parameter").loc["contrast(mixed)"]
+    weights = linear_functions()["contrast(mixed)"]
     assert (row["mean"], row["sd"] ** 2) == pytest.approx((weights @ MEAN, weights @ COVARIANCE @ weights), rel=1e-5)
 
 

@@ -62,7 +62,7 @@ def generalized_and_uniform():
         "a": {"direct": "animal", "maternal": "dam", "random": ["dam", "pen"]},
         "b": {"direct": "animal", "random": ["dam"]},
     }
-    first, slopes, spread = (np.array([[3, 1], [1, 4]]), np.array([-0.4, 0.2]), np.array([[0.3, 0.1], [0.1, 0.2]]))
+    first, slopes, spread = np.array([[3, 1], [1, 4]]), np.array([-0.4, 0.2]), np.array([[0.3, 0.1], [0.1, 0.2]])
     generalized = {
         "df": [8, 4],
         "blocks": [2, 1],
@@ -251,7 +251,7 @@ def run_collapsed(problem, states, records, nuts=False):
         for a, design in enumerate(problem.equations.designs)
         for b in range(len(model.records))
     ]
-    rows, columns = (np.tile(marginal.places.flat(), len(pairs)), first + np.repeat(np.arange(len(pairs)), model.size))
+    rows, columns = np.tile(marginal.places.flat(), len(pairs)), first + np.repeat(np.arange(len(pairs)), model.size)
     right = np.hstack([other @ design for design, _, other in pairs])
     squares = np.pad(np.stack([(own * other).sum(1) for _, own, other in pairs], axis=1), ((0, 0), (first, 0)))
 
@@ -265,10 +265,8 @@ def worst_departure(case, kernel, seed=1, **options):
     config, draw = case
     problem = pedigibbs.build(config, records=RECORDS, pedigree=PEDIGREE)
     states, records = simulate(problem, draw, np.random.default_rng(seed))
-    before, after = (
-        statistics(problem, states, records),
-        statistics(problem, kernel(problem, states, records, **options), records),
-    )
+    before = statistics(problem, states, records)
+    after = statistics(problem, kernel(problem, states, records, **options), records)
     # A kernel that stood still would pass, so it must have moved.
     assert all((before[name] != after[name]).mean() > 0.5 for name in before)
     scores = {name: abs(stats.ttest_rel(before[name], after[name]).statistic) for name in before}

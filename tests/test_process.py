@@ -21,11 +21,9 @@ def polya_urn(y, design, rounds, rng):
         left = y - mean - design @ effects
         for level in range(size):
             left += design[:, level] * effects[level]
-            slope, bend, others = (
-                design[:, level] @ left / residual,
-                squares[level] / residual,
-                np.delete(effects, level),
-            )
+            slope = design[:, level] @ left / residual
+            bend = squares[level] / residual
+            others = np.delete(effects, level)
             fresh = np.log(precision) - np.log1p(bend * base) / 2 + slope**2 / 2 / (bend + 1 / base)
             pick = np.argmax(np.append(others * slope - others**2 * bend / 2, fresh) + rng.gumbel(size=size))
             effects[level] = (

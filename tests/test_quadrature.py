@@ -103,10 +103,8 @@ def test_theobalds_four_sets_at_default_settings(prior, kernel):
 
 
 def test_heritability_does_not_depend_on_the_unit():
-    records, config = (
-        sire_records(),
-        {"traits": {"y": {"sire": "sire"}}, "sampler": {"kernel": "gibbs", "draws": 300}},
-    )
+    records = sire_records()
+    config = {"traits": {"y": {"sire": "sire"}}, "sampler": {"kernel": "gibbs", "draws": 300}}
     grams, tonnes = (
         pedigibbs.fit(config, records=records.assign(y=(records["y"] + 50) * unit)) for unit in (1e6, 1e-6)
     )

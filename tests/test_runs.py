@@ -170,10 +170,8 @@ def test_frames_give_the_draws_that_files_do_and_can_be_resumed(config, finished
 def test_an_extended_run_equals_an_unbroken_one(config, tmp_path, kernel):
     settings = {"sampler.kernel": kernel, "sampler.thin": 2, "output.report": False}
     pedigibbs.fit(config, tmp_path, set=settings | {"sampler.draws": 1301})
-    extended, unbroken = (
-        pedigibbs.resume(tmp_path, 700),
-        pedigibbs.fit(config, set=settings | {"sampler.draws": 2001}),
-    )
+    extended = pedigibbs.resume(tmp_path, 700)
+    unbroken = pedigibbs.fit(config, set=settings | {"sampler.draws": 2001})
     assert_same_draws(extended, unbroken)
     pd.testing.assert_frame_equal(extended.breeding_values, unbroken.breeding_values, rtol=1e-9)
 

@@ -199,10 +199,8 @@ def load(folder: str | Path) -> Run:
             tree = stored.load()
         ids = [trait.get("direct") or trait.get("sire") for trait in info["config"]["traits"].values()]
         weights = table("weights.csv", *filter(None, ids)) if (folder / "weights.csv").exists() else None
-        values, others = (
-            table("breeding_values.csv", "animal", "effect", "trait"),
-            table("effects.csv", "effect", "trait", "level"),
-        )
+        values = table("breeding_values.csv", "animal", "effect", "trait")
+        others = table("effects.csv", "effect", "trait", "level")
     except (OSError, ValueError) as error:
         raise InputError(
             f"{folder}: a file is missing or damaged ({error}). `pedigibbs resume {folder}` writes them all again."

@@ -125,7 +125,7 @@ def variance_densities(
 
 def _pushed(edges: np.ndarray, mass: np.ndarray) -> Density:
     """The average density of cells that each spread their mass evenly between two neighbouring edges."""
-    low, high = (np.minimum(edges[:, 1:], edges[:, :-1]).ravel(), np.maximum(edges[:, 1:], edges[:, :-1]).ravel())
+    low, high = np.minimum(edges[:, 1:], edges[:, :-1]).ravel(), np.maximum(edges[:, 1:], edges[:, :-1]).ravel()
     mass = mass.ravel() / len(mass)
     order = np.argsort(low)
     first, last = order[np.searchsorted(np.cumsum(mass[order]), [1e-5, 1 - 2e-4])]

@@ -66,7 +66,7 @@ def factor_plan(problem: Problem, required: bool, notes: list[str]) -> Marginal 
 @single_threaded_lapack()
 def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> Solution:
     """Solve at the priors' central values, or at REML estimates of the covariances that are not fixed."""
-    model, layout, functionals, catalogue = (problem.model, problem.layout, problem.functionals, problem.catalogue)
+    model, layout, functionals, catalogue = problem.model, problem.layout, problem.functionals, problem.catalogue
     if model.student or model.process:
         raise InputError("BLUP and REML assume Gaussian effects and residuals. Use `fit` for this model.")
     notes: list[str] = []

@@ -64,10 +64,8 @@ class _Preparation:
             answers.text("the data file").split()[0], answers.path, answers.line
         )
         answers.skip_description()
-        self.integers, self.reals = (
-            answers.integer("the number of integers", 1),
-            answers.integer("the number of reals", 1),
-        )
+        self.integers = answers.integer("the number of integers", 1)
+        self.reals = answers.integer("the number of reals", 1)
 
     def _field(self, what: str, name: str, real: bool = False) -> str:
         position = self.answers.integer(f"the position of {what}", 1, self.reals if real else self.integers)
@@ -149,7 +147,7 @@ def _run(answers: Answers, setup: Setup) -> None:
     if not (rounds := answers.integer("the length of the chain")):
         setup.notes.append("MTGSRUN was to solve the equations only. Use `pedigibbs solve`.")
         return
-    warmup, thin = (answers.integer("the burn-in", 0, rounds - 1), answers.integer("the frequency of writing", 1))
+    warmup, thin = answers.integer("the burn-in", 0, rounds - 1), answers.integer("the frequency of writing", 1)
     answers.integer("the frequency of checkpoints")
     solutions, contrasts = answers.flag("whether to write all solutions"), []
     if answers.flag("whether to write contrasts"):

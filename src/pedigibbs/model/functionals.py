@@ -79,10 +79,8 @@ def build_functionals(
     singles = np.array([*kept, *(regressions[name] for name in unreported)])
     rows.append(sp.coo_array((np.ones(len(singles)), (np.arange(len(singles)), singles)), (len(singles), size)))
     weights.append(sp.eye_array(len(singles)))
-    in_user_units, combine = (
-        sp.csr_array(sp.vstack(rows)),
-        sp.csr_array(sp.block_diag(list(map(sp.coo_array, weights)))),
-    )
+    in_user_units = sp.csr_array(sp.vstack(rows))
+    combine = sp.csr_array(sp.block_diag(list(map(sp.coo_array, weights))))
     offset = combine @ (in_user_units @ catalogue.offset)
     return Functionals(names, in_user_units @ catalogue.readout, combine, offset, regressions, unreported, cohorts)
 

@@ -153,7 +153,7 @@ class Planner:
             spans.append((sum(part.shape[1] for part in entries), ranked.indptr))
             listed = np.stack([ranked.indices, np.repeat(rank[nodes], np.diff(ranked.indptr))])
             entries.append(np.pad(listed, ((0, 0), (0, -ranked.nnz % tile))))
-        count, sparse = (sum(part.shape[1] for part in entries), np.arange(1, len(sequence) + 1 - len(order.core)))
+        count, sparse = sum(part.shape[1] for part in entries), np.arange(1, len(sequence) + 1 - len(order.core))
         core_nodes, lower = rank[order.core], np.tril_indices(len(order.core))
         nodes = np.hstack([*entries, [sparse, sparse], core_nodes[np.array(lower)]]).astype(np.int64)
         self._keys = nodes[1] * self._size + nodes[0]

@@ -74,10 +74,8 @@ def advance(loop: Loop, plan: Any, basis: Triplets, states: Any, chains: Array, 
             state, now = observed_round(carry[0], chain, span.first_round + index)
             so_far, draw = carry[1], span.offset + lax.div(index, span.thin)
             # Later rounds overwrite earlier ones, so each place ends with the last round of its turn.
-            traces, looks = (
-                _put(so_far.traces, now.traces, draw),
-                _put(so_far.looks, now.looks, lax.div(draw, jnp.int32(loop.gap))),
-            )
+            traces = _put(so_far.traces, now.traces, draw)
+            looks = _put(so_far.looks, now.looks, lax.div(draw, jnp.int32(loop.gap)))
             return state, Recorded(traces, jax.tree.map(jnp.add, so_far.sums, now.sums), looks)
 
         def zeros(tree: Any, *leading: int) -> Any:

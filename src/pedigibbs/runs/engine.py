@@ -39,7 +39,7 @@ class Engine:
     """Runs legs of all chains of a problem. `room` gives shapes to pad to, so that replicates share a compilation."""
 
     def __init__(self, problem: Problem, choice: Choice, batch: int | None = None, room: Shapes | None = None) -> None:
-        self.problem, self.choice, self.settings, self._room = (problem, choice, problem.config.sampler, room or {})
+        self.problem, self.choice, self.settings, self._room = problem, choice, problem.config.sampler, room or {}
         self.kernel: Any = collapsed if choice.kernel == "collapsed" else gibbs
         footprint = resources.Footprint.of(problem, choice.order.memory if choice.order else 0)
         self.batch = batch or resources.batch_size(problem, footprint, choice.kernel)
@@ -139,7 +139,7 @@ class Engine:
         looks = self.looks if leg.kept else None
 
         def run_batch(index: int) -> tuple[Any, Arrays, Arrays]:
-            chains, device = (np.arange(index * self.batch, (index + 1) * self.batch, dtype=np.int32), idle.get())
+            chains, device = np.arange(index * self.batch, (index + 1) * self.batch, dtype=np.int32), idle.get()
             try:
                 own = on_device(jax.tree.map(lambda leaf: leaf[chains], states), device)
                 totals = {name: rows[index].copy() for name, rows in sums.items()}
@@ -157,7 +157,7 @@ class Engine:
         new_states, new_sums, traces = zip(
             *(by_host[index % hosts][index // hosts] for index in range(batches)), strict=True
         )
-        return (_joined(new_states, np.concatenate), _joined(new_sums, np.stack), _joined(traces, np.concatenate))
+        return _joined(new_states, np.concatenate), _joined(new_sums, np.stack), _joined(traces, np.concatenate)
 
     def _run_batch(
         self,

@@ -35,10 +35,8 @@ class Looks:
         if not self.rows:
             return
         functionals = problem.functionals
-        self._weights, self._offset = (
-            functionals.weights[self.rows] @ functionals.basis,
-            functionals.offset[self.rows],
-        )
+        self._weights = functionals.weights[self.rows] @ functionals.basis
+        self._offset = functionals.offset[self.rows]
         most = 200 if model.size < 200_000 else 20
         moves = np.stack([equations.solve(problem.neutral, row, 1e-3, most)[0] for row in self._weights.toarray()])
         self._lengths = (self._weights @ moves.T).diagonal()

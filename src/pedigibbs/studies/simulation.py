@@ -46,7 +46,7 @@ class _Herd:
         size = population.sires + population.dams
         self.parents, self.born = np.full((2, size), -1), np.zeros(size, int)
         self.male, self.herd = np.arange(size) < population.sires, np.arange(size) % population.herds
-        self.genetic, self.environment = (self._normal(covariances.genetic, size), self._maternal_environment(size))
+        self.genetic, self.environment = self._normal(covariances.genetic, size), self._maternal_environment(size)
         self.records = np.full((len(programme.traits), size), np.nan)
 
     def _normal(self, covariance: list[list[float]], count: int) -> np.ndarray:
@@ -95,10 +95,8 @@ class _Herd:
     def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The records and the pedigree."""
         ids = {"animal": np.arange(1, len(self.born) + 1), "sire": self.parents[0] + 1, "dam": self.parents[1] + 1}
-        sex, groups = (
-            np.where(self.male, "M", "F"),
-            [f"h{herd + 1}y{year}" for year, herd in zip(self.born, self.herd, strict=True)],
-        )
+        sex = np.where(self.male, "M", "F")
+        groups = [f"h{herd + 1}y{year}" for year, herd in zip(self.born, self.herd, strict=True)]
         traits = dict(zip(self.programme.traits, self.records, strict=True))
         records = pd.DataFrame(ids | {"year": self.born, "group": groups, "sex": sex} | traits)
         return records[np.isfinite(self.records).any(axis=0)].reset_index(drop=True), pd.DataFrame(
@@ -139,7 +137,7 @@ class _Herd:
 @single_threaded_lapack()
 def simulate_programme(programme: Programme, replicate: int = 0) -> Simulation:
     """Run a programme. Each `replicate` has its own stream of random numbers."""
-    population, herd = (programme.population, _Herd(programme, np.random.default_rng([programme.seed, replicate])))
+    population, herd = programme.population, _Herd(programme, np.random.default_rng([programme.seed, replicate]))
     sires, dams = np.flatnonzero(herd.male), np.flatnonzero(~herd.male)
     for year in range(1, population.years + 1):
         young = herd.breed(sires, dams, year)

@@ -115,10 +115,8 @@ def _result(design: Design, task: Task, name: str, root: Path, room: Shapes) -> 
     simulation = _simulation(design, task)
     problem = _problem(design.config(task, name, priors), simulation)
     if analyses[name].method == "fit":
-        engine, checkpoints = (
-            Engine(problem, choose_kernel(problem), room=room),
-            Checkpoints(task.folder(root) / name),
-        )
+        engine = Engine(problem, choose_kernel(problem), room=room)
+        checkpoints = Checkpoints(task.folder(root) / name)
         progress = checkpoints.load([]) or Progress(engine.choice.kernel, engine.choice.reason, engine.batch)
         verdict = drive(engine, progress, Hooks(checkpoints.save))
         run = collect(engine, progress, verdict, {"config": problem.config.plain()}, None)

@@ -91,7 +91,7 @@ def draw_effects(marginal: Marginal, covariances: Sequence[Array], noise: Array)
     matrix, right, deviance = assemble(marginal, covariances)
     factor = cholesky.factorise(marginal.pattern, matrix)
     mean, draw, quadratic = cholesky.sample(marginal.pattern, factor, right, noise)
-    return (-(deviance + cholesky.log_det(factor) - quadratic) / 2, marginal.effects(mean), marginal.effects(draw))
+    return -(deviance + cholesky.log_det(factor) - quadratic) / 2, marginal.effects(mean), marginal.effects(draw)
 
 
 def prediction_variances(marginal: Marginal, covariances: Sequence[Array]) -> Effects:

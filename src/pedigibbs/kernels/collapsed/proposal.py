@@ -89,7 +89,7 @@ class Proposal:
     def around(centre: np.ndarray, covariance: np.ndarray) -> "Proposal":
         """Close to a Gaussian with these moments."""
         size, root = len(centre), np.linalg.cholesky(covariance)
-        vector, matrix, quadratic = (np.zeros(size), np.zeros((size, size)), np.zeros((size, len(_products(size)[0]))))
+        vector, matrix, quadratic = np.zeros(size), np.zeros((size, size)), np.zeros((size, len(_products(size)[0])))
         return Proposal(
             centre, root, np.linalg.inv(root), Flow(vector, matrix, quadratic, vector, matrix, vector, vector)
         )

@@ -94,7 +94,7 @@ def _interweave(
     keys: Iterator[Array], state: State, plan: Plan, score: Array, given: Given, statistics: dict[str, Array]
 ) -> tuple[State, Array]:
     model = plan.model
-    fixed, random, covariances = (list(state.effects.fixed), list(state.effects.random), list(state.covariances))
+    fixed, random, covariances = list(state.effects.fixed), list(state.effects.random), list(state.covariances)
     accepted = []
     for index, term in enumerate(model.terms):
         if plan.stages[index]:
