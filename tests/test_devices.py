@@ -172,7 +172,7 @@ def test_gibbs_can_be_vmapped_over_padded_replicates(x64):
 
     covariances = jax.jit(jax.vmap(chain))(*(stack(pedigibbs.pad_alike(trees)) for trees in (states, plans)))
     for index, (problem, records) in enumerate(zip(problems, data, strict=True)):
-        named = problem.layout.parameters(problem.model.blocks, [matrix[index, None, 200:] for matrix in covariances])
+        named = problem.parameters([matrix[index, None, 200:] for matrix in covariances])
         alone = pedigibbs.fit(config, records=records).summary.set_index("parameter")["mean"]
         for name in ("var(sire.y)", "var(residual.y)"):
             # The unpadded run has an error of its own, a little under the padded one's.

@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import re
 import zipfile
 
 import numpy as np
@@ -69,6 +70,22 @@ def test_every_form_reads_as_the_clean_file(read, form):
     assert records.values.tolist() == [[1.5, 0, -2.25, 4, 7]]
     assert list(records.labels["farm"]) == ["Bärenhof", "Bärenhof", "Süd", "Süd", "Bärenhof"]
     assert list(records.numbers["x"]) == [1, 2, 4, 9, 1]
+
+
+def with_formula(kind, result):
+    """The clean workbook with a formula in place of the missing record. The arguments are its XML."""
+    with zipfile.ZipFile(io.BytesIO(FORMS["xlsx"])) as source, zipfile.ZipFile(buffer := io.BytesIO(), "w") as book:
+        for name in source.namelist():
+            cell = f'<c r="B7"{kind}><f>C7*2</f>{result}</c>'
+            book.writestr(name, re.sub(r'<c r="B7"[^>]*?(/>|>.*?</c>)', cell, source.read(name).decode()))
+    return buffer.getvalue()
+
+
+def test_a_formula_is_read_by_its_result_and_refused_without_one(read):
+    assert read(with_formula("", "<v>6</v>")).values.tolist() == [[1.5, 0, -2.25, 6, 4, 7]]
+    assert read(with_formula(' t="str"', "<v></v>")).values.tolist() == [[1.5, 0, -2.25, 4, 7]]
+    with pytest.raises(InputError, match="cell B7: this formula has no stored result"):
+        read(with_formula("", "<v/>"))
 
 
 def test_a_code_page_is_asked_for_and_never_guessed(read):

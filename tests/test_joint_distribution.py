@@ -190,7 +190,7 @@ def fitted(problem, effects):
 def statistics(problem, state, records):
     """Bounded or logarithmic functions of the parameters, and of how they fit the records."""
     found = {}
-    for name, values in problem.layout.parameters(problem.model.blocks, state.covariances).items():
+    for name, values in problem.parameters(state.covariances).items():
         if name.startswith(("var(", "cor(")) and np.ptp(values) > 1e-9:
             values = np.log(values) if name.startswith("var(") else values
             found |= {name: values, f"{name} squared": values**2}

@@ -112,8 +112,16 @@ def test_every_key_and_public_name_is_in_the_manual():
     for module, pages in ((config, ("config", "priors")), (studies, ("studies",))):
         schemas = [item for item in vars(module).values() if isinstance(item, type) and issubclass(item, BaseModel)]
         assert not {key for schema in schemas for key in schema.model_fields} - in_code(*pages)
-    assert not set(pedigibbs.__all__) - in_code("api")
+    members = [*pedigibbs.Run.__annotations__, *(name for name in vars(pedigibbs.Run) if name[0] != "_")]
+    assert not {*pedigibbs.__all__, *members, *config.__all__, *pedigibbs.plots.__all__} - in_code("api")
     assert all(getattr(pedigibbs, name).__doc__ for name in pedigibbs.__all__)
+
+
+def test_editors_see_the_names_that_the_package_has():
+    stub = ast.parse((ROOT / "src/pedigibbs/__init__.pyi").read_text())
+    imports = [(node.module, node.names[0].name) for node in stub.body if isinstance(node, ast.ImportFrom)]
+    assert sorted(name for _, name in imports) == pedigibbs.__all__
+    assert all(getattr(pedigibbs, name) is getattr(sys.modules[module], name) for module, name in imports)
 
 
 def test_links_lead_somewhere():

@@ -1,9 +1,14 @@
 import json
 import os
+import shutil
+import subprocess
+import sys
+import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from herds import ROOT, relationship
 
@@ -164,6 +169,40 @@ def test_a_grid_crosses_simulation_and_analysis_and_reml_can_centre_a_prior(tmp_
     np.testing.assert_allclose(blup["mean"], reml["mean"] + reml["sd"], rtol=1e-5)
 
 
+def test_a_sweep_of_format_1_is_finished_and_keeps_its_results(tmp_path):
+    folder = Path(shutil.copytree(Path(__file__).parent / "stored/format_1/sweep", tmp_path / "sweep"))
+    stored = pd.read_csv(folder / "estimates.csv")
+    estimates = pedigibbs.sweep(folder / "sweep.toml", folder, set={"replicates": 3}).estimates
+    assert estimates.groupby("replicate").size().tolist() == [len(stored)] * 3
+    assert [entry["replicates"] for entry in tasks.read_rooms(folder) if entry["shapes"]] == [3]
+    np.testing.assert_allclose(estimates.query("replicate == 1")["mean"], stored["mean"], rtol=1e-9)
+
+
+def test_a_signal_stops_a_sweep_and_its_workers(tmp_path):
+    config = ROOT / "configs/studies/small_sweep.toml"
+    process = psutil.Popen(
+        [sys.executable, "-m", "pedigibbs", "sweep", config, "--out", tmp_path], stderr=subprocess.PIPE, text=True
+    )
+    while not any(tmp_path.glob("tasks/*/*.shapes.json")) and process.poll() is None:
+        time.sleep(0.05)
+    workers = [child for child in process.children() if "popen_loky" in " ".join(child.cmdline())]
+    process.terminate()
+    assert "Run the same command again" in process.communicate()[1] and process.returncode == 1
+    assert workers and not any(worker.is_running() for worker in workers)
+
+
+def test_a_folder_in_which_slurm_still_works_is_refused_even_with_force(tmp_path, monkeypatch, write):
+    write("squeue", '#!/bin/sh\ncase "$*" in *=77) echo "77_1 running";; esac\n').chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    (tmp_path / "slurm").mkdir()
+    write("slurm/array", "77")
+    with pytest.raises(InputError, match="scancel 77"):
+        pedigibbs.sweep(SWEEP, tmp_path, force=True)
+    write("slurm/array", "76")
+    blup = {"replicates": 1, "analyses": {"blup": {"method": "blup"}}}
+    assert pedigibbs.sweep(SWEEP | blup, tmp_path, force=True).failures.empty
+
+
 def die_or_touch(design, task, root):
     if task == "fatal":
         os._exit(9)
@@ -173,7 +212,7 @@ def die_or_touch(design, task, root):
 def test_a_process_that_dies_takes_no_other_job_with_it(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(Path(__file__).parent))
     jobs = [executors.Job(die_or_touch, read_design(SWEEP), [name], tmp_path) for name in ("fatal", "next")]
-    causes = executors.execute(jobs, Executor(workers=1), lambda: None)
+    causes = executors.run_locally(jobs, Executor(workers=1), lambda: None)
     assert "died" in causes[0] and causes[1] is None and (tmp_path / "next").exists()
 
 

@@ -28,10 +28,10 @@ class Density:
         """Where the density is highest."""
         return float(self.grid[np.argmax(self.density)])
 
-    @property
-    def smooth(self) -> bool:
-        """Whether it rises and falls about once."""
-        return bool(np.abs(np.diff(self.density)).sum() < 2.1 * self.density.max())
+
+def is_smooth(found: Density) -> bool:
+    """Whether a density rises and falls about once."""
+    return bool(np.abs(np.diff(found.density)).sum() < 2.1 * found.density.max())
 
 
 def kernel_density(draws: np.ndarray) -> Density:

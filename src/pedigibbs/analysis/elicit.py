@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.analysis.densities import kernel_density
+from pedigibbs.analysis.matrices import Matrices
 from pedigibbs.analysis.run import Run
 from pedigibbs.errors import InputError
 from pedigibbs.model.beliefs import Belief, bartlett, from_bartlett
@@ -24,11 +25,10 @@ def recursive_priors(run: Run) -> Table:
     posterior mean and variance. The prior's mode is rebuilt from the modes of those variances and of the
     slopes, so it is positive definite whatever they are.
     """
-    covariances = run.matrices("covariance")
+    matrices = Matrices.of(run.info, run.tree)
 
     def carried(belief: Belief) -> Table:
-        draws = belief.block.cut(covariances[belief.block.matrix])
-        draws, size = draws.reshape(-1, *draws.shape[2:]), len(belief.block.members)
+        draws, size = belief.block.cut(matrices.covariances[belief.block.matrix]), len(belief.block.members)
         if not varies(draws[:, 0, 0]):
             raise InputError(
                 "The run has too few distinct draws to make a prior from. Add draws with `pedigibbs resume`."
@@ -47,16 +47,16 @@ def recursive_priors(run: Run) -> Table:
         value = _rounded(mode * (df[0] + 2) / df[0])[0][0]
         table = {"family": "scaled_inverse_chi_square", "df": round(df[0], 2), "value": value}
         if belief.table.family == "dirichlet_process":
-            return {"family": belief.table.family, **_precision(run, belief), "base": table}
+            return {"family": belief.table.family, **_precision(run, matrices.layout, belief), "base": table}
         return table | ({"max_ratio": belief.table.max_ratio} if belief.table.max_ratio else {})
 
-    return _tables(run.beliefs, run.layout, carried)
+    return _tables(matrices.beliefs, matrices.layout, carried)
 
 
-def _precision(run: Run, belief: Belief) -> Table:
+def _precision(run: Run, layout: Layout, belief: Belief) -> Table:
     if belief.table.precision:
         return {"precision": belief.table.precision}
-    draws = run.draws[f"precision({run.layout.effects(belief.block.matrix)[0]})"]
+    draws = run.draws[f"precision({layout.effects(belief.block.matrix)[0]})"]
     return {
         "precision_shape": float(f"{draws.mean() ** 2 / draws.var():.4g}"),
         "precision_rate": float(f"{draws.mean() / draws.var():.4g}"),

@@ -3,87 +3,39 @@
 from collections.abc import Sequence
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pedigibbs.analysis.describe import prior_draws
+from pedigibbs.analysis.figures import BLUE, MUTED, ORANGE, PALETTE, panels
+from pedigibbs.analysis.matrices import Matrices
 from pedigibbs.analysis.run import Run
+from pedigibbs.analysis.summary import main_parameters
 from pedigibbs.errors import InputError, suggestion
 from pedigibbs.model.functionals import cohort_name
+from pedigibbs.model.layout import Layout
 from pedigibbs.runs.diagnostics import autocorrelation, varies
 
 __all__ = ["correlograms", "densities", "traces", "trend"]
 
-INK, MUTED, BLUE, ORANGE = "#1f2933", "#8793a1", "#1d5fa8", "#c8611a"
-PALETTE = (BLUE, ORANGE, "#2b8a5e", "#8d4fa8", "#b3364b", "#1790a3", "#8a7a1c", "#5a6673")
 _MOST_PANELS = 8
 _TRACE_POINTS, _TRACED_CHAINS = 250, 4
-
-
-def panels(
-    titles: Sequence[str], columns: int = 4, height: float = 1.85, footer: float = 0
-) -> tuple[Figure, list[Axes]]:
-    """A grid of plain axes. Margins are fixed, since automatic layout would double the time to draw."""
-    columns = min(columns, max(len(titles), 1))
-    rows = -(-len(titles) // columns) or 1
-    width, total = 10 if columns > 2 else 5 * columns, rows * height + footer
-    figure = Figure(figsize=(width, total))
-    margins = {
-        "left": 0.55 / width,
-        "right": 1 - 0.15 / width,
-        "top": 1 - 0.3 / total,
-        "bottom": (0.3 + footer) / total,
-    }
-    grid = figure.add_gridspec(rows, columns, hspace=0.68 / (height - 0.68), wspace=0.06 * columns, **margins)
-    axes = [figure.add_subplot(grid[index]) for index in range(len(titles))]
-    for panel, title in zip(axes, titles, strict=True):
-        size = float(np.clip(128 * width / columns / max(len(title), 1) / 1.13, 6, 9))
-        panel.set_title(title, loc="left", y=1.02, fontsize=size, color=INK, parse_math=False)
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.spines[["left", "bottom"]].set_color(MUTED)
-        panel.tick_params(labelsize=8, length=2.5, color=MUTED, labelcolor=INK)
-        for axis in (panel.xaxis, panel.yaxis):
-            axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 5, 10]))
-            axis.get_offset_text().set_fontsize(7)
-    return figure, axes
-
-
-def main_parameters(run: Run) -> list[str]:
-    """What a breeder asks first: heritabilities, genetic correlations, response and contrasts, then variances."""
-    starts = (
-        "h2(",
-        "m2(",
-        "cor(direct",
-        "cor(sire",
-        "response(",
-        "contrast(",
-        "precision(",
-        "df(",
-        "share(",
-        "var(",
-        "cor(",
-    )
-    names = [name for start in starts for name in run.draws if name.startswith(start) and varies(run.draws[name])]
-    return (
-        list(dict.fromkeys(names))[:_MOST_PANELS]
-        or [name for name in run.draws if varies(run.draws[name])][:_MOST_PANELS]
-    )
 
 
 def _chosen(run: Run, parameters: Sequence[str] | None) -> list[str]:
     for name in (name for name in parameters or () if name not in run.draws):
         raise InputError(f"There is no parameter {name!r}. {suggestion(name, run.draws)}")
-    return list(parameters or main_parameters(run))
+    return list(parameters or main_parameters(run.draws))
 
 
 def densities(run: Run, parameters: Sequence[str] | None = None) -> Figure:
     """Prior against posterior. A panel is marked where its posterior is a kernel estimate."""
     names = list(
-        parameters or main_parameters(run) + [name for name in run.predictive if run.predictive[name].size > 1]
+        parameters or main_parameters(run.draws) + [name for name in run.predictive if run.predictive[name].size > 1]
     )
     figure, axes = panels(names)
-    priors = prior_draws(run.beliefs, run.layout)
+    matrices = Matrices.of(run.info, run.tree)
+    priors = prior_draws(matrices.beliefs, matrices.layout)
     for panel, name in zip(axes, names, strict=True):
         found = run.density(name)
         panel.fill_between(found.grid, found.density, color=BLUE, alpha=0.18, linewidth=0)
@@ -141,7 +93,7 @@ def trend(run: Run) -> Figure:
     cohorts = run.info["response"]["cohorts"]["cohort"]
     if not cohorts:
         raise InputError("This run has no cohorts. Name a column in [response], and fit again.")
-    effects = run.layout.effects(0)[:_MOST_PANELS]
+    effects = Layout.from_json(run.info["layout"]).effects(0)[:_MOST_PANELS]
     figure, axes = panels(effects, columns=2, height=2.7)
     table = run.response.set_index("parameter")
     for panel, effect in zip(axes, effects, strict=True):

@@ -6,6 +6,7 @@ from typing import Any
 from pedigibbs.analysis import plots
 from pedigibbs.analysis.pages import page
 from pedigibbs.analysis.run import Run
+from pedigibbs.analysis.summary import main_parameters
 from pedigibbs.runs.diagnostics import RHAT_LIMIT
 
 _BEST_ANIMALS, _MOST_RANKINGS, _MOST_ROWS, _MOST_CARDS = 10, 8, 120, 4
@@ -30,14 +31,14 @@ def render(run: Run) -> str:
     rows = {row["parameter"]: row | _in_words(row["parameter"]) for row in run.summary.to_dict("records")}
     response = [row | _in_words(row["parameter"]) for row in run.response.to_dict("records")]
     listed = [row for name, row in rows.items() if not name.startswith("cohort_mean(")]
-    main, long_enough = plots.main_parameters(run), run.info["draws"] >= 8
+    main, long_enough = main_parameters(run.draws), run.info["draws"] >= 8
     rankings = [
         {"effect": f"{effect}.{trait}", "rows": animals.nlargest(_BEST_ANIMALS, "mean").to_dict("records")}
         for (effect, trait), animals in run.breeding_values.groupby(["effect", "trait"], sort=False)
     ]
     return page(
         "run.html",
-        title=", ".join(run.layout.traits),
+        title=", ".join(run.config.traits),
         run=run,
         info=run.info,
         target=run.config.sampler.target_ess,

@@ -9,12 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.analysis import summary
-from pedigibbs.analysis.densities import Density, kernel_density, normal_mixture, variance_densities
+from pedigibbs.analysis.densities import Density, is_smooth, kernel_density, normal_mixture
+from pedigibbs.analysis.matrices import Matrices
 from pedigibbs.analysis.tree import parameters_of
 from pedigibbs.errors import InputError, suggestion
 from pedigibbs.inputs.config import Config
-from pedigibbs.model.beliefs import Belief, read_beliefs
-from pedigibbs.model.layout import Layout
 from pedigibbs.runs.diagnostics import RHAT_LIMIT, varies
 
 if TYPE_CHECKING:
@@ -104,16 +103,12 @@ class Run:
             name for name, draws in self._reported.items() if varies(draws) and not name.startswith("cohort_mean(")
         ]
         found = [(name, self.density(name, "kernel")) for name in [*names[:_MOST_DENSITIES], *self.predictive]]
-        found += [(name, density) for name, density in self._conditionals.items()]
+        columns = ["parameter", "method", "value", "density", "mode"]
         parts = [
-            pd.DataFrame({"parameter": name, "method": d.method, "value": d.grid, "density": d.density, "mode": d.mode})
-            for name, d in found
+            pd.DataFrame(dict(zip(columns, (name, one.method, one.grid, one.density, one.mode), strict=True)))
+            for name, one in [*found, *self._conditionals.items()]
         ]
-        return (
-            pd.concat(parts, ignore_index=True)
-            if parts
-            else pd.DataFrame(columns=["parameter", "method", "value", "density", "mode"])
-        )
+        return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame(columns=columns)
 
     def density(self, parameter: str, method: str | None = None) -> Density:
         """A posterior density, by the method "kernel" or "conditional".
@@ -129,25 +124,11 @@ class Run:
         if not varies(draws[parameter]):
             raise InputError(f"{parameter} is held constant, so it has no density.")
         found = self._conditionals.get(parameter) if method != "kernel" else None
-        if found and (method or found.smooth):
+        if found and (method or is_smooth(found)):
             return found
         if method == "conditional":
             raise InputError(f"{parameter} has no conditional density in this run. Use the kernel estimate.")
         return kernel_density(draws[parameter])
-
-    @cached_property
-    def layout(self) -> Layout:
-        """The rows of each covariance matrix."""
-        return Layout.from_json(self.info["layout"])
-
-    @cached_property
-    def beliefs(self) -> list[Belief]:
-        """The blocks of the covariance matrices, with their priors."""
-        return read_beliefs(self.config.priors, self.layout)
-
-    def matrices(self, kind: str) -> list[np.ndarray]:
-        """The "covariance" or the "scatter" matrices in the user's units, (chains, draws, k, k)."""
-        return [self.tree["conditionals"][f"{kind}_{index}"].to_numpy() for index in range(len(self.layout.matrices))]
 
     @cached_property
     def predictive(self) -> dict[str, np.ndarray]:
@@ -157,24 +138,7 @@ class Run:
 
     @cached_property
     def _conditionals(self) -> dict[str, Density]:
-        layout, blocks, found = self.layout, [belief.block for belief in self.beliefs], dict[str, Density]()
-        covariances, scatters = (
-            [
-                (matrix / layout.units(index)).reshape(-1, *matrix.shape[2:])
-                for index, matrix in enumerate(self.matrices(kind))
-            ]
-            for kind in ("covariance", "scatter")
-        )
-        for belief, count in zip(self.beliefs, self.info["block_counts"], strict=True):
-            block = belief.block
-            if block.free and belief.table.family != "dirichlet_process" and len(block.members) <= 8:
-                is_residual = block.matrix == len(scatters) - 1
-                others = [
-                    other for other in blocks if is_residual and other.prior.is_ratio and other.trait in block.members
-                ]
-                for row in block.members:
-                    found |= variance_densities(layout, block, row, covariances, scatters[block.matrix], count, others)
-        group = self.tree["conditionals"]
+        found, group = Matrices.of(self.info, self.tree).densities(), self.tree["conditionals"]
         if "mean" in group:
             for index, name in enumerate(group["functional"].to_numpy().tolist()):
                 if varies(self.draws[name]):

@@ -87,7 +87,7 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
             f"{'REML' if solved else 'The iteration for BLUP'} stopped short of convergence. "
             "The model may be too rich for the data."
         )
-    estimates = {name: float(value) for name, value in layout.parameters(model.blocks, covariances).items()}
+    estimates = {name: float(value) for name, value in problem.parameters(covariances).items()}
     estimates |= dict(zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True))
     sd = np.full(len(flat), np.nan)
     if marginal:
@@ -142,7 +142,7 @@ def _reml(
     problem: Problem, marginal: Marginal, notes: list[str]
 ) -> tuple[Covariances, dict[str, float], dict[str, Any]]:
     """The estimates, and each parameter's standard error from the observed information by the delta method."""
-    model, layout, size = marginal.model, problem.layout, dimension(problem.model)
+    model, size = marginal.model, dimension(problem.model)
     surface = Surface(_restricted_likelihood, marginal, size, exact=True)
     position, converged = maximise(surface, to_position(model, problem.neutral), tolerance=1e-9)
     steps = 1e-4 * np.eye(size)
@@ -152,7 +152,7 @@ def _reml(
     values, vectors = np.linalg.eigh(surface.curvature(position, steps))
     root = vectors[:, values > _BOUNDARY] / np.sqrt(values[values > _BOUNDARY])
     errors, on_boundary = {}, []
-    for name, draws in layout.parameters(model.blocks, covariances).items():
+    for name, draws in problem.parameters(covariances).items():
         slopes = (draws[1 : size + 1] - draws[size + 1 :]) / 2e-4
         errors[name] = float(np.linalg.norm(slopes @ root))
         if np.linalg.norm(slopes @ vectors[:, values <= _BOUNDARY]) > 0.5 * np.linalg.norm(slopes):

@@ -1,6 +1,6 @@
 """Summaries of posterior draws."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
@@ -23,6 +23,20 @@ COLUMNS = [
 ]
 INTERVAL = 0.95
 LAGS = (1, 2, 5, 10, 20, 50, 100, 200, 500)
+_ASKED_FIRST = ("h2(", "m2(", "cor(direct", "cor(sire", "response(", "contrast(", "precision(", "df(")
+_ASKED_NEXT = ("share(", "var(", "cor(")
+
+
+def in_order_of_interest(names: Collection[str]) -> list[str]:
+    """What a breeder asks first: heritabilities, genetic correlations, response and contrasts, then variances."""
+    starts = (*_ASKED_FIRST, *_ASKED_NEXT)
+    return list(dict.fromkeys(name for start in starts for name in names if name.startswith(start)))
+
+
+def main_parameters(parameters: Mapping[str, np.ndarray], most: int = 8) -> list[str]:
+    """The parameters to show unasked, of those that vary."""
+    varying = [name for name, draws in parameters.items() if varies(draws)]
+    return (in_order_of_interest(varying) or varying)[:most]
 
 
 def summarise(parameters: Mapping[str, np.ndarray], superchains: int | None = None) -> pd.DataFrame:

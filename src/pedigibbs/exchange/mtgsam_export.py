@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pedigibbs.analysis.matrices import Matrices
 from pedigibbs.analysis.run import Run
 from pedigibbs.inputs.config import Config
 from pedigibbs.model.priors import InverseWishart
@@ -43,7 +44,7 @@ class _Section(NamedTuple):
 
 def export_mtgsam(run: Run, notes: list[str]) -> dict[str, bytes]:
     """The three files. Each draw is one record of little-endian doubles, and the chains follow one another."""
-    sections = _covariances(run, notes)
+    sections = _covariances(Matrices.of(run.info, run.tree), notes)
     if contrasts := [name for name in run.draws if name.startswith("contrast(")]:
         single = [f"contrast({name})" for name, parts in run.config.contrasts.items() if len(parts) == 1]
         sections.append(_normal(run, "CONTRASTS", {name: run.draws[name] for name in contrasts}, single))
@@ -84,19 +85,15 @@ def _line(*cells: object) -> str:
     return "".join(f"{cell!s:>8}" for cell in cells[:-1]) + f"  {cells[-1]}"
 
 
-def _covariances(run: Run, notes: list[str]) -> list[_Section]:
-    layout, sections = run.layout, list[_Section]()
-    covariances, scatters = (
-        [matrix.reshape(-1, *matrix.shape[2:]) for matrix in run.matrices(kind)] for kind in ("covariance", "scatter")
-    )
-    for belief, count in sorted(
-        zip(run.beliefs, run.info["block_counts"], strict=True), key=lambda pair: pair[0].block.matrix
-    ):
+def _covariances(matrices: Matrices, notes: list[str]) -> list[_Section]:
+    layout, sections = matrices.layout, list[_Section]()
+    blocks = zip(matrices.beliefs, matrices.counts, strict=True)
+    for belief, count in sorted(blocks, key=lambda pair: pair[0].block.matrix):
         block, prior, kind = belief.block, belief.block.prior, layout.matrices[belief.block.matrix].key[0]
         columns, rows = np.triu_indices(len(block.members))
-        drawn = block.cut(covariances[block.matrix])
+        drawn = block.cut(matrices.covariances[block.matrix])
         scale, shape = np.zeros_like(drawn), -1.0
-        bounded_by_it = kind == "residual" and any(other.block.prior.is_ratio for other in run.beliefs)
+        bounded_by_it = kind == "residual" and any(other.block.prior.is_ratio for other in matrices.beliefs)
         if (
             isinstance(prior, InverseWishart)
             and len(prior.sizes) == 1
@@ -105,7 +102,7 @@ def _covariances(run: Run, notes: list[str]) -> list[_Section]:
         ):
             # The manual's scale parameter is the inverse of the sums of squares and the prior's part.
             scale = np.linalg.inv(
-                block.cut(scatters[block.matrix]) + prior.scales[0] * block.cut(layout.units(block.matrix))
+                block.cut(matrices.scatters[block.matrix]) + prior.scales[0] * block.cut(layout.units(block.matrix))
             )
             shape = count + float(prior.df[0])
         elif block.free:

@@ -6,6 +6,21 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+__all__ = [
+    "Config",
+    "Coupling",
+    "Data",
+    "Format",
+    "Output",
+    "Prior",
+    "Priors",
+    "Residuals",
+    "Response",
+    "Sampler",
+    "Selection",
+    "Trait",
+]
+
 
 def _as_list(value: Any) -> Any:
     value = value.tolist() if hasattr(value, "tolist") else value

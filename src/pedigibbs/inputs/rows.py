@@ -107,24 +107,35 @@ def _workbook(data: bytes, path: Path, sheet: str | None, key: str) -> Rows:
     import openpyxl
 
     try:
-        book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+        book, as_typed = (
+            openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=values) for values in (True, False)
+        )
     except (KeyError, OSError, ValueError, zipfile.BadZipFile):
         raise InputError(f"{path}: this archive is no .xlsx workbook. Save it as .xlsx or as CSV.") from None
-    sheets = {}
-    for page in book.worksheets:
-        if sheet in (None, page.title):
-            rows = Rows([], [])
-            page.reset_dimensions()
-            for number, values in enumerate(page.iter_rows(values_only=True), 1):
-                _append(rows, [_as_text(value) for value in values], number)
-            if rows.cells:
-                width = max(map(len, rows.cells))
-                sheets[page.title] = Rows([row + [""] * (width - len(row)) for row in rows.cells], rows.lines)
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"{path}: there is no sheet {sheet!r}. {suggestion(sheet, book.sheetnames)}")
+    pages = (page for page in book.worksheets if sheet in (None, page.title))
+    sheets = {page.title: rows for page in pages if (rows := _sheet(page, as_typed[page.title], path)).cells}
     if len(sheets) > 1:
         raise InputError(f"{path}: several sheets hold data ({listing(sheets)}). Name one in {key}.sheet.")
     return next(iter(sheets.values()), Rows([], []))
+
+
+def _sheet(page: Any, as_typed: Any, path: Path) -> Rows:
+    """A sheet's values. A program that writes formulas may leave out their results, which would pass for blanks."""
+    rows = Rows([], [])
+    page.reset_dimensions()
+    as_typed.reset_dimensions()
+    for number, (cells, typed) in enumerate(zip(page.iter_rows(), as_typed.iter_rows(), strict=True), 1):
+        for cell, formula in zip(cells, typed, strict=True):
+            if formula.data_type == "f" and cell.value is None and cell.data_type != "str":
+                raise InputError(
+                    f"{path}, cell {formula.coordinate}: this formula has no stored result. "
+                    "Open the workbook in a spreadsheet program, and save it."
+                )
+        _append(rows, [_as_text(cell.value) for cell in cells], number)
+    width = max(map(len, rows.cells), default=0)
+    return Rows([row + [""] * (width - len(row)) for row in rows.cells], rows.lines)
 
 
 def _parquet(data: bytes, path: Path) -> pd.DataFrame:

@@ -1,5 +1,6 @@
 """From a config to a `Problem`: the model that kernels see, with the labels that users see."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import combinations
@@ -43,6 +44,10 @@ class Problem:
     def neutral(self) -> Covariances:
         """Covariances to start from, which owe nothing to a prior's guess."""
         return central_values(self.beliefs, self.layout, neutral=True)
+
+    def parameters(self, covariances: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
+        """Every reported function of the covariances, in the user's units. They may have any leading axes."""
+        return self.layout.parameters(self.model.blocks, covariances)
 
     @property
     def log_jacobian(self) -> float:

@@ -7,6 +7,7 @@ import importlib
 import math
 import time
 from collections.abc import Callable
+from concurrent.futures import wait
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,32 +82,31 @@ def drive(engine: Engine, progress: Progress, hooks: Hooks, total_draws: int | N
 
 
 def _get_ready(engine: Engine, progress: Progress, hooks: Hooks) -> object:
-    """Compile, tune meanwhile, and give the states from which to go on."""
-    began = time.perf_counter()
+    """Compile, tune and start meanwhile, and give the states from which to go on."""
+    began, compiled_at = time.perf_counter(), []
     hooks.show("compiling", 0, 0)
     engine.adopt(progress.tuned)
-    states = engine.start()
-    progress.seconds["setup"] += time.perf_counter() - began
-    began, compiled_at = time.perf_counter(), []
-    for future in engine.compile(states).values():
+    compiling = engine.compile()
+    for future in compiling:
         future.add_done_callback(lambda _: compiled_at.append(time.perf_counter()))
     if progress.states:
-        states = from_named_leaves(states, progress.states, "states")
+        states = from_named_leaves(engine.blank(1), progress.states, "states")
     else:
         progress.tuned = from_all_hosts(engine.tune())[0]
-        engine.adopt(progress.tuned)
-        states = engine.start() if progress.tuned else states
+        if progress.tuned:
+            engine.adopt(progress.tuned)
+            compiling = engine.compile()
+        states = engine.start()
         progress.states, progress.sums = named_leaves({"states": states}), engine.empty_sums()
         progress.goal = _first_warmup(engine)
     for module in _NEEDED_LATER + _NEEDED_BY_REPORT * bool(hooks.save and engine.problem.config.output.report):
-        if not all(future.done() for future in engine.compile(states).values()):
+        if not all(future.done() for future in compiling):
             importlib.import_module(module)
-    for future in engine.compile(states).values():
-        future.result()
+    wait(compiling)
     ready_at = time.perf_counter()
-    compiling = max(compiled_at, default=ready_at) - began
-    progress.seconds["compile"] += compiling
-    progress.seconds["warmup"] += max(ready_at - began - compiling, 0)
+    compile_seconds = max(compiled_at, default=ready_at) - began
+    progress.seconds["compile"] += compile_seconds
+    progress.seconds["warmup"] += max(ready_at - began - compile_seconds, 0)
     return states
 
 

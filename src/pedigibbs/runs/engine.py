@@ -1,22 +1,24 @@
 """A kernel made ready for one problem: planned, compiled, and run in batches on every worker."""
 
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cached_property
 from queue import SimpleQueue
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from pedigibbs.kernels import collapsed, gibbs
+from pedigibbs.kernels.collapsed import round as collapsed
 from pedigibbs.kernels.collapsed import tuning
 from pedigibbs.kernels.collapsed.marginal import marginalise
+from pedigibbs.kernels.gibbs import prepare
+from pedigibbs.kernels.gibbs import round as gibbs
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.compiling import compile_soon, on_device
 from pedigibbs.numerics.sparse import Triplets
-from pedigibbs.numerics.trees import Shapes, cast, from_named_leaves, named_leaves, pad_to, shapes_of, unpadded
+from pedigibbs.numerics.trees import Shapes, cast, from_named_leaves, named_leaves, pad_to, shapes_of, stack, unpadded
 from pedigibbs.runs import resources
 from pedigibbs.runs.chains import Loop, Span, advance
 from pedigibbs.runs.choice import Choice
@@ -35,6 +37,14 @@ class Leg:
     kept: bool
 
 
+class _Placed(NamedTuple):
+    """What one device holds: the plan, the traced functions of the effects, and the compiled loop."""
+
+    plan: Any
+    basis: Triplets
+    advance: Future[Any]
+
+
 class Engine:
     """Runs legs of all chains of a problem. `room` gives shapes to pad to, so that replicates share a compilation."""
 
@@ -44,7 +54,7 @@ class Engine:
         footprint = resources.Footprint.of(problem, choice.order.memory if choice.order else 0)
         self.batch = batch or resources.batch_size(problem, footprint, choice.kernel)
         if self.kernel is gibbs:
-            self._unpadded: Any = gibbs.prepare(problem.model, self.settings.interweave)
+            self._unpadded: Any = prepare(problem.model, self.settings.interweave)
         else:
             self._unpadded = tuning.untuned(marginalise(problem.model, choice.order))
         self.plan = self._fitted("plan", self._unpadded)
@@ -55,6 +65,7 @@ class Engine:
         basis = Triplets.of(problem.functionals.basis)
         self._basis = self._fitted("basis", replace(basis, columns=self._real[basis.columns]))
         self.loop = self._loop()
+        self._placed: dict[Any, _Placed] = {}
 
     def _fitted(self, name: str, tree: Any) -> Any:
         return cast(
@@ -63,21 +74,27 @@ class Engine:
 
     def shapes(self) -> Shapes:
         """This problem's part in a `room`."""
-        one_chain = jax.tree.map(lambda leaf: leaf[:1], self.start())
-        table = shapes_of({self.choice.kernel: {"plan": self.plan, "basis": self._basis, "states": one_chain}})
-        return {path: shape for path, shape in table.items() if "/blocks/" not in path}
+        return shapes_of({self.choice.kernel: {"plan": self.plan, "basis": self._basis, "states": self.blank(1)}})
 
     def _loop(self) -> Loop:
+        """How often the host looks at all effects, and how many looks one call gathers."""
         settings, size = self.settings, self.problem.model.size
-        rounds = (
-            1 if self.kernel is collapsed else 10 if conditioned_rows(self.problem) else 20 if size > 500_000 else 32
-        )
+        if self.kernel is collapsed:
+            rounds = 1
+        elif conditioned_rows(self.problem):
+            rounds = 10
+        else:
+            rounds = 20 if size > 500_000 else 32
         gap = rounds // settings.thin
         if settings.draws:  # A short run is looked at about 1,000 times, unless each look costs more than a round.
             gap = min(gap, settings.draws, max(settings.draws * settings.chains // 1000, size // 5000))
         gap = max(gap, 1)
         looks = int(np.clip(400_000 // (2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)), 1, 16))
         return Loop(self.kernel.step, gap * looks, gap, self.problem.functionals.basis.shape[0])
+
+    def blank(self, chains: int) -> Any:
+        """States that have the right shapes, and cost nothing to make."""
+        return self._fitted("states", stack([self.kernel.blank(self._unpadded, self.problem.neutral)] * chains))
 
     def start(self) -> Any:
         """The first state of every chain. The chains of a superchain share theirs."""
@@ -104,25 +121,20 @@ class Engine:
             proposal = from_named_leaves(self.plan.proposal, dict(tuned), "tuned/proposal")
             changes = {"proposal": proposal, "nuts": bool(tuned["tuned/nuts"]), "adaptation": tuned["tuned/adaptation"]}
             self.plan, self._unpadded = replace(self.plan, **changes), replace(self._unpadded, **changes)
-            self.__dict__.pop("_placed", None)
-
-    @cached_property
-    def _placed(self) -> dict[Any, tuple[Any, Triplets]]:
-        return {device: on_device((self.plan, self._basis), device) for device in dict.fromkeys(resources.workers())}
 
     @cached_property
     def looks(self) -> Looks:
         """The reader of whole draws."""
         return Looks(self.problem)
 
-    def compile(self, states: Any) -> dict[Any, Any]:
-        """Start compiling for each device. Returns their futures."""
-        batch, zero = jax.tree.map(lambda leaf: leaf[: self.batch], states), np.int32(0)
-        rest = np.zeros(self.batch, np.int32), Span(zero, zero, zero, zero, zero)
-        return {
-            device: compile_soon(advance, *placed, on_device(batch, device), *rest, options=(self.loop,))
-            for device, placed in self._placed.items()
-        }
+    def compile(self) -> list[Future[Any]]:
+        """Copy the plan as it now is to each device, and start compiling there. This comes before `run`."""
+        rest = np.zeros(self.batch, np.int32), Span(*np.zeros(5, np.int32))
+        for device in set(resources.workers()):
+            plan, basis, states = on_device((self.plan, self._basis, self.blank(self.batch)), device)
+            compiling = compile_soon(advance, plan, basis, states, *rest, options=(self.loop,))
+            self._placed[device] = _Placed(plan, basis, compiling)
+        return [placed.advance for placed in self._placed.values()]
 
     def empty_sums(self) -> Arrays:
         """Running sums before any draw, with a row for each batch."""
@@ -133,7 +145,7 @@ class Engine:
 
     def run(self, states: Any, sums: Arrays, leg: Leg) -> tuple[Any, Arrays, Arrays]:
         """Advance every chain. Returns their states, the new sums and the leg's traces, (chains, draws, …)."""
-        functions, idle = self.compile(states), SimpleQueue[Any]()
+        idle = SimpleQueue[Any]()
         for device in resources.workers():
             idle.put(device)
         looks = self.looks if leg.kept else None
@@ -143,9 +155,7 @@ class Engine:
             try:
                 own = on_device(jax.tree.map(lambda leaf: leaf[chains], states), device)
                 totals = {name: rows[index].copy() for name, rows in sums.items()}
-                return self._run_batch(
-                    functions[device].result(), self._placed[device], own, chains, totals, leg, looks
-                )
+                return self._run_batch(self._placed[device], own, chains, totals, leg, looks)
             finally:
                 idle.put(device)
 
@@ -160,14 +170,7 @@ class Engine:
         return _joined(new_states, np.concatenate), _joined(new_sums, np.stack), _joined(traces, np.concatenate)
 
     def _run_batch(
-        self,
-        function: Any,
-        placed: tuple[Any, Triplets],
-        states: Any,
-        chains: np.ndarray,
-        sums: Arrays,
-        leg: Leg,
-        looks: Looks | None,
+        self, placed: _Placed, states: Any, chains: np.ndarray, sums: Arrays, leg: Leg, looks: Looks | None
     ) -> tuple[Any, Arrays, Arrays]:
         loop, pieces, done = self.loop, [], 0
         while done < leg.draws:
@@ -176,7 +179,7 @@ class Engine:
             span = Span(
                 *np.array([self.settings.seed, leg.first_round + done * leg.thin, count, leg.thin, offset], np.int32)
             )
-            states, recorded = function(*placed, states, chains, span)
+            states, recorded = placed.advance.result()(placed.plan, placed.basis, states, chains, span)
             traces = {name: np.asarray(rows) for name, rows in recorded.traces.items()}
             piece = {name: rows[:, offset : offset + count].copy() for name, rows in traces.items()}
             if looks:

@@ -4,8 +4,10 @@ import hashlib
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ from filelock import FileLock, Timeout
 from pedigibbs.errors import InputError, listing
 from pedigibbs.inputs.config import Config, Format
 from pedigibbs.inputs.rows import frame_as_text
-from pedigibbs.runs.files import replacing
+from pedigibbs.runs.files import replacing, write_json
 
 FORMAT = 1
 RUN_FILES = (
@@ -34,20 +36,51 @@ RUN_FILES = (
 )
 
 
-def refuse_overwrite(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Any] = ()) -> None:
-    """Refuse a folder that already holds one of the named outputs. Even `force` never replaces an input."""
-    if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
-        raise InputError(f"{folder} is a file, or inside one. Name a folder.")
-    present = [folder / name for name in names if (folder / name).exists()]
-    for source in (Path(source).resolve() for source in inputs if isinstance(source, str | os.PathLike)):
-        if any(source.is_relative_to(path.resolve()) for path in present):
-            raise InputError(f"Writing to {folder} would replace the input {source.name}. Choose another folder.")
-    if present and not force:
-        advice = f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
-        raise InputError(
-            f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, "
-            f"{advice}or add --force."
-        )
+@dataclass(frozen=True)
+class Destination:
+    """A folder and the outputs that a command will write there. Even `force` never replaces one of the `inputs`."""
+
+    folder: Path
+    names: Sequence[str]
+    force: bool
+    inputs: Sequence[Any] = ()
+
+    @staticmethod
+    def of(out: str | Path | None, names: Sequence[str], force: bool, inputs: Sequence[Any]) -> "Destination | None":
+        """Where to write, if anywhere. A folder that is taken is refused at once, before any long work."""
+        if out is None:
+            return None
+        destination = Destination(Path(out), names, force, inputs)
+        destination.refuse_overwrite()
+        return destination
+
+    def refuse_overwrite(self) -> None:
+        """Refuse a folder that already holds one of the outputs."""
+        folder = self.folder
+        if any(path.exists() and not path.is_dir() for path in (folder, *folder.parents)):
+            raise InputError(f"{folder} is a file, or inside one. Name a folder.")
+        present = [folder / name for name in self.names if (folder / name).exists()]
+        for source in (Path(source).resolve() for source in self.inputs if isinstance(source, str | os.PathLike)):
+            if any(source.is_relative_to(path.resolve()) for path in present):
+                raise InputError(f"Writing to {folder} would replace the input {source.name}. Choose another folder.")
+        if present and not self.force:
+            advice = f"continue it with `pedigibbs resume {folder}`, " if (folder / "checkpoints").exists() else ""
+            raise InputError(
+                f"{folder} already holds {listing(path.name for path in present)}. Choose another folder, "
+                f"{advice}or add --force."
+            )
+
+    @contextmanager
+    def claimed(self) -> Iterator[Path]:
+        """Lock the folder, and remove earlier outputs of the same names. Other files stay."""
+        with locked(self.folder):
+            self.refuse_overwrite()
+            for path in (self.folder / name for name in self.names):
+                if path.is_dir() and not path.is_symlink():
+                    shutil.rmtree(path)
+                else:
+                    path.unlink(missing_ok=True)
+            yield self.folder
 
 
 @contextmanager
@@ -65,19 +98,6 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         lock.release()
-
-
-@contextmanager
-def claimed(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Any] = ()) -> Iterator[None]:
-    """Lock a folder for new outputs, and remove earlier ones of the same names. Other files stay."""
-    with locked(folder):
-        refuse_overwrite(folder, names, force, inputs)
-        for path in (folder / name for name in names):
-            if path.is_dir() and not path.is_symlink():
-                shutil.rmtree(path)
-            else:
-                path.unlink(missing_ok=True)
-        yield
 
 
 def read_info(folder: Path) -> dict[str, Any]:
@@ -113,10 +133,7 @@ def provenance(config: Config, folder: Path | None) -> dict[str, Any]:
             config = config.with_data(**{role: f"frames/{path.name}", f"{role}_format": form})
         else:
             continue
-        inputs[role] = {
-            "sha256": _digest(path),
-            "from_run": os.path.relpath(path, folder.resolve()) if folder else None,
-        }
+        inputs[role] = {"sha256": digest(path), "from_run": os.path.relpath(path, folder.resolve()) if folder else None}
     device = jax.local_devices()[0]
     return {
         "format": FORMAT,
@@ -132,6 +149,14 @@ def provenance(config: Config, folder: Path | None) -> dict[str, Any]:
     }
 
 
+def write_info(folder: Path, command: str, config: Config, results: dict[str, Any], began: float) -> dict[str, Any]:
+    """Write the `run.json` of a command that works in one go, and return it."""
+    ending = {"command": command, "finished": True, "seconds": {"total": time.perf_counter() - began}}
+    info = provenance(config, folder) | results | ending
+    write_json(folder / "run.json", info)
+    return info
+
+
 def versions() -> dict[str, str]:
     """The versions of the packages that decide a result."""
     return {name: version(name) for name in ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")}
@@ -145,13 +170,14 @@ def stored_config(folder: Path, info: dict[str, Any]) -> Config:
         found = [path for path in places if path.is_file()]
         if not found:
             raise InputError(f"{places[0]} is gone. The run needs it, unchanged, to go on.")
-        same = next((path for path in found if _digest(path) == stored["sha256"]), None)
+        same = next((path for path in found if digest(path) == stored["sha256"]), None)
         if same is None:
             raise InputError(f"{found[0]} has changed since the run began. Restore it, or fit again in a new folder.")
         config = config.with_data(**{role: str(same)})
     return config
 
 
-def _digest(path: Path) -> str:
+def digest(path: Path) -> str:
+    """A file's SHA-256."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -57,9 +57,7 @@ class Progress:
 def named_draws(problem: Problem, trace: Arrays) -> Arrays:
     """Every monitored parameter in the user's units, (chains, draws)."""
     layout, functionals = problem.layout, problem.functionals
-    named = layout.parameters(
-        problem.model.blocks, [trace[f"covariances/{index}"] for index in range(len(layout.matrices))]
-    )
+    named = problem.parameters([trace[f"covariances/{index}"] for index in range(len(layout.matrices))])
     if "parameters/df" in trace:
         named["df(residual)"] = trace["parameters/df"].astype(float)
     if process := problem.model.process:

@@ -65,7 +65,7 @@ class CouplingStudy:
 
     def plot(self) -> "Figure":
         """The share of pairs that are still apart, and the bound, by round."""
-        from pedigibbs.analysis.plots import BLUE, MUTED, ORANGE, panels
+        from pedigibbs.analysis.figures import BLUE, MUTED, ORANGE, panels
 
         limit = " (a lower limit: some pairs did not meet)" if self.info["unmet"] else ""
         figure, (apart, bound) = panels(

@@ -10,11 +10,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from pydantic import BaseModel
 
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.config import Config
 from pedigibbs.inputs.loading import Overrides, Source, beside, load_config, override, read_settings, validate
 from pedigibbs.inputs.studies import Programme, Sweep
+from pedigibbs.runs.folder import digest
 
 _SIMULATION = "simulation."
 _PATHS = ("data.records", "data.pedigree")
@@ -57,32 +59,35 @@ class Design:
     def config(self, task: Task, name: str, priors: Mapping[str, Any] | None = None) -> Config:
         """An analysis of a replicate, with a seed of its own and perhaps priors from an earlier analysis."""
         config = self.configs[task.cell][name]
-        seed = np.random.SeedSequence([self.sweep.seed, config.sampler.seed, task.cell, task.replicate]).generate_state(
-            1
-        )[0]
-        return load_config(config, {"sampler.seed": int(seed >> 1)} | ({} if priors is None else {"priors": priors}))
+        entropy = np.random.SeedSequence([self.sweep.seed, config.sampler.seed, task.cell, task.replicate])
+        seed = int(entropy.generate_state(1)[0] >> 1)
+        return load_config(config, {"sampler.seed": seed} | ({} if priors is None else {"priors": priors}))
+
+    def files(self) -> list[str]:
+        """The data files that any analysis reads."""
+        configs = (config for of_cell in self.configs for config in of_cell.values())
+        return sorted({path for config in configs for path in config.data.sources().values()})
 
     def fingerprint(self) -> str:
-        """A hash of all that decides a task's result. The executor and the number of replicates do not."""
-        files = sorted(
-            {
-                str(path)
-                for configs in self.configs
-                for config in configs.values()
-                for path in config.data.sources().values()
-            }
-        )
+        """A hash of all that decides a task's result. The executor and the number of replicates do not.
+
+        Keys at their defaults are left out, so that a release with new keys can finish an earlier one's sweep.
+        """
+
+        def given(settings: BaseModel | None, without: Any = None) -> Any:
+            return settings and settings.model_dump(mode="json", exclude=without, exclude_defaults=True)
+
+        digests, paths = {path: digest(Path(path)) for path in self.files()}, {"data": {"records", "pedigree"}}
+
+        def analysis(config: Config) -> list[Any]:
+            files = [digests[path] for path in config.data.sources().values()]
+            return [given(config, without=paths), list(config.traits), files]
+
         parts = [
-            self.sweep.model_dump(
-                mode="json",
-                include={"seed": True, "analyses": {"__all__": {"method", "priors_from", "prior_df", "prior_shift"}}},
-            ),
-            [
-                {name: config.with_data(records=None, pedigree=None).plain() for name, config in configs.items()}
-                for configs in self.configs
-            ],
-            [programme and programme.model_dump(mode="json") for programme in self.programmes],
-            [hashlib.sha256(Path(file).read_bytes()).hexdigest() for file in files],
+            self.sweep.seed,
+            {name: given(wish, without={"set"}) for name, wish in self.sweep.analyses.items()},
+            [{name: analysis(config) for name, config in of_cell.items()} for of_cell in self.configs],
+            [given(programme) for programme in self.programmes],
         ]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
@@ -137,10 +142,8 @@ def _dotted(settings: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping) and value and "family" not in value:
-            flat |= {
-                f"{key}.{inner}": item
-                for inner, item in _dotted({f'"{k}"' if "." in k else k: v for k, v in value.items()}).items()
-            }
+            quoted = {f'"{name}"' if "." in name else name: item for name, item in value.items()}
+            flat |= {f"{key}.{inner}": item for inner, item in _dotted(quoted).items()}
         else:
             flat[key] = value
     return flat

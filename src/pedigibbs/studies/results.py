@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pedigibbs.analysis.summary import LAGS
+from pedigibbs.analysis.summary import LAGS, in_order_of_interest
 from pedigibbs.studies.design import Design
 from pedigibbs.studies.tasks import failure_path, read_json, result_path
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MAIN = ("h2(", "m2(", "cor(direct", "response(", "contrast(", "var(")
 _MOST_PARAMETERS = 6
 
 
@@ -106,9 +105,7 @@ def render(result: SweepResult) -> str:
 
     summary = result.summary
     keys = list(summary.columns[: summary.columns.get_loc("parameter")])
-    names = [name for start in _MAIN for name in summary["parameter"].unique() if name.startswith(start)][
-        :_MOST_PARAMETERS
-    ]
+    names = in_order_of_interest(list(summary["parameter"].unique()))[:_MOST_PARAMETERS]
     shown = [*keys, "replicates", "truth", "mean", "bias", "spread", "sd", "coverage", "lag_10", "lag_200"]
     fits = result.estimates.drop_duplicates([*keys, "replicate"])
     return page(
@@ -129,7 +126,7 @@ def render(result: SweepResult) -> str:
 
 def _plot(result: SweepResult, keys: list[str], names: list[str], coverage: bool) -> "Figure":
     """A panel for each parameter, and a row in it for each analysis of each cell."""
-    from pedigibbs.analysis.plots import BLUE, INK, ORANGE, panels
+    from pedigibbs.analysis.figures import BLUE, INK, ORANGE, panels
 
     groups: list[Any] = list(result.summary[keys].drop_duplicates().itertuples(index=False, name=None))
     figure, axes = panels(names, columns=3, height=0.9 + 0.22 * len(groups))

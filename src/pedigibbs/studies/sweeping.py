@@ -1,12 +1,16 @@
 """Running a sweep's tasks until each has a result or a cause of failure."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from pathlib import Path
 
+from pedigibbs.errors import Stopped
 from pedigibbs.runs.files import write_json
+from pedigibbs.runs.signals import stop_requests
 from pedigibbs.studies.design import Design, Task
-from pedigibbs.studies.executors import Job, execute
-from pedigibbs.studies.tasks import analyse, common_rooms, failure_path, measure, result_path, shapes_path
+from pedigibbs.studies.executors import Job, Work, run_locally
+from pedigibbs.studies.slurm import run_on_slurm
+from pedigibbs.studies.tasks import add_rooms, analyse, failure_path, measure, read_rooms, result_path, shapes_path
 
 Show = Callable[[str, int, int], None]
 
@@ -25,37 +29,44 @@ def run_tasks(design: Design, root: Path, show: Show) -> None:
             if not (result_path(root, task, name).exists() or failure_path(root, task, name).exists())
         ]
 
-    # Padding changes which random numbers a chain takes, so the shapes are settled once and kept.
-    if not (root / "rooms.json").exists():
-        if design.sweep.replicates > 1 and design.sweep.simulation is not None:
-            _until_done("simulating", measure, lambda task: shapes_path(root, task).exists(), design, root, show)
-        write_json(root / "rooms.json", common_rooms(tasks, root))
-    for task, cause in _until_done("analysing", analyse, lambda task: not unfinished(task), design, root, show).items():
+    # Padding changes which random numbers a chain takes, so a replicate's shapes are settled once and kept.
+    settled = max((entry["replicates"] for entry in read_rooms(root)), default=0)
+    if new := [task for task in tasks if task.replicate >= settled]:
+        if design.sweep.replicates > settled + 1 and design.sweep.simulation is not None:
+            _Stage("simulating", measure, lambda task: shapes_path(root, task).exists()).run(new, design, root, show)
+        add_rooms(new, root)
+    analysing = _Stage("analysing", analyse, lambda task: not unfinished(task))
+    for task, cause in analysing.run(tasks, design, root, show).items():
         task.folder(root).mkdir(parents=True, exist_ok=True)
         for name in unfinished(task):
             write_json(failure_path(root, task, name), {"cause": cause})
 
 
-def _until_done(
-    stage: str,
-    work: Callable[[Design, Task, Path], None],
-    done: Callable[[Task], bool],
-    design: Design,
-    root: Path,
-    show: Show,
-) -> dict[Task, str | None]:
-    """Run the tasks that are not done, again if their process dies. Gives those that never ended, with the cause."""
-    tasks, settings = design.tasks(), design.sweep.executor
-    left: dict[Task, str | None] = dict.fromkeys(task for task in tasks if not done(task))
+@dataclass(frozen=True)
+class _Stage:
+    """Work to be done on tasks, and how to tell from a task's files that it has been."""
 
-    def tick() -> None:
-        show(stage, len(tasks) - sum(not done(task) for task in left), len(tasks))
+    name: str
+    work: Work
+    done: Callable[[Task], bool]
 
-    for attempt in range(settings.attempts):
-        # After a death, each task gets a job of its own, so that it cannot take others with it again.
-        waiting, size = list(left), 1 if attempt else settings.tasks_per_job
-        jobs = [Job(work, design, waiting[first : first + size], root) for first in range(0, len(waiting), size)]
-        tick()
-        causes = execute(jobs, settings, tick)
-        left = {task: cause for job, cause in zip(jobs, causes, strict=True) for task in job.tasks if not done(task)}
-    return left
+    def run(self, tasks: list[Task], design: Design, root: Path, show: Show) -> dict[Task, str | None]:
+        """Run the tasks that are not done, again if their process dies. Gives those that never ended, and why."""
+        settings = design.sweep.executor
+        execute = run_on_slurm if settings.kind == "slurm" else run_locally
+        left: dict[Task, str | None] = dict.fromkeys(task for task in tasks if not self.done(task))
+
+        def tick() -> None:
+            if stopping():
+                raise Stopped("Stopped. Run the same command again to finish the sweep.")
+            show(self.name, len(tasks) - sum(not self.done(task) for task in left), len(tasks))
+
+        with stop_requests() as stopping:
+            for attempt in range(settings.attempts):
+                # After a death, each task gets a job of its own, so that it cannot take others with it again.
+                waiting, size = list(left), 1 if attempt else settings.tasks_per_job
+                jobs = [Job(self.work, design, waiting[at : at + size], root) for at in range(0, len(waiting), size)]
+                tick()
+                ended = zip(jobs, execute(jobs, settings, tick), strict=True)
+                left = {task: cause for job, cause in ended for task in job.tasks if not self.done(task)}
+        return left

@@ -3,7 +3,7 @@
 import json
 import shutil
 import time
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -49,7 +49,7 @@ def read_json(path: Path) -> Any:
     return json.loads(path.read_text(encoding="utf-8"))
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=1)
 def _simulated(programme: str, replicate: int) -> Simulation:
     return simulate_programme(Programme.model_validate_json(programme), replicate)
 
@@ -67,40 +67,52 @@ def _problem(config: Config, simulation: Simulation | None) -> Problem:
 
 def measure(design: Design, task: Task, root: Path) -> None:
     """Note the shapes of each analysis's arrays, so that all replicates can be padded to the largest."""
-    task.folder(root).mkdir(parents=True, exist_ok=True)
-    shapes: dict[str, Shapes] = {}
-    for name in task.analyses:
+
+    @cache  # Analyses that differ only in the priors they will take are measured once.
+    def shapes(config: str, method: str) -> Shapes:
         try:
-            problem = _problem(design.config(task, name), _simulation(design, task))
-            if design.sweep.analyses[name].method == "fit":
-                shapes[name] = Engine(problem, choose_kernel(problem)).shapes()
+            problem = _problem(Config.model_validate_json(config), _simulation(design, task))
+            if method == "fit":
+                table = Engine(problem, choose_kernel(problem)).shapes()
             else:
                 table = shapes_of({"solve": factor_plan(problem, False, [])})
-                shapes[name] = {path: shape for path, shape in table.items() if "/blocks/" not in path}
         except Exception:  # The analysis itself will fail alike, and give the cause.
-            shapes[name] = {}
-    write_json(shapes_path(root, task), shapes)
+            return {}
+        return {path: shape for path, shape in table.items() if "/blocks/" not in path}  # Priors are not padded.
+
+    methods = {name: design.sweep.analyses[name].method for name in task.analyses}
+    measured = {name: shapes(design.config(task, name).model_dump_json(), method) for name, method in methods.items()}
+    task.folder(root).mkdir(parents=True, exist_ok=True)
+    write_json(shapes_path(root, task), measured)
 
 
-def common_rooms(tasks: list[Task], root: Path) -> dict[str, Shapes]:
-    """For each cell and analysis, shapes that hold all of its replicates."""
+def read_rooms(root: Path) -> list[dict[str, Any]]:
+    """The shapes to pad to. Each entry serves the replicates up to its `replicates` that no earlier one does."""
+    return read_json(root / "rooms.json")["rooms"] if (root / "rooms.json").exists() else []
+
+
+def add_rooms(tasks: list[Task], root: Path) -> None:
+    """Settle, for each cell and analysis, shapes that hold all of these tasks."""
     measured: dict[str, list[Shapes]] = {}
     for task in (task for task in tasks if shapes_path(root, task).exists()):
         for name, shapes in read_json(shapes_path(root, task)).items():
-            measured.setdefault(f"{task.cell + 1}/{name}", []).append(shapes)
-    return {key: largest(tables) for key, tables in measured.items()}
+            measured.setdefault(_room_key(task, name), []).append(shapes)
+    entry = {"replicates": tasks[-1].replicate + 1, "shapes": {key: largest(each) for key, each in measured.items()}}
+    write_json(root / "rooms.json", {"rooms": [*read_rooms(root), entry]})
+
+
+def _room_key(task: Task, name: str) -> str:
+    return f"{task.cell + 1}/{name}"
 
 
 def analyse(design: Design, task: Task, root: Path) -> None:
     """Run the task's analyses that have no result yet. One that fails stops only those that need it."""
     task.folder(root).mkdir(parents=True, exist_ok=True)
-    rooms = read_json(root / "rooms.json")
+    rooms = next(entry["shapes"] for entry in read_rooms(root) if task.replicate < entry["replicates"])
     for name in (name for name in task.analyses if not result_path(root, task, name).exists()):
         try:
-            write_json(
-                result_path(root, task, name),
-                _result(design, task, name, root, rooms.get(f"{task.cell + 1}/{name}", {})),
-            )
+            result = _result(design, task, name, root, rooms.get(_room_key(task, name), {}))
+            write_json(result_path(root, task, name), result)
             shutil.rmtree(task.folder(root) / name, ignore_errors=True)
         except Exception as error:
             write_json(failure_path(root, task, name), {"cause": f"{type(error).__name__}: {error}"})
@@ -149,15 +161,11 @@ def _truth(problem: Problem, simulation: Simulation | None) -> dict[str, float]:
     if simulation is None:
         return {}
     flat, functionals = np.full(problem.model.size, np.nan), problem.functionals
+    spans = {(span.effect, span.trait): span for span in problem.catalogue.spans if span.kind == "genetic"}
+    scales = dict(zip(problem.layout.traits, problem.layout.scales, strict=True))
     for (effect, trait), rows in simulation.true_values.groupby(["effect", "trait"]):
-        for span in (
-            span
-            for span in problem.catalogue.spans
-            if (span.kind, span.effect, span.trait) == ("genetic", effect, trait)
-        ):
+        if span := spans.get((effect, trait)):
             values = pd.Series(rows["value"].to_numpy(), rows["animal"].astype(str)).reindex(span.levels)
-            flat[span.start : span.start + len(values)] = (
-                values / problem.layout.scales[problem.layout.traits.index(span.trait)]
-            )
+            flat[span.start : span.start + len(values)] = values / scales[span.trait]
     linear = dict(zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True))
     return dict(simulation.true_parameters.itertuples(index=False)) | linear

@@ -14,7 +14,7 @@ from pedigibbs.inputs.config import Data
 from pedigibbs.inputs.loading import Overrides, Source, load_config, override, validate
 from pedigibbs.pedigrees.reading import read_pedigree
 from pedigibbs.runs.files import write_table
-from pedigibbs.runs.folder import claimed, refuse_overwrite
+from pedigibbs.runs.folder import Destination
 from pedigibbs.runs.resources import Footprint, batch_size
 from pedigibbs.verbs.reading import log, read_problem
 
@@ -64,18 +64,17 @@ def pedigree(source: Any, out: str | Path | None = None, *, set: Overrides = (),
     if stray := [key for key in settings if key != "data"]:
         raise InputError(f"A pedigree takes only keys that start with `data.`, not {stray[0]!r}.")
     data = validate(Data, settings["data"] | {"pedigree": source}, settings)
-    if out is not None:
-        refuse_overwrite(Path(out), _PEDIGREE_FILES, force, [source])
+    destination = Destination.of(out, _PEDIGREE_FILES, force, [source])
     notes: list[str] = []
     found = read_pedigree(data, notes).pedigree
     found.refuse_singular()
     for note in notes:
         log.warning(note)
     result = Relationships(found.frame(), found.inverse_relationship(), pd.DataFrame([describe_pedigree(found)]))
-    if out is not None:
+    if destination:
         lower = sp.csr_array(sp.tril(result.inverse)).tocoo()
         entries = pd.DataFrame({"row": found.ids[lower.row], "column": found.ids[lower.col], "value": lower.data})
-        with claimed(Path(out), _PEDIGREE_FILES, force, [source]):
+        with destination.claimed() as folder:
             for name, frame in zip(_PEDIGREE_FILES, (result.animals, entries[np.abs(lower.data) > 0]), strict=True):
-                write_table(Path(out) / name, frame, digits=15)
+                write_table(folder / name, frame, digits=15)
     return result

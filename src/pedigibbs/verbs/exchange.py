@@ -12,7 +12,7 @@ from pedigibbs.inputs.config import Config
 from pedigibbs.inputs.loading import load_config
 from pedigibbs.inputs.writing import to_toml
 from pedigibbs.runs.files import replacing, write_text
-from pedigibbs.runs.folder import claimed, refuse_overwrite
+from pedigibbs.runs.folder import Destination
 from pedigibbs.verbs.reading import log, read_problem
 
 _READERS = {"mtgsam": read_mtgsam, "blupf90": read_blupf90}
@@ -38,7 +38,7 @@ def import_setup(format: str, *files: str | Path, out: str | Path | None = None,
         path, sources = Path(out), config.data.sources()
         if path.is_dir():
             raise InputError(f"{path} is a folder. Name the config file to write.")
-        refuse_overwrite(path.parent, [path.name], force, [*files, *sources.values()])
+        Destination(path.parent, [path.name], force, [*files, *sources.values()]).refuse_overwrite()
         path.parent.mkdir(parents=True, exist_ok=True)
         setup.tables["data"] |= {
             role: Path(os.path.relpath(source, path.parent.resolve())).as_posix() for role, source in sources.items()
@@ -56,7 +56,7 @@ def export(format: str, folder: str | Path, out: str | Path | None = None, *, fo
         raise InputError(f"There is no exporter for {format!r}. Known: mtgsam.")
     notes: list[str] = []
     files, target = export_mtgsam(load(folder), notes), Path(out or folder)
-    with claimed(target, FILES, force):
+    with Destination(target, FILES, force).claimed():
         for name, content in files.items():
             with replacing(target / name) as scratch:
                 scratch.write_bytes(content)

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -47,18 +47,13 @@ def fit(
     Raises:
         InputError: The config or the data are wrong. Nothing has been written.
     """
-    began, folder = time.perf_counter(), None if out is None else Path(out)
-    settings = load_config(config, set, records, pedigree)
+    began, settings = time.perf_counter(), load_config(config, set, records, pedigree)
     if settings.sampler.distributed:
         join_hosts()
     inputs = [config, *settings.data.sources().values()]
-    if folder and leads():
-        folders.refuse_overwrite(folder, folders.RUN_FILES, force, inputs)
+    destination = folders.Destination.of(out if leads() else None, folders.RUN_FILES, force, inputs)
     engine = _engine(read_problem(settings, config))
-    with ExitStack() as held:
-        folder = folder if leads() else None
-        if folder:
-            held.enter_context(folders.claimed(folder, folders.RUN_FILES, force, inputs))
+    with destination.claimed() if destination else nullcontext() as folder:
         info = _first_info(engine, folder)
         return _finish(engine, None, info, Checkpoints(folder) if folder else None, began, progress)
 

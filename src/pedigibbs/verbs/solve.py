@@ -15,8 +15,8 @@ from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.kernels.collapsed.marginal import Marginal, log_likelihood
 from pedigibbs.model.problem import Problem
 from pedigibbs.numerics.trees import Array, cast
-from pedigibbs.runs import folder as folders
-from pedigibbs.runs.files import write_json, write_table
+from pedigibbs.runs.files import write_table
+from pedigibbs.runs.folder import RUN_FILES, Destination, write_info
 from pedigibbs.verbs.reading import log, read_problem
 
 
@@ -32,9 +32,7 @@ def solve(
 ) -> Solution:
     """BLUP at the priors' central values or, with `reml`, at REML estimates. Other arguments are as for `fit`."""
     began, settings = time.perf_counter(), load_config(config, set, records, pedigree)
-    inputs = [config, *settings.data.sources().values()]
-    if out is not None:
-        folders.refuse_overwrite(Path(out), folders.RUN_FILES, force, inputs)
+    destination = Destination.of(out, RUN_FILES, force, [config, *settings.data.sources().values()])
     problem = read_problem(settings, config)
     if not reml and (guessed := [".".join(belief.key) for belief in problem.beliefs if belief.centre is None]):
         log.warning(
@@ -44,18 +42,16 @@ def solve(
     solution = solve_problem(problem, reml)
     for note in solution.info["notes"][len(problem.notes) :]:
         log.warning(note)
-    if out is not None:
-        with folders.claimed(folder := Path(out), folders.RUN_FILES, force, inputs):
+    if destination:
+        with destination.claimed() as folder:
             for name in ("summary", "breeding_values", "effects"):
                 write_table(folder / f"{name}.csv", getattr(solution, name))
-            ending = {"command": "solve", "finished": True, "seconds": {"total": time.perf_counter() - began}}
-            solution = replace(solution, info=folders.provenance(problem.config, folder) | solution.info | ending)
-            write_json(folder / "run.json", solution.info)
+            solution = replace(solution, info=write_info(folder, "solve", problem.config, solution.info, began))
     return solution
 
 
 def build(config: Source, *, records: Any = None, pedigree: Any = None, set: Overrides = ()) -> Problem:
-    """Read an analysis as far as the kernels need it: its `model`, its `layout`, and `neutral` covariances."""
+    """Read an analysis as far as the kernels need it: its `model`, `neutral` covariances and `parameters`."""
     return read_problem(load_config(config, set, records, pedigree), config)
 
 

@@ -15,8 +15,8 @@ from pedigibbs.runs.files import replacing, write_json, write_table, write_text
 from pedigibbs.studies import results
 from pedigibbs.studies.convergence import CouplingStudy, study_convergence
 from pedigibbs.studies.design import read_design
-from pedigibbs.studies.executors import refuse_unusable
 from pedigibbs.studies.simulation import Simulation, matching_analysis, simulate_programme
+from pedigibbs.studies.slurm import refuse_unusable
 from pedigibbs.studies.sweeping import run_tasks
 from pedigibbs.verbs.reading import log, read_problem
 
@@ -37,32 +37,27 @@ def couple(
 ) -> CouplingStudy:
     """Study convergence with coupled chains, as the config's `coupling` table says. Arguments are as for `fit`."""
     began, settings = time.perf_counter(), load_config(config, set, records, pedigree)
-    inputs = [config, *settings.data.sources().values()]
-    if out is not None:
-        folders.refuse_overwrite(Path(out), _COUPLING_FILES, force, inputs)
+    destination = folders.Destination.of(out, _COUPLING_FILES, force, [config, *settings.data.sources().values()])
     problem = read_problem(settings, config)
     with progress_bar(progress) as show:
         study = study_convergence(problem, show)
-    if out is not None:
-        with folders.claimed(folder := Path(out), _COUPLING_FILES, force, inputs):
+    if destination:
+        with destination.claimed() as folder:
             write_table(folder / "meetings.csv", study.meetings)
             write_table(folder / "bound.csv", study.bound)
             with replacing(folder / "coupling.png") as scratch:
                 study.plot().savefig(scratch, format="png", dpi=120)
-            ending = {"command": "couple", "finished": True, "seconds": {"total": time.perf_counter() - began}}
-            study = replace(study, info=folders.provenance(problem.config, folder) | study.info | ending)
-            write_json(folder / "run.json", study.info)
+            study = replace(study, info=folders.write_info(folder, "couple", problem.config, study.info, began))
     return study
 
 
 def simulate(config: Source, out: str | Path | None = None, *, set: Overrides = (), force: bool = False) -> Simulation:
     """Simulate a breeding programme. `out` also gets `fit.toml`, the model that made the records."""
     programme = validate(Programme, override(read_settings(config), set), config)
-    if out is not None:
-        folders.refuse_overwrite(Path(out), _SIMULATION_FILES, force, [config])
+    destination = folders.Destination.of(out, _SIMULATION_FILES, force, [config])
     simulation = simulate_programme(programme)
-    if out is not None:
-        with folders.claimed(folder := Path(out), _SIMULATION_FILES, force, [config]):
+    if destination:
+        with destination.claimed() as folder:
             for field in fields(Simulation):
                 write_table(folder / f"{field.name}.csv", getattr(simulation, field.name), digits=7)
             data = {"records": "records.csv", "pedigree": "pedigree.csv"}
@@ -86,11 +81,8 @@ def sweep(
     if earlier.get("command") == "sweep" and earlier["fingerprint"] != info["fingerprint"]:
         raise InputError(f"{folder} holds a sweep with other settings or data. Choose another folder, or add --force.")
     continued = earlier.get("command") == "sweep"
-    inputs = [
-        config,
-        *(path for configs in design.configs for one in configs.values() for path in one.data.sources().values()),
-    ]
-    with folders.locked(folder) if continued else folders.claimed(folder, _SWEEP_FILES, force, inputs):
+    destination = folders.Destination(folder, _SWEEP_FILES, force, [config, *design.files()])
+    with folders.locked(folder) if continued else destination.claimed():
         info["cells"] = [{name: one.plain() for name, one in configs.items()} for configs in design.configs]
         info["config"] = design.sweep.model_dump(mode="json", exclude={"base"}, exclude_none=True)
         write_json(folder / "run.json", info | {"finished": False})
@@ -100,10 +92,8 @@ def sweep(
         for field in fields(result):
             write_table(folder / f"{field.name}.csv", getattr(result, field.name))
         write_text(folder / "report.html", results.render(result))
-        write_json(
-            folder / "run.json",
-            info | {"finished": result.failures.empty, "seconds": {"total": time.perf_counter() - began}},
-        )
+        info |= {"finished": result.failures.empty, "seconds": {"total": time.perf_counter() - began}}
+        write_json(folder / "run.json", info)
     for failure in result.failures.head(20).to_dict("records"):
         log.warning("%s failed on replicate %s. %s", failure["analysis"], failure["replicate"], failure["cause"])
     return result

@@ -57,14 +57,19 @@ def log_posterior(marginal: Marginal, position: Array) -> Array:
     return log_prior + log_likelihood(marginal, covariances)
 
 
+def blank(plan: Plan, centre: Covariances) -> State:
+    """One chain at the proposal's centre, before its first round."""
+    zeros = plan.model.effects_from(np.zeros(plan.model.size))
+    return State(centre, zeros, zeros, plan.proposal.centre, np.float64(-np.inf), np.float64(0.5), np.int32(0))
+
+
 def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
     """States twice as dispersed as the posterior. A chain's first round draws its effects there."""
-    zeros = plan.model.effects_from(np.zeros(plan.model.size))
 
     def one(rng: np.random.Generator) -> State:
         size = len(plan.proposal.centre)
         position = plan.proposal.centre + 2 * plan.proposal.root @ rng.normal(size=size).clip(-2, 2)
-        return State(centre, zeros, zeros, position, np.float64(-np.inf), np.float64(0.5), np.int32(0))
+        return replace(blank(plan, centre), position=position)
 
     return stack([one(np.random.default_rng([seed, chain])) for chain in range(chains)])
 

@@ -39,6 +39,18 @@ class State:
     clusters: Clusters | None = None
 
 
+def blank(plan: Plan, centre: Covariances) -> State:
+    """One chain with every effect at zero and every level in a cluster of its own."""
+    model = plan.model
+    state = State(centre, model.effects_from(np.zeros(model.size)), model.records)
+    if model.student:
+        state = replace(state, weights=np.ones(len(model.pattern)), df=model.student.df)
+    if process := model.process:
+        labels = np.arange(len(model.terms[process.term].weights))
+        state = replace(state, clusters=Clusters(process.shape / process.rate, labels))
+    return state
+
+
 def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
     """States around the BLUP solution at `centre`, with each variance scaled by up to a factor of 3."""
     model = plan.model
@@ -55,13 +67,9 @@ def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
         for term, values, matrix in zip(model.terms, effects.random, covariances, strict=False):
             values += 0.7 * np.linalg.cholesky(matrix) @ rng.normal(size=values.shape) / term.weights
         residuals = model.records - equations.fitted(effects.flat())
-        state = State(tuple(covariances), effects, residuals)
-        if model.student:
-            df = model.student.df * (3 ** rng.uniform(-1, 1) if model.student.sampled else 1)
-            state = replace(state, weights=np.ones(residuals.shape[1]), df=np.float64(df))
-        if process := model.process:
-            labels = np.arange(len(model.terms[process.term].weights))
-            state = replace(state, clusters=Clusters(process.shape / process.rate, labels))
+        state = replace(blank(plan, centre), covariances=tuple(covariances), effects=effects, residuals=residuals)
+        if model.student and model.student.sampled:
+            state = replace(state, df=model.student.df * 3 ** rng.uniform(-1, 1))
         return state
 
     return stack([one(np.random.default_rng([seed, chain])) for chain in range(chains)])
