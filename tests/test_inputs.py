@@ -141,6 +141,23 @@ def test_an_undeclared_missing_code_is_named(read, caplog):
     assert "y is -999 on 2 records" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "warning"),
+    [("4,9", "4,-999", "x is -999 on 1 record"), ("Süd,4", "SÜD,4", "'Süd' and 'SÜD'"), ("", "", None)],
+)
+def test_a_covariates_missing_code_and_a_level_in_two_spellings_are_named(read, caplog, old, new, warning):
+    read(CLEAN.replace(old, new))
+    assert warning in caplog.text if warning else not caplog.text
+
+
+@pytest.mark.parametrize(("random", "warned"), [([], True), (["sex"], True), (["animal"], False), (["tag"], False)])
+def test_repeated_records_without_a_permanent_effect_get_a_warning(caplog, random, warned):
+    records, pedigree = herd(missing=0)
+    records = pd.concat([records.drop_duplicates("animal"), records.head(3)]).eval("tag = animal + 1000")
+    pedigibbs.build({"traits": {"a": {"direct": "animal", "random": random}}}, records=records, pedigree=pedigree)
+    assert ("repeated on 3 records of a" in caplog.text) == warned
+
+
 def test_a_subset_keeps_the_rows_it_names(read):
     assert read(CLEAN, {"y": {}}, subset={"x": {"max": 2}, "farm": {"values": ["Bärenhof"]}}).values.tolist() == [
         [1.5, 0, 7]

@@ -84,6 +84,18 @@ def test_parents_without_rows_are_counted(read, caplog):
     assert "2 parents without a row" in caplog.text
 
 
+def test_a_run_of_zeros_is_an_unknown_parent(read):
+    assert read("001,000,000; 002,000,000; 003,001,002").summary.loc[0, ["animals", "founders"]].tolist() == [3, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "warning"),
+    [("1,-9,0; 2,-9,1", "the parents -9 are each"), ("007,0,0; 8,7,0", "'7' and '007'"), ("b1,0,0; 2,B1,0", "'B1'")],
+)
+def test_a_parent_without_a_row_that_looks_like_a_code_or_a_slip_is_named(read, caplog, rows, warning):
+    assert len(read(rows).animals) == 3 and warning in caplog.text
+
+
 def test_ids_stay_distinct_and_are_written_back_as_typed(write, tmp_path):
     ids = ["007", "7", "12345678901234567", "12345678901234568", "1.1", "1.10"]
     pedigibbs.pedigree(write("p.csv", "id,sire,dam\n" + "".join(f"{name},0,0\n" for name in ids)), tmp_path / "out")

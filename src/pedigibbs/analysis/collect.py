@@ -32,24 +32,10 @@ _LAST_STICK_LIMIT = 1e-3
 def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str, Any], folder: Path | None) -> Run:
     """Put a finished run in the user's units and labels. `info` is the start of its `run.json`."""
     problem, settings, trace = engine.problem, engine.settings, progress.trace()
-    layout, functionals, catalogue = problem.layout, problem.functionals, problem.catalogue
-    draws = named_draws(problem, trace)
-    covariances = [
+    layout, functionals, draws = problem.layout, problem.functionals, named_draws(problem, trace)
+    covariances = tuple(
         trace[f"covariances/{index}"].mean(axis=(0, 1), dtype=float) for index in range(len(layout.matrices))
-    ]
-    rounds = settings.chains * progress.draws * settings.thin
-    means = {name: rows.sum(axis=0) / rounds for name, rows in progress.sums.items()}
-
-    mean = catalogue.readout @ means["expected"] + catalogue.offset
-    sd = np.abs(catalogue.readout.diagonal()) * np.sqrt(
-        (means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1)
     )
-    sd[list(functionals.regressions.values())] = [draws[name].std() for name in functionals.regressions]
-    values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0)))
-    looks = settings.chains * trace["conditionals"].shape[1]
-    values["p_top"] = progress.sums["best"].sum(axis=0)[values.index.to_numpy()] / looks if looks else np.nan
-
-    observed = problem.model.patterns[:, problem.model.pattern] > 0
     info = info | {
         "finished": True,
         "converged": verdict.meets(settings.target_ess),
@@ -63,27 +49,42 @@ def collect(engine: Engine, progress: Progress, verdict: Verdict, info: dict[str
         "notes": problem.notes + _warnings(problem, trace),
         "reported": len(draws) - len(functionals.unreported),
         "layout": asdict(layout),
-        "block_counts": [
-            int(observed[list(block.members)].any(axis=0).sum())
-            if block.matrix == len(problem.model.terms)
-            else layout.matrices[block.matrix].levels
-            for block in problem.model.blocks
-        ],
-        "response": {
-            "blup": _blup_response(problem, tuple(covariances)),
-            "cohorts": functionals.cohorts.to_dict("list"),
-        },
+        "block_counts": _block_counts(problem),
+        "response": {"blup": _blup_response(problem, covariances), "cohorts": functionals.cohorts.to_dict("list")},
         "description": describe(problem),
     }
+    tables = _effect_tables(problem, progress, draws, np.diag(covariances[0] * layout.units(0)))
+    return Run(info, _tree(problem, draws, trace), *tables, folder)
+
+
+def _effect_tables(
+    problem: Problem, progress: Progress, draws: Arrays, genetic_variances: np.ndarray
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame | None]:
+    """Breeding values, other effects and any records' weights, from the running sums."""
+    settings, catalogue, regressions = problem.config.sampler, problem.catalogue, problem.functionals.regressions
+    rounds = settings.chains * progress.draws * settings.thin
+    means = {name: rows.sum(axis=0) / rounds for name, rows in progress.sums.items()}
+    mean = catalogue.readout @ means["expected"] + catalogue.offset
+    variance = (means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1)
+    sd = np.abs(catalogue.readout.diagonal()) * np.sqrt(variance)
+    sd[list(regressions.values())] = [draws[name].std() for name in regressions]
+
+    values = effects.breeding_values(problem, mean, sd, genetic_variances)
+    looks = settings.chains * progress.trace()["conditionals"].shape[1]
+    values["p_top"] = progress.sums["best"].sum(axis=0)[values.index.to_numpy()] / looks if looks else np.nan
     weights = effects.record_weights(problem, means["weights"]) if "weights" in means else None
-    return Run(
-        info,
-        _tree(problem, draws, trace),
-        values.reset_index(drop=True),
-        effects.other_effects(problem, mean, sd),
-        weights,
-        folder,
-    )
+    return values.reset_index(drop=True), effects.other_effects(problem, mean, sd), weights
+
+
+def _block_counts(problem: Problem) -> list[int]:
+    """For each block, the number of levels or records behind its scatter."""
+    model, observed = problem.model, np.isfinite(problem.records.values)
+    return [
+        int(observed[list(block.members)].any(axis=0).sum())
+        if block.matrix == len(model.terms)
+        else problem.layout.matrices[block.matrix].levels
+        for block in model.blocks
+    ]
 
 
 def _blup_response(problem: Problem, covariances: tuple[np.ndarray, ...]) -> dict[str, float]:

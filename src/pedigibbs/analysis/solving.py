@@ -72,9 +72,8 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
     notes: list[str] = []
     marginal = factor_plan(problem, reml, notes)
     if marginal:
-        marginal = cast(
-            pad_to({"solve": replace(marginal, model=_without_priors(model))}, room or {})["solve"], "float64"
-        )
+        marginal = replace(marginal, model=_without_priors(model))
+        marginal = cast(pad_to({"solve": marginal}, room or {})["solve"], "float64")
     covariances = central_values(problem.beliefs, layout)
     errors: dict[str, float] = {}
     info: dict[str, Any] = {"converged": True}
@@ -91,34 +90,39 @@ def solve_problem(problem: Problem, reml: bool, room: Shapes | None = None) -> S
     estimates |= dict(zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True))
     sd = np.full(len(flat), np.nan)
     if marginal:
-        variances = compile_soon(prediction_variances, marginal, covariances).result()(marginal, covariances)
-        sd = np.abs(catalogue.readout.diagonal()) * np.sqrt(
-            unpadded(jax.device_get(variances), model.effects_from(flat)).flat()
-        )
-        rows = functionals.weights @ functionals.basis
-        for index, name in enumerate(functionals.names):
-            if index < _MOST_STANDARD_ERRORS or name in functionals.regressions:
-                row = rows[[index]].toarray()[0]
-                errors[name] = np.sqrt(row @ problem.equations.solve(covariances, row, 1e-7)[0])
-        sd[list(functionals.regressions.values())] = [errors[name] for name in functionals.regressions]
+        sd, of_functionals = _prediction_errors(problem, marginal, covariances)
+        errors |= of_functionals
     mean = catalogue.readout @ flat + catalogue.offset
-    names = [name for name in estimates if name not in functionals.unreported]
-    summary = pd.DataFrame(
-        {
-            "parameter": names,
-            "mean": [estimates[name] for name in names],
-            "sd": [errors.get(name, np.nan) for name in names],
-        }
-    )
-    values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0))).reset_index(
-        drop=True
-    )
+    rows = [
+        {"parameter": name, "mean": value, "sd": errors.get(name, np.nan)}
+        for name, value in estimates.items()
+        if name not in functionals.unreported
+    ]
+    values = effects.breeding_values(problem, mean, sd, np.diag(covariances[0] * layout.units(0)))
     info |= {
         "converged": bool(solved and info["converged"]),
         "method": "reml" if reml else "blup",
         "notes": problem.notes + notes,
     }
-    return Solution(summary.reindex(columns=COLUMNS), values, effects.other_effects(problem, mean, sd), info)
+    summary = pd.DataFrame(rows).reindex(columns=COLUMNS)
+    return Solution(summary, values.reset_index(drop=True), effects.other_effects(problem, mean, sd), info)
+
+
+def _prediction_errors(
+    problem: Problem, marginal: Marginal, covariances: Covariances
+) -> tuple[np.ndarray, dict[str, float]]:
+    """The standard errors of all effects, and of the functionals, given the covariances."""
+    model, functionals = problem.model, problem.functionals
+    padded = compile_soon(prediction_variances, marginal, covariances).result()(marginal, covariances)
+    variances = unpadded(jax.device_get(padded), model.effects_from(np.zeros(model.size))).flat()
+    sd = np.abs(problem.catalogue.readout.diagonal()) * np.sqrt(variances)
+    rows, errors = functionals.weights @ functionals.basis, {}
+    for index, name in enumerate(functionals.names):
+        if index < _MOST_STANDARD_ERRORS or name in functionals.regressions:
+            row = rows[[index]].toarray()[0]
+            errors[name] = np.sqrt(row @ problem.equations.solve(covariances, row, 1e-7)[0])
+    sd[list(functionals.regressions.values())] = [errors[name] for name in functionals.regressions]
+    return sd, errors
 
 
 def _without_priors(model: Model) -> Model:
@@ -161,8 +165,5 @@ def _reml(
     if on_boundary:
         notes.append(f"On the boundary or not identified, and so without a standard error: {listing(on_boundary)}.")
     height = surface.values(position[None])[0] + problem.log_jacobian
-    return (
-        tuple(matrix[0] for matrix in covariances),
-        errors,
-        {"converged": converged, "log_likelihood": float(height)},
-    )
+    info = {"converged": converged, "log_likelihood": float(height)}
+    return tuple(matrix[0] for matrix in covariances), errors, info

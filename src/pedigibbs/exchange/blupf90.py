@@ -1,5 +1,6 @@
 """Parameter files of RENUMF90 and BLUPF90 as a config. What cannot be expressed is refused by name."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,20 +26,7 @@ _UNSUPPORTED = {
 _SOLVER_OPTIONS = """conv_crit maxrounds solv_method sol use_yams em-reml method se_covar_function msg alpha_size
 max_string_readline max_field_readline origid blksize tol r_factor store_accuracy residual seed cont num_threads_pcg
 """.split()  # noqa: SIM905
-_GENOMIC_WORDS = (
-    "snp",
-    "map",
-    "chr",
-    "geno",
-    "alphabeta",
-    "tauomega",
-    "tunedg",
-    "apy",
-    "saveg",
-    "maf",
-    "freq",
-    "callrate",
-)
+_GENOMIC = re.compile("snp|map|chr|geno|alphabeta|tauomega|tunedg|apy|saveg|maf|freq|callrate")
 
 
 @dataclass
@@ -64,15 +52,13 @@ def read_blupf90(files: Sequence[Path]) -> Setup:
     _refuse_unsupported(entries)
     named = {entry.keyword: entry for entry in reversed(entries)}
     renumbered = "NUMBER_OF_TRAITS" in named
-    for keyword in (
-        "DATAFILE",
-        *(("OBSERVATION(S)", "EFFECTS", "RANDOM_RESIDUAL") if renumbered else ("TRAITS", "RESIDUAL_VARIANCE")),
-    ):
+    traits, residual = ("OBSERVATION(S)", "RANDOM_RESIDUAL") if renumbered else ("TRAITS", "RESIDUAL_VARIANCE")
+    for keyword in ("DATAFILE", traits, "EFFECTS" if renumbered else "EFFECT", residual):
         if keyword not in named:
             raise InputError(f"{files[0]}: the keyword {keyword} is missing.")
-    translation = _Translation(named["DATAFILE"].file(), named["OBSERVATION(S)" if renumbered else "TRAITS"], entries)
+    translation = _Translation(named["DATAFILE"].file(), named[traits], entries)
     (translation.read_blupf90 if renumbered else translation.read_renumf90)(entries)
-    return translation.finish(named["RANDOM_RESIDUAL" if renumbered else "RESIDUAL_VARIANCE"])
+    return translation.finish(named[residual])
 
 
 def _refuse_unsupported(entries: list[Entry]) -> None:
@@ -87,7 +73,7 @@ def _refuse_unsupported(entries: list[Entry]) -> None:
         elif entry.keyword == "INBREEDING" and not entry.word().startswith(("ped", "no")):
             what = "inbreeding coefficients other than those of the pedigree are"
         elif entry.keyword == "OPTION" and entry.word() not in ("missing", *_SOLVER_OPTIONS):
-            what = f"the {'genomic ' * any(word in entry.word() for word in _GENOMIC_WORDS)}option {entry.words[0]} is"
+            what = f"the {'genomic ' if _GENOMIC.search(entry.word()) else ''}option {entry.words[0]} is"
         if what:
             faults.append(str(entry.fault(f"{what} not supported. Remove this only if the analysis can do without.")))
     if faults:
@@ -154,9 +140,8 @@ class _Translation:
             raise effect.entry.fault("a random effect with different fields for different traits is not supported.")
         having = self._add("random", effect, column=column)
         rows = [trait if trait in having else None for trait in self.traits]
-        self.setup.tables["priors"].setdefault("random", {})[self.traits[having[0]]["random"][-1]] = self._prior(
-            covariances, rows
-        )
+        name = self.traits[having[0]]["random"][-1]
+        self.setup.tables["priors"].setdefault("random", {})[name] = self._prior(covariances, rows)
 
     def _genetic(self, effect: _Effect, by_sire: bool, maternal: _Effect | None, column: str | None = None) -> None:
         if "pedigree" in self.data:
@@ -167,11 +152,8 @@ class _Translation:
             "pedigree_format": {"header": False},
         }
         self.data |= {"pedigree_rule": "sire_maternal_grandsire"} if by_sire else {}
-        having = {
-            "sire" if by_sire else "direct": self._add(
-                "sire" if by_sire else "direct", effect, "sire" if by_sire else "animal"
-            )
-        }
+        own, name = ("sire", "sire") if by_sire else ("direct", "animal")
+        having = {own: self._add(own, effect, name)}
         if maternal:
             having["maternal"] = self._add("maternal", maternal, "dam", column)
         rows = [

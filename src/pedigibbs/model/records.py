@@ -1,5 +1,6 @@
 """From a user's records table to checked columns: traits, factors, covariates and animals."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,14 +9,13 @@ import pandas as pd
 from pedigibbs.errors import InputError, counted, listing
 from pedigibbs.inputs.config import Config, Selection, Trait
 from pedigibbs.inputs.loading import SettingError
+from pedigibbs.inputs.suspicions import lookalikes, missing_numbers, repeated_records
 from pedigibbs.inputs.tables import Table, read_table
 from pedigibbs.pedigrees.pedigree import Pedigree, unrelated
 from pedigibbs.pedigrees.reading import PedigreeFile, read_pedigree, unknown_codes
 
 STAND_IN = "\0"
 """Starts the id of a stand-in for an unknown parent. No id from a file can hold it."""
-
-_SUSPECT_CODES = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, 999.0, 9999.0, 99999.0)
 
 
 @dataclass(frozen=True)
@@ -60,10 +60,12 @@ def read_records(config: Config, notes: list[str]) -> Records:
     labels, numbers = _columns(table, config, file, notes)
     _drop_incomplete(table, config, values, labels, numbers, notes)
     for name, row in zip(traits, values, strict=True):
-        _check_values(name, row, table.name, notes)
+        if not np.isfinite(row).any():
+            raise InputError(f"{table.name}: the trait {name!r} has no records.")
     used = np.isfinite(values).any(axis=0)
     table, values = table.rows(used), values[:, used]
     labels, numbers = ({name: column[used] for name, column in group.items()} for group in (labels, numbers))
+    notes += [f"{table.name}: {note}" for note in _suspicions(config, values, labels, numbers)]
     _name_unknown_parents(config, values, labels, notes)
     pedigree = _join_pedigree(table, config, values, labels, file, notes)
     return Records(table, subset, values, labels, numbers, pedigree, file)
@@ -169,18 +171,18 @@ def _drop_incomplete(
                 row[rows] = np.nan
 
 
-def _check_values(name: str, values: np.ndarray, source: str, notes: list[str]) -> None:
-    values = values[np.isfinite(values)]
-    if not len(values):
-        raise InputError(f"{source}: the trait {name!r} has no records.")
-    for code in _SUSPECT_CODES:
-        count, rest = int((values == code).sum()), values[values != code]
-        apart = len(rest) and max(rest.min() - code, code - rest.max()) > rest.std()
-        if count and (apart or (code <= -999 and count > max(1, len(values) / 100))):
-            notes.append(
-                f"{source}: {name} is {code:g} on {counted(count, 'record')}, and these are used as they stand. "
-                f"If that value means missing, set data.missing = [{code:g}]."
-            )
+def _suspicions(
+    config: Config, values: np.ndarray, labels: dict[str, np.ndarray], numbers: dict[str, np.ndarray]
+) -> Iterator[str]:
+    for column, row in (dict(zip(config.traits, values, strict=True)) | numbers).items():
+        yield from missing_numbers(column, row)
+    ids = {column for trait in config.traits.values() for column in _id_columns(trait)}
+    for column in (column for column in labels if column not in ids):
+        yield from lookalikes(f"levels of {column!r}", pd.unique(labels[column]))
+    for (name, trait), row in zip(config.traits.items(), values, strict=True):
+        if trait.direct:
+            animals, *others = (labels[column][np.isfinite(row)] for column in (trait.direct, *trait.random))
+            yield from repeated_records(name, trait.direct, animals, others)
 
 
 def _name_unknown_parents(config: Config, values: np.ndarray, labels: dict[str, np.ndarray], notes: list[str]) -> None:

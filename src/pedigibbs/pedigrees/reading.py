@@ -8,11 +8,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pedigibbs.errors import InputError, counted, listing
 from pedigibbs.inputs.config import Data
+from pedigibbs.inputs.suspicions import lookalikes, missing_ids
 from pedigibbs.inputs.tables import Table, read_table, simple_name
 from pedigibbs.pedigrees.inbreeding import parent_matrix
 from pedigibbs.pedigrees.pedigree import Pedigree, generations
 
-UNKNOWN = ("0", "-", "?", "None", "none", "unknown", "Unknown", "UNKNOWN")
+UNKNOWN = (*("0" * width for width in range(1, 33)), "-", "?", "None", "none", "unknown", "Unknown", "UNKNOWN")
 """Codes for an unknown animal, beside those for any missing value."""
 
 _HEADINGS = (
@@ -34,7 +35,7 @@ class PedigreeFile:
 
 def unknown_codes(data: Data) -> set[str]:
     """Every text that stands for an unknown animal."""
-    return {*UNKNOWN, *(f"{code:g}" if isinstance(code, float) else str(code) for code in data.missing)}
+    return {*UNKNOWN, *(f"{code:.15g}" if isinstance(code, float) else str(code) for code in data.missing)}
 
 
 def read_pedigree(data: Data, notes: list[str]) -> PedigreeFile:
@@ -61,6 +62,8 @@ def read_pedigree(data: Data, notes: list[str]) -> PedigreeFile:
         notes.append(f"{table.name}: merged {counted(len(animal) - listed, 'repeated row')}.")
     if listed < len(ids):
         notes.append(f"{table.name}: {counted(len(ids) - listed, 'parent')} without a row, added as founders.")
+        doubts = [*missing_ids(ids[listed:]), *lookalikes("ids", ids[listed:], ids[:listed])]
+        notes += [f"{table.name}: {doubt}" for doubt in doubts]
     if data.pedigree_rule == "sire_dam" and len(both := np.setdiff1d(np.intersect1d(*parents), [-1])):
         notes.append(f"{table.name}: used both as sire and as dam, as in selfing: {listing(ids[both])}.")
 

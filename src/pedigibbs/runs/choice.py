@@ -57,9 +57,8 @@ def choose_kernel(problem: Problem) -> Choice:
     else:
         compilation = 5.0 + len(model.blocks) / 4 + size / 8
         factorisations = wanted * (1.4 + (size / 14) ** 2) + (2 + size / 10) * pilot_size(size) + 40 * size
-    besides = 2e-4 + 5e-8 * (model.size + model.records.size) * max(
-        (len(term.traits) for term in model.terms), default=1
-    )
+    widest = max((len(term.traits) for term in model.terms), default=1)
+    besides = 2e-4 + 5e-8 * (model.size + model.records.size) * widest
     allowed = (by_gibbs - compilation) * _CORES / factorisations - besides
     try:
         order = order_equations(problem.equations, max(allowed, 0), memory)

@@ -1,5 +1,6 @@
 """The devices, hosts and memory that a run may use."""
 
+import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -97,22 +98,19 @@ def batch_size(problem: Problem, footprint: Footprint, kernel: str) -> int:
     """How many chains go in one call: a divisor of their number that fills the workers and fits the memory."""
     settings, local = problem.config.sampler, workers()
     threads = min(len(local), settings.chains)
-    traced = (
-        8 * 4 * (problem.functionals.weights.shape[0] + 3 * sum(len(m.roles) ** 2 for m in problem.layout.matrices))
-    )
+    entries = sum(len(matrix.roles) ** 2 for matrix in problem.layout.matrices)
+    traced = 32 * (len(problem.functionals.names) + 3 * entries)  # Bytes a draw, with the copies that summaries make.
     draws = settings.draws or min(20 * settings.target_ess / settings.chains, settings.max_draws)
     fixed = footprint.shared + settings.chains * (footprint.waiting + draws * traced)
     limit = memory_limit(settings)
-    if fixed + threads * footprint.running > limit:
+    if (needed := fixed + threads * footprint.running) > limit:
         raise InputError(
-            f"This run would need about {(fixed + threads * footprint.running) / 1e9:,.1f} GB, "
-            f"and may use {limit / 1e9:,.1f} GB: "
+            f"This run would need about {needed / 1e9:,.1f} GB, and may use {limit / 1e9:,.1f} GB: "
             f"{problem.model.size:,} effects, {settings.chains:,} chains and {draws:,.0f} draws of each. Use fewer "
             "chains, traits or kept effects, or a larger machine. sampler.memory_gb overrides the limit."
         )
-    most = min(
-        (limit - fixed) / (threads * footprint.running), -(-settings.chains // (len(local) * jax.process_count()))
-    )
+    each_workers_share = math.ceil(settings.chains / (len(local) * jax.process_count()))
+    most = min((limit - fixed) / (threads * footprint.running), each_workers_share)
     if local[0].platform == "cpu":
         # A factor or a Dirichlet process only loses by `vmap` on a CPU, unless calls for many chains would dominate.
         cached = _CACHED_EFFECTS if (kernel == "gibbs" and not problem.model.process) or settings.chains > 32 else 0

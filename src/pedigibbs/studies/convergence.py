@@ -55,8 +55,7 @@ class CouplingStudy:
         if self.info["recommended_warmup"] is None:
             return (
                 f"{self.info['unmet']:,} of {len(self.meetings):,} pairs did not meet within "
-                f"{self.info['max_rounds']:,} "
-                "rounds, so no warm-up can be recommended. Raise coupling.max_rounds."
+                f"{self.info['max_rounds']:,} rounds, so no warm-up can be recommended. Raise coupling.max_rounds."
             )
         return (
             f"Recommended warm-up: {self.info['recommended_warmup']:,} rounds of the {self.info['kernel']} kernel. "
@@ -104,9 +103,8 @@ def make_coupler(problem: Problem, show: Callable[[str, int, int], None]) -> tup
     choice = choose_kernel(problem)
     footprint = Footprint.of(problem, choice.order.memory if choice.order else 0)
     batch = int(np.clip(30_000 // model.size, 1, -(-count // len(workers()))))
-    if (
-        needed := footprint.shared + 4 * count * footprint.waiting + 2 * batch * len(workers()) * footprint.running
-    ) > memory_limit(settings):
+    needed = footprint.shared + 4 * count * footprint.waiting + 2 * batch * len(workers()) * footprint.running
+    if needed > memory_limit(settings):
         raise InputError(f"{count:,} pairs would need about {needed / 1e9:,.1f} GB. Lower coupling.pairs.")
     kernel: Any = gibbs if choice.kernel == "gibbs" else collapsed
     if kernel is gibbs:

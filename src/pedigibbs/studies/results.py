@@ -15,6 +15,8 @@ from pedigibbs.studies.tasks import failure_path, read_json, result_path
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_ESTIMATES = ("truth", "mean", "sd", "hdi_low", "hdi_high", "mcse_mean", "ess_bulk", "rhat")
+_LAGS = [f"lag_{lag}" for lag in LAGS]
 _MOST_PARAMETERS = 6
 
 
@@ -35,14 +37,10 @@ class SweepResult:
 
 def gather(design: Design, root: Path) -> SweepResult:
     """Read every task's results."""
-    keys, lags = [*design.sweep.grid, "analysis"], [f"lag_{lag}" for lag in LAGS]
-    order = list(design.sweep.analyses)
-    entries = sorted(
-        ((task, name) for task in design.tasks() for name in task.analyses),
-        key=lambda e: (e[0].cell, order.index(e[1]), e[0].replicate),
-    )
+    keys, order = [*design.sweep.grid, "analysis"], list(design.sweep.analyses)
+    entries = [(task, name) for task in design.tasks() for name in task.analyses]
     tables, failures = [], []
-    for task, name in entries:
+    for task, name in sorted(entries, key=lambda entry: (entry[0].cell, order.index(entry[1]))):
         settings = {
             key: value if isinstance(value, str | int | float) else json.dumps(value)
             for key, value in design.cells[task.cell].items()
@@ -50,39 +48,22 @@ def gather(design: Design, root: Path) -> SweepResult:
         place = settings | {"analysis": name, "replicate": task.replicate + 1}
         if result_path(root, task, name).exists():
             result = read_json(result_path(root, task, name))
-            numbers = {
-                column: np.array(values, float) for column, values in result["table"].items() if column != "parameter"
-            }
-            tables.append(
-                pd.DataFrame(
-                    place | {"parameter": result["table"]["parameter"], **numbers, "converged": result["converged"]}
-                )
-            )
+            table = pd.DataFrame(result["table"]).set_index("parameter").astype(float).reset_index()
+            tables.append(table.assign(**place, converged=result["converged"]))
         else:
             failures.append(place | read_json(failure_path(root, task, name)))
-    columns = [
-        *keys,
-        "replicate",
-        "parameter",
-        "truth",
-        "mean",
-        "sd",
-        "hdi_low",
-        "hdi_high",
-        "mcse_mean",
-        "ess_bulk",
-        "rhat",
-        *lags,
-        "converged",
-    ]
-    estimates = (pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()).reindex(columns=columns)
-    known = estimates["truth"].notna() & estimates["hdi_low"].notna()
-    scored = estimates.assign(
-        error=estimates["mean"] - estimates["truth"],
-        covered=((estimates["hdi_low"] <= estimates["truth"]) & (estimates["truth"] <= estimates["hdi_high"]))
-        .astype(float)
-        .where(known),
+    columns = [*keys, "replicate", "parameter", *_ESTIMATES, *_LAGS, "converged"]
+    estimates = pd.concat(tables or [pd.DataFrame()], ignore_index=True).reindex(columns=columns)
+    return SweepResult(
+        _summarise(estimates, keys), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"])
     )
+
+
+def _summarise(estimates: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Score each parameter's estimates against the truth, over the replicates."""
+    truth, low, high = estimates["truth"], estimates["hdi_low"], estimates["hdi_high"]
+    covered = ((low <= truth) & (truth <= high)).astype(float).where(truth.notna() & low.notna())
+    scored = estimates.assign(error=estimates["mean"] - truth, covered=covered)
     summary = scored.groupby([*keys, "parameter"], sort=False).agg(
         replicates=("mean", "size"),
         converged=("converged", "sum"),
@@ -94,9 +75,9 @@ def gather(design: Design, root: Path) -> SweepResult:
         sd=("sd", "mean"),
         coverage=("covered", "mean"),
         ess_bulk=("ess_bulk", "mean"),
-        **{lag: (lag, "mean") for lag in lags},
+        **{lag: (lag, "mean") for lag in _LAGS},
     )
-    return SweepResult(summary.reset_index(), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"]))
+    return summary.reset_index()
 
 
 def render(result: SweepResult) -> str:

@@ -74,9 +74,8 @@ class _Herd:
             male = np.arange(len(dam)) % population.litter_size < population.litter_males
 
         inbreeding = self.pedigree().inbreeding
-        mendelian = np.sqrt(0.5 - (inbreeding[sire] + inbreeding[dam]) / 4) * self._normal(
-            self.programme.covariances.genetic, len(dam)
-        )
+        mendelian_variance = 0.5 - (inbreeding[sire] + inbreeding[dam]) / 4
+        mendelian = np.sqrt(mendelian_variance) * self._normal(self.programme.covariances.genetic, len(dam))
         genetic = (self.genetic[:, sire] + self.genetic[:, dam]) / 2 + mendelian
         count = len(self.records)
         records = genetic[:count] + self._normal(self.programme.covariances.residual, len(dam))
@@ -86,9 +85,8 @@ class _Herd:
             unrecorded = {"all": np.zeros_like(male), "males": ~male, "females": male}[trait.recorded]
             row[unrecorded | (rng.random(len(row)) < trait.missing)] = np.nan
         new = {"parents": [sire, dam], "born": np.full(len(dam), year), "male": male, "herd": self.herd[dam]}
-        for name, values in (
-            new | {"genetic": genetic, "environment": self._maternal_environment(len(dam)), "records": records}
-        ).items():
+        new |= {"genetic": genetic, "environment": self._maternal_environment(len(dam)), "records": records}
+        for name, values in new.items():
             setattr(self, name, np.concatenate([getattr(self, name), values], axis=-1))
         return young
 
@@ -99,9 +97,8 @@ class _Herd:
         groups = [f"h{herd + 1}y{year}" for year, herd in zip(self.born, self.herd, strict=True)]
         traits = dict(zip(self.programme.traits, self.records, strict=True))
         records = pd.DataFrame(ids | {"year": self.born, "group": groups, "sex": sex} | traits)
-        return records[np.isfinite(self.records).any(axis=0)].reset_index(drop=True), pd.DataFrame(
-            ids | {"born": self.born}
-        )
+        recorded = np.isfinite(self.records).any(axis=0)
+        return records[recorded].reset_index(drop=True), pd.DataFrame(ids | {"born": self.born})
 
     def merit(self) -> np.ndarray:
         """What every animal is selected on. Ties, as among animals without records, are broken at random."""
@@ -127,9 +124,8 @@ class _Herd:
             np.array(getattr(true, matrix.key[-1])) / layout.units(index)
             for index, matrix in enumerate(layout.matrices)
         )
-        direct = problem.model.effects_from(problem.equations.solve(covariances, tolerance=1e-6)[0]).random[0][
-            : len(layout.traits)
-        ]
+        solution = problem.equations.solve(covariances, tolerance=1e-6)[0]
+        direct = problem.model.effects_from(solution).random[0][: len(layout.traits)]
         assert problem.records.pedigree is not None
         return (direct * np.array(layout.scales)[:, None])[:, np.argsort(problem.records.pedigree.ids.astype(int))]
 

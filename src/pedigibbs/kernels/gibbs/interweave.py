@@ -78,7 +78,6 @@ def recentre(key: Array, term: Term, mean_weights: Array, effects: Array, covari
     The intercepts take the constants, so no record notices, and they are drawn from the effects' prior.
     """
     total = mean_weights.sum()
-    shift = effects @ mean_weights / total + cholesky(covariance) @ noise(
-        key, (len(effects),), effects.dtype
-    ) / jnp.sqrt(total)
+    deviation = cholesky(covariance) @ noise(key, (len(effects),), effects.dtype) / jnp.sqrt(total)
+    shift = effects @ mean_weights / total + deviation
     return effects - shift[:, None] * (term.weights > 0)[None], shift
