@@ -84,10 +84,10 @@ def render(result: SweepResult) -> str:
     """The sweep's `report.html`."""
     from pedigibbs.analysis.pages import page
 
-    summary = result.summary
+    summary = result.summary.round(dict.fromkeys(_LAGS, 2))
     keys = list(summary.columns[: summary.columns.get_loc("parameter")])
     names = in_order_of_interest(list(summary["parameter"].unique()))[:_MOST_PARAMETERS]
-    shown = [*keys, "replicates", "truth", "mean", "bias", "spread", "sd", "coverage", "lag_10", "lag_200"]
+    shown = [*keys, "replicates", "converged", "truth", "mean", "bias", "spread", "sd", "coverage", "lag_10", "lag_200"]
     fits = result.estimates.drop_duplicates([*keys, "replicate"])
     return page(
         "sweep.html",
@@ -107,20 +107,24 @@ def render(result: SweepResult) -> str:
 
 def _plot(result: SweepResult, keys: list[str], names: list[str], coverage: bool) -> "Figure":
     """A panel for each parameter, and a row in it for each analysis of each cell."""
+    from scipy.stats import binomtest
+
     from pedigibbs.analysis.figures import BLUE, INK, ORANGE, panels
 
     groups: list[Any] = list(result.summary[keys].drop_duplicates().itertuples(index=False, name=None))
     figure, axes = panels(names, columns=3, height=0.9 + 0.22 * len(groups))
     labels = [" · ".join(Path(str(part)).name for part in group)[-36:] for group in groups]
     grid: Any = axes[0].get_gridspec()
-    grid.update(left=(0.3 + 0.065 * max(map(len, labels))) / figure.get_figwidth(), wspace=0.12)
+    grid.update(left=(0.3 + 0.075 * max(map(len, labels))) / figure.get_figwidth(), wspace=0.12)
     for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
         replicates = result.estimates[result.estimates["parameter"] == name].groupby(keys)["mean"]
         for row in result.summary[result.summary["parameter"] == name].to_dict("records"):
             level = groups.index(group := tuple(row[key] for key in keys))
             if coverage:
-                error = 2 * np.sqrt(row["coverage"] * (1 - row["coverage"]) / row["replicates"])
-                panel.errorbar(row["coverage"], level, xerr=error, fmt="o", color=BLUE, markersize=4, linewidth=1)
+                panel.plot(row["coverage"], level, "o", color=BLUE, markersize=4)
+                if np.isfinite(row["coverage"]):
+                    test = binomtest(round(row["coverage"] * row["replicates"]), row["replicates"])
+                    panel.hlines(level, *test.proportion_ci(method="wilson"), color=BLUE, linewidth=1)
             else:
                 means = replicates.get_group(group)
                 panel.plot(means, level + np.linspace(-0.2, 0.2, len(means)), ".", color=BLUE, alpha=0.45, markersize=4)
