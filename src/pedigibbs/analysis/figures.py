@@ -12,15 +12,15 @@ PALETTE = (BLUE, ORANGE, "#2b8a5e", "#8d4fa8", "#b3364b", "#1790a3", "#8a7a1c", 
 
 
 def panels(
-    titles: Sequence[str], columns: int = 4, height: float = 1.85, footer: float = 0
+    titles: Sequence[str], columns: int = 4, height: float = 1.85, footer: float = 0, left: float = 0.55
 ) -> tuple[Figure, list[Axes]]:
-    """A grid of plain axes. Margins are fixed, since automatic layout would double the time to draw."""
+    """A grid of plain axes. Sizes are in inches, and fixed: automatic layout would double the time to draw."""
     columns = min(columns, max(len(titles), 1))
     rows = -(-len(titles) // columns) or 1
     width, total = 10 if columns > 2 else 5 * columns, rows * height + footer
     figure = Figure(figsize=(width, total))
     margins = {
-        "left": 0.55 / width,
+        "left": left / width,
         "right": 1 - 0.15 / width,
         "top": 1 - 0.3 / total,
         "bottom": (0.3 + footer) / total,

@@ -25,7 +25,7 @@ def number(value: Any, digits: int = 3) -> str:
     if not math.isfinite(value):
         return "–"
     if isinstance(value, int) or value == 0 or 10 ** (digits - 1) <= abs(value) < 1e10:
-        return f"{value:,.0f}"
+        return f"{value:z,.0f}"
     return f"{value:#.{digits}g}"
 
 

@@ -1,6 +1,7 @@
 """A sweep's results as tidy tables, and its report."""
 
 import json
+import re
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -112,10 +113,9 @@ def _plot(result: SweepResult, keys: list[str], names: list[str], coverage: bool
     from pedigibbs.analysis.figures import BLUE, INK, ORANGE, panels
 
     groups: list[Any] = list(result.summary[keys].drop_duplicates().itertuples(index=False, name=None))
-    figure, axes = panels(names, columns=3, height=0.9 + 0.22 * len(groups))
-    labels = [" · ".join(Path(str(part)).name for part in group)[-36:] for group in groups]
-    grid: Any = axes[0].get_gridspec()
-    grid.update(left=(0.3 + 0.075 * max(map(len, labels))) / figure.get_figwidth(), wspace=0.12)
+    labels = [" · ".join(map(_brief, group)) for group in groups]
+    left = min(0.3 + 0.07 * max(map(len, labels)), 4)
+    figure, axes = panels(names, columns=3, height=0.9 + 0.22 * len(groups), left=left)
     for index, (panel, name) in enumerate(zip(axes, names, strict=True)):
         replicates = result.estimates[result.estimates["parameter"] == name].groupby(keys)["mean"]
         for row in result.summary[result.summary["parameter"] == name].to_dict("records"):
@@ -135,3 +135,9 @@ def _plot(result: SweepResult, keys: list[str], names: list[str], coverage: bool
         panel.set_yticks(range(len(groups)), labels if index % 3 == 0 else [""] * len(groups), parse_math=False)
         panel.set_ylim(len(groups) - 0.5, -0.5)
     return figure
+
+
+def _brief(setting: Any) -> str:
+    """A setting of the grid as a label: a file by its name, and a table without its punctuation."""
+    text = re.sub(r'[{}":]', "", Path(str(setting)).name)
+    return text if len(text) <= 28 else f"{text[:13]}…{text[-14:]}"
