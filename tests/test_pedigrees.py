@@ -116,6 +116,13 @@ def test_ids_that_have_lost_digits_are_refused(read):
         pedigibbs.pedigree(pd.DataFrame({"animal": ["a"], "sire": [12345678901234567.0], "dam": [0]}))
 
 
+@pytest.mark.parametrize("frame", [pd.DataFrame, pl.DataFrame])
+def test_ids_too_long_for_single_precision_are_refused(frame):
+    sires = np.array([np.nan, 20_000_001], "float32")
+    with pytest.raises(InputError, match="rounded"):
+        pedigibbs.pedigree(frame({"animal": [20_000_001, 20_000_003], "sire": sires, "dam": [0, 0]}))
+
+
 def test_loops_list_their_members_and_no_descendant(read):
     with pytest.raises(InputError) as error:
         read("A,B,0; B,C,0; C,A,0; child,A,0; self,self,0")

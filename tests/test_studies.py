@@ -203,6 +203,45 @@ def test_a_folder_in_which_slurm_still_works_is_refused_even_with_force(tmp_path
     assert pedigibbs.sweep(SWEEP | blup, tmp_path, force=True).failures.empty
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"base": 3}, "base: Input should be a valid dictionary"),
+        ({"grid": {"sampler.seed": [1, 1]}}, "lists a value twice"),
+        ({"analyses": {"a": {}, "A": {}}}, "letter case"),
+        ({"simulation.population.dams": 10**9}, "the limit is 10,000,000"),
+        ({"simulation": None}, "the path of a file in data.records"),
+        ({"simulation": None, "base.data.records": pd.DataFrame({"y": [1]})}, "the path of a file in data.records"),
+        ({"simulation": None, "base.data.records": "absent.csv"}, "absent.csv is not a file"),
+    ],
+)
+def test_a_faulty_sweep_is_refused_before_any_work(tmp_path, changes, message):
+    with pytest.raises(InputError, match=message):
+        pedigibbs.sweep(SWEEP, tmp_path / "out", set=changes)
+    assert not (tmp_path / "out").exists()
+
+
+def test_a_sweep_finds_its_files_from_any_folder(tmp_path, monkeypatch, write):
+    shutil.copytree(ROOT / "configs/demo", tmp_path / "studies/demo")
+    write("studies/named.toml", 'base = "demo/herd.toml"')
+    write("studies/inline.toml", 'base.data.records = "demo/records.csv"\nbase.traits.weight = {}')
+    monkeypatch.chdir(tmp_path)
+    for config, changes in (("named", {}), ("inline", {}), ("inline", {"base": "studies/demo/herd.toml"})):
+        assert str(tmp_path / "studies/demo/records.csv") in read_design(f"studies/{config}.toml", changes).files()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"population.litter_males": 0, "traits.y.recorded": "males"}, "gave no records"),
+        ({"population.dams": 1, "population.litter_size": 1, "selection.method": "blup"}, "too few for BLUP"),
+    ],
+)
+def test_a_programme_with_too_few_records_is_refused(changes, message):
+    with pytest.raises(InputError, match=message):
+        pedigibbs.simulate(SMALL, set=changes)
+
+
 def die_or_touch(design, task, root):
     if task == "fatal":
         os._exit(9)

@@ -6,6 +6,7 @@ from statistics import median
 from timing import HERD5K, SCRATCH, SHARED, fit, header, herd, pedigibbs, row, single_site, timed
 
 SIZES = {"50,000": (5000, 200, 10, 2), "a million": (100_000, 4000, 10, 3)}
+TURNS = 3
 
 
 def one_core(function, *arguments):
@@ -16,6 +17,12 @@ def one_core(function, *arguments):
         return function(*arguments)
     finally:
         os.sched_setaffinity(0, allowed)
+
+
+def seconds_a_round(folder, settings, rounds):
+    """Ours, and then that of the C baseline."""
+    info = one_core(fit, HERD5K, settings | {"sampler.chains": 1, "sampler.draws": rounds})[1]
+    return info["seconds"]["sampling"] / rounds, float(timed(single_site(), folder, rounds, 1).stderr) / rounds
 
 
 def main():
@@ -37,11 +44,8 @@ def main():
         solve = pedigibbs("solve", HERD5K, "--out", SCRATCH / "run", "--force", settings=data)
         gibbs = data | {"sampler.kernel": "gibbs", "sampler.warmup": 10}
         four = fit(HERD5K, gibbs | {"sampler.chains": 4, "sampler.draws": 30})[0]
-        ours = (
-            one_core(fit, HERD5K, gibbs | {"sampler.chains": 1, "sampler.draws": rounds})[1]["seconds"]["sampling"]
-            / rounds
-        )
-        theirs = float(timed(single_site(), folder, rounds, 1).stderr) / rounds
+        turns = [seconds_a_round(folder, gibbs, rounds) for _ in range(TURNS)]
+        ours, theirs = map(median, zip(*turns, strict=True))
         times = (f"{1e3 * ours:.3g}", f"{1e3 * theirs:.3g}", f"{ours / theirs:.2f}", f"{1e9 * ours / animals:.0f}")
         row(name, f"{check.wall:.0f}", f"{solve.wall:.0f}", f"{four.gigabytes:.1f}", *times)
     header("Command", "Seconds")

@@ -48,13 +48,16 @@ def load_config(source: Source, set: Overrides = (), records: Any = None, pedigr
         records, pedigree: Data frames or paths that replace those of the config.
     """
     table = read_settings(source)
-    if isinstance(source, str | os.PathLike) and isinstance(data := table.get("data"), dict):
-        for role in ("records", "pedigree"):
-            if isinstance(data.get(role), str):
-                data[role] = beside(source, data[role])
+    if isinstance(source, str | os.PathLike) and isinstance(table.get("data"), dict):
+        resolve_paths(table["data"], source)
     config = validate(Config, override(table, set), source)
     given = {"records": records, "pedigree": pedigree}
     return config.with_data(**{role: value for role, value in given.items() if value is not None})
+
+
+def resolve_paths(data: dict[str, Any], source: Source) -> None:
+    """Put the config's folder before the paths in its `data` table."""
+    data |= {role: beside(source, data[role]) for role in ("records", "pedigree") if isinstance(data.get(role), str)}
 
 
 def beside(source: Source, path: str) -> str:
@@ -73,6 +76,8 @@ def read_settings(source: Source) -> dict[str, Any]:
         return table
     if isinstance(source, Mapping):
         return _copy_tables(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A config is a TOML file, a dictionary or a Config, not {type(source).__name__}.")
     text = read_text(Path(source))
     try:
         return tomllib.loads(re.sub(r"(?m)^[ \t\xa0]+|[ \t\xa0]+$|\xa0(?==)|(?<==)\xa0", " ", text))
@@ -104,6 +109,7 @@ def _copy_tables(value: Any) -> Any:
 def override(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
     """A copy of a config's tables with dotted keys set. A new prior `family` drops the old one's keys."""
     table = _copy_tables(table)
+    overrides = [overrides] if isinstance(overrides, str) else overrides
     pairs = overrides.items() if isinstance(overrides, Mapping) else map(_parse_override, overrides)
     for dotted, value in sorted(pairs, key=lambda pair: not pair[0].endswith(".family")):
         *parents, last = _key_parts(dotted)
@@ -152,7 +158,7 @@ def validate(schema: type[Schema], table: dict[str, Any], source: Source) -> Sch
             elif fault["type"] == "literal_error":
                 known = re.findall(r"'([^']*)'", fault["msg"])
                 cause = f"{fault['input']!r} is not one of the choices. {suggestion(str(fault['input']), known)}"
-            faults.setdefault(".".join(key), f"{_place(source, key)}{'.'.join(key)}: {cause}")
+            faults.setdefault(".".join(key), f"{_place(source, key)}{'.'.join(key)}{': ' * bool(key)}{cause}")
         raise InputError("\n".join(faults.values())) from None
 
 

@@ -156,14 +156,15 @@ def frame_as_text(frame: Any, name: str) -> pd.DataFrame:
     names = [str(column).strip() for column in frame.columns]
     if repeated := [column for column, count in Counter(names).items() if count > 1]:
         raise InputError(f"{name}: the column {repeated[0]!r} appears twice. Rename one.")
-    texts = {
-        label: [_as_text(value) for value in frame[column].to_list()]
-        for label, column in zip(names, frame.columns, strict=True)
-    }
+    texts = {}
+    for label, column in zip(names, frame.columns, strict=True):
+        bits = 24 if "float32" in str(frame[column].dtype).lower() else 53
+        texts[label] = [_as_text(value, bits) for value in frame[column].to_list()]
     return pd.DataFrame(texts, dtype=object)
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: Any, bits: int = 53) -> str:
+    """A cell as text. `bits` is the precision with which it was stored, if it is a float."""
     if isinstance(value, str | int):
         return str(value).strip()
     if value is None or value is pd.NA or value is pd.NaT:
@@ -171,8 +172,8 @@ def _as_text(value: Any) -> str:
     if isinstance(value, float | np.floating):
         if math.isnan(value := float(value)):
             return ""
-        # Past 2⁵³ a float has lost digits. Scientific notation makes the id check refuse it.
-        if abs(value) >= 2**53:
+        # So large a float may have lost digits. Scientific notation makes the id check refuse it.
+        if abs(value) >= 2**bits:
             return f"{value:.16e}"
         return str(int(value)) if value.is_integer() else repr(value)
     return str(value).strip()

@@ -12,6 +12,7 @@ Word = Annotated[str, Field(pattern=r"^\w[\w.,:+=/@-]*$", max_length=200)]
 """Text that is safe in a job script."""
 Name = Annotated[str, Field(pattern=r"^\w[\w.+-]*$", max_length=80)]
 """Text that is safe as a file's name."""
+MOST_SIMULATED_ANIMALS = 10_000_000
 _SIMULATED_COLUMNS = ("animal", "sire", "dam", "year", "group", "sex")
 
 
@@ -32,6 +33,8 @@ class Population(Section):
     def _check(self) -> Self:
         if (self.litter_males or 0) > self.litter_size:
             raise ValueError("`litter_males` cannot exceed `litter_size`")
+        if (animals := self.sires + self.dams * (1 + self.litter_size * self.years)) > MOST_SIMULATED_ANIMALS:
+            raise ValueError(f"this makes {animals:,} animals, and the limit is {MOST_SIMULATED_ANIMALS:,}")
         return self
 
 
@@ -117,12 +120,12 @@ class Executor(Section):
 
 
 class Sweep(Section):
-    """Replicates × a grid of settings × analyses. `simulation` and `base` are files or tables."""
+    """Replicates × a grid of settings × analyses. Files named by `simulation` and `base` have been read in."""
 
     replicates: Count = 1
     seed: Seed = 1
-    simulation: Any = None
-    base: Any
+    simulation: dict[str, Any] | None = None
+    base: dict[str, Any]
     analyses: Annotated[dict[Name, Analysis], Field(min_length=1)] = {"fit": Analysis()}
     grid: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     executor: Executor = Executor()
@@ -130,6 +133,11 @@ class Sweep(Section):
     @model_validator(mode="after")
     def _check(self) -> Self:
         names = list(self.analyses)
+        if len({name.casefold() for name in names}) < len(names):
+            raise ValueError("the names of analyses become those of files, so must differ in more than letter case")
+        for key, values in self.grid.items():
+            if any(value in values[:index] for index, value in enumerate(values)):
+                raise ValueError(f"grid.{key} lists a value twice")
         for index, (name, analysis) in enumerate(self.analyses.items()):
             if analysis.priors_from is None and (analysis.prior_df or analysis.prior_shift):
                 raise ValueError(f"analyses.{name}: `prior_df` and `prior_shift` go with `priors_from`")

@@ -14,7 +14,16 @@ from pydantic import BaseModel
 
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.config import Config
-from pedigibbs.inputs.loading import Overrides, Source, beside, load_config, override, read_settings, validate
+from pedigibbs.inputs.loading import (
+    Overrides,
+    Source,
+    beside,
+    load_config,
+    override,
+    read_settings,
+    resolve_paths,
+    validate,
+)
 from pedigibbs.inputs.studies import Programme, Sweep
 from pedigibbs.runs.folder import digest
 
@@ -94,15 +103,10 @@ class Design:
 
 def read_design(source: Source, overrides: Overrides = ()) -> Design:
     """Read a sweep, and check the config of every analysis in every cell before anything runs."""
-    table = read_settings(source)
-    for key, read in (("simulation", read_settings), ("base", lambda path: read_settings(load_config(path)))):
-        if isinstance(table.get(key), str | os.PathLike):
-            table[key] = read(beside(source, str(table[key])))
-        elif key == "base" and isinstance(data := table.get(key, {}).get("data"), dict):
-            data |= {
-                role: beside(source, data[role]) for role in ("records", "pedigree") if isinstance(data.get(role), str)
-            }
-    sweep = validate(Sweep, override(table, overrides), source)
+    table = _inlined(read_settings(source), source)
+    if isinstance(base := table.get("base"), dict) and isinstance(base.get("data"), dict):
+        resolve_paths(base["data"], source)
+    sweep = validate(Sweep, _inlined(override(table, overrides), {}), source)
     cells = [dict(zip(sweep.grid, values, strict=True)) for values in product(*sweep.grid.values())]
     configs, programmes = [], []
     for cell in cells:
@@ -122,6 +126,15 @@ def read_design(source: Source, overrides: Overrides = ()) -> Design:
     return Design(sweep, cells, configs, programmes)
 
 
+def _inlined(table: dict[str, Any], source: Source) -> dict[str, Any]:
+    """A sweep's tables, with those that are given as files read in. Their paths then hold from any folder."""
+    if isinstance(path := table.get("simulation"), str | os.PathLike):
+        table["simulation"] = read_settings(beside(source, str(path)))
+    if isinstance(path := table.get("base"), str | os.PathLike):
+        table["base"] = read_settings(load_config(Path(beside(source, str(path))).resolve()))
+    return table
+
+
 def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> Config:
     table = sweep.base
     for settings in (sweep.analyses[name].set, cell):
@@ -131,9 +144,11 @@ def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> 
     config = _within(f"analyses.{name}", Config, table)
     if sweep.simulation is not None:
         return config.with_data(records=None, pedigree=None)
-    for path in (config.data.records, config.data.pedigree or config.data.records):
-        if not isinstance(path, str | os.PathLike) or not Path(path).is_file():
-            raise InputError(f"analyses.{name}: {path} is not a file. A sweep without a simulation reads data.records.")
+    for role, path in ({"records": None} | config.data.sources()).items():
+        if not isinstance(path, str | os.PathLike):
+            raise InputError(f"analyses.{name}: a sweep without a simulation needs the path of a file in data.{role}.")
+        if not Path(path).is_file():
+            raise InputError(f"analyses.{name}: data.{role}: {path} is not a file. Check the path.")
     return config.with_data(**{role: str(Path(path).resolve()) for role, path in config.data.sources().items()})
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from pedigibbs.errors import InputError, counted
 from pedigibbs.inputs.config import Config
 from pedigibbs.inputs.studies import Programme
 from pedigibbs.model.layout import Layout, Matrix
@@ -118,7 +119,13 @@ class _Herd:
         """Direct breeding values from all records so far, under the true model and covariances."""
         records, pedigree = self.frames()
         config = {"data": {"records": records, "pedigree": pedigree}, "traits": matching_analysis(self.programme)}
-        problem = build_problem(Config.model_validate(config))
+        try:
+            problem = build_problem(Config.model_validate(config))
+        except InputError:
+            raise InputError(
+                f"selection.method: year {self.born.max()} ends with {counted(len(records), 'record')}, too few "
+                'for BLUP. Use more dams, fewer herds, or "phenotype".'
+            ) from None
         layout, true = problem.layout, self.programme.covariances
         covariances = tuple(
             np.array(getattr(true, matrix.key[-1])) / layout.units(index)
@@ -150,6 +157,8 @@ def simulate_programme(programme: Programme, replicate: int = 0) -> Simulation:
     acts_on = (*range(len(traits)), *herd.maternal.tolist())
     roles = ("direct",) * len(traits) + ("maternal",) * len(herd.maternal)
     records, pedigree = herd.frames()
+    if records.empty:
+        raise InputError("The programme gave no records. Check `dams`, `fertility`, `litter_males` and `recorded`.")
     values = [
         pd.DataFrame({"animal": pedigree["animal"], "effect": role, "trait": traits[trait], "value": row})
         for role, trait, row in zip(roles, acts_on, herd.genetic, strict=True)

@@ -66,7 +66,10 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
     began, folder = time.perf_counter(), Path(folder)
     info = folders.read_info(folder)
     if info.get("command") != "fit":
-        raise InputError(f"{folder} was written by `{info.get('command')}`. Only a fit can be resumed.")
+        raise InputError(
+            f"{folder} was written by `{info.get('command')}`, and only a fit can be resumed. "
+            "To finish a sweep, run it again."
+        )
     config = folders.stored_config(folder, info)
     if config.sampler.distributed:
         join_hosts()
