@@ -94,6 +94,7 @@ def build_problem(config: Config) -> Problem:
         complete=bool(observed.all()),
     )
     _check_propriety(model, beliefs, layout, config.priors.allow_improper, notes)
+    _note_idle_animals(model, records, notes)
     catalogue = _catalogue(layout, fixed, levels, means)
     functionals = build_functionals(config, catalogue, fixed, records, notes)
     return Problem(config, model, layout, beliefs, catalogue, functionals, records, fixed, notes)
@@ -200,6 +201,17 @@ def _check_propriety(model: Model, beliefs: list[Belief], layout: Layout, allowe
             )
         verdict = f"the posterior is improper, because {cause}" if cause else "the posterior may be too"
         notes.append(f"{'.'.join(belief.key)} is improper, and {verdict}. Watch the traces for drift.")
+
+
+def _note_idle_animals(model: Model, records: Records, notes: list[str]) -> None:
+    """Animals that no record informs only follow a Dirichlet process's prior, yet hold its clusters in place."""
+    if model.process and model.process.term == 0 and (pedigree := records.pedigree):
+        idle = int((~pedigree.with_ancestors(model.terms[0].levels)).sum())
+        if idle > len(pedigree) / 2:
+            notes.append(
+                f"No record informs {idle:,} of the {len(pedigree):,} animals, which makes a Dirichlet process very "
+                "slow. Cut the pedigree to the animals or sires with records, and their ancestors."
+            )
 
 
 def _catalogue(layout: Layout, fixed: list[FixedEffects], levels: list[np.ndarray], means: np.ndarray) -> Catalogue:

@@ -72,6 +72,14 @@ class Pedigree:
         differences = sp.eye_array(len(self)) - parent_matrix(self.parents, self.shares)
         return sp.csr_array(differences.T @ sp.diags_array(1 / self.mendelian_variance) @ differences)
 
+    def with_ancestors(self, animals: np.ndarray) -> np.ndarray:
+        """A mask of the animals at some positions, and of all their ancestors."""
+        found = np.zeros(len(self), bool)
+        while len(animals := np.unique(animals[(animals >= 0) & ~found[animals]])):
+            found[animals] = True
+            animals = self.parents[:, animals]
+        return found
+
     def parent_ids(self) -> np.ndarray:
         """The ids of sires and dams, with "" where unknown, (2, animals)."""
         return np.append(self.ids, "")[self.parents]
