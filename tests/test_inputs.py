@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import os
 import re
 import zipfile
 
@@ -164,6 +165,13 @@ def test_a_pedigree_that_would_slow_a_dirichlet_process_gets_a_warning(caplog):
     assert not caplog.text
     pedigibbs.check(example, pedigree=ROOT / "configs/demo/pedigree.csv")
     assert f"No record informs {1624 - needed:,} of the 1,624 animals" in caplog.text
+
+
+def test_a_file_too_large_for_the_memory_is_refused_unread(write):
+    path = write("records.csv", "y,x\n" + "1.5,20\n" * 200_000)
+    os.truncate(path, 7 * 10**9)  # A billion such rows, on next to no disk.
+    with pytest.raises(InputError, match=r"reading this file would need about 200\.0 GB, and 16\.0 GB"):
+        pedigibbs.check({"traits": {"y": {}}, "sampler": {"memory_gb": 16}}, records=path)
 
 
 def test_a_subset_keeps_the_rows_it_names(read):

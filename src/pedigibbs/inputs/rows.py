@@ -17,6 +17,7 @@ from pedigibbs.errors import InputError, listing, suggestion
 from pedigibbs.inputs.config import Format
 from pedigibbs.inputs.text import decode, read_bytes
 
+_BYTES_A_CELL = 100
 _BLANKS = " "
 _SEPARATORS = ("\t", ";", ",", "|", _BLANKS)
 _QUOTED_OR_BARE = re.compile(r'"((?:[^"]|"")*)"(?!\S)|(\S+)')
@@ -47,6 +48,14 @@ def read_rows(path: Path, options: Format, key: str) -> Rows | pd.DataFrame:
     if declared := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         separator, lines[0] = separator or declared[1], ""
     return _split(lines, separator or _find_separator(lines), path)
+
+
+def memory_to_read(path: Path) -> float:
+    """About the bytes that reading a file takes, judged by its start. For a packed file it is too few."""
+    with path.open("rb") as file:
+        start = file.read(2**20)
+    cells = re.findall(rb"[^,;|\t\r\n]{2,}" if re.search(rb"[,;|\t]", start) else rb"\S{2,}", start)
+    return _BYTES_A_CELL * len(cells) * path.stat().st_size / max(len(start), 1)
 
 
 def _find_separator(lines: list[str]) -> str:

@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from pedigibbs.analysis.describe import describe, describe_pedigree, implied_priors
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.config import Data
+from pedigibbs.inputs.config import Data, Sampler
 from pedigibbs.inputs.loading import Overrides, Source, load_config, override, validate
 from pedigibbs.pedigrees.reading import read_pedigree
 from pedigibbs.runs.files import write_table
 from pedigibbs.runs.folder import Destination
 from pedigibbs.runs.resources import Footprint, batch_size
-from pedigibbs.verbs.reading import log, read_problem
+from pedigibbs.verbs.reading import log, read_problem, refuse_huge_files
 
 _PEDIGREE_FILES = ("pedigree.csv", "ainverse.csv")
 
@@ -65,6 +65,7 @@ def pedigree(source: Any, out: str | Path | None = None, *, set: Overrides = (),
         raise InputError(f"A pedigree takes only keys that start with `data.`, not {stray[0]!r}.")
     data = validate(Data, settings["data"] | {"pedigree": source}, settings)
     destination = Destination.of(out, _PEDIGREE_FILES, force, [source])
+    refuse_huge_files(data, Sampler())
     notes: list[str] = []
     found = read_pedigree(data, notes).pedigree
     found.refuse_singular()
