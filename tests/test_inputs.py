@@ -169,9 +169,9 @@ def test_a_pedigree_that_would_slow_a_dirichlet_process_gets_a_warning(caplog):
 
 def test_a_file_too_large_for_the_memory_is_refused_unread(write):
     path = write("records.csv", "y,x\n" + "1.5,20\n" * 200_000)
-    os.truncate(path, 7 * 10**9)  # A billion such rows, on next to no disk.
-    with pytest.raises(InputError, match=r"reading this file would need about 200\.0 GB, and 16\.0 GB"):
-        pedigibbs.check({"traits": {"y": {}}, "sampler": {"memory_gb": 16}}, records=path)
+    os.truncate(path, 7 * 10**7)  # As long as ten million such rows.
+    with pytest.raises(InputError, match=r"reading this file would need about 2\.0 GB, and 1\.0 GB"):
+        pedigibbs.check({"traits": {"y": {}}, "sampler": {"memory_gb": 1}}, records=path)
 
 
 def test_a_subset_keeps_the_rows_it_names(read):

@@ -53,7 +53,7 @@ class Run:
         """Convergence, in a plain sentence or two."""
         worst, target = self.info["diagnostics"], self.config.sampler.target_ess
         size = f"{worst['ess']:,.0f} (target {target:,.0f})"
-        rhat = f"{worst['rhat']:.3f}" if worst["rhat"] and np.isfinite(worst["rhat"]) else "unknown"
+        rhat = f"{worst['rhat']:.4f}" if worst["rhat"] and np.isfinite(worst["rhat"]) else "unknown"
         if self.converged:
             return f"Converged: the lowest effective sample size is {size}, and the highest R-hat is {rhat}."
         return (
