@@ -242,6 +242,13 @@ def test_a_programme_with_too_few_records_is_refused(changes, message):
         pedigibbs.simulate(SMALL, set=changes)
 
 
+def test_a_sweep_passes_on_the_warnings_of_its_analyses(tmp_path, write, caplog):
+    records = write("records.csv", "y\n1\n2\n4\n-999\n")
+    base = {"data": {"records": records}, "traits": {"y": {}}}
+    pedigibbs.sweep({"replicates": 2, "base": base, "analyses": {"blup": {"method": "blup"}}}, tmp_path / "out")
+    assert "y is -999 on 1 record" in caplog.text and "In 2 of the analyses" in caplog.text
+
+
 def die_or_touch(design, task, root):
     if task == "fatal":
         os._exit(9)

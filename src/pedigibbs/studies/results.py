@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 
 _ESTIMATES = ("truth", "mean", "sd", "hdi_low", "hdi_high", "mcse_mean", "ess_bulk", "rhat")
 _LAGS = [f"lag_{lag}" for lag in LAGS]
-_MOST_PARAMETERS = 6
+_MOST_PARAMETERS, _MOST_NOTES = 6, 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -58,6 +59,13 @@ def gather(design: Design, root: Path) -> SweepResult:
     return SweepResult(
         _summarise(estimates, keys), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"])
     )
+
+
+def common_notes(design: Design, root: Path) -> list[tuple[str, int]]:
+    """The commonest warnings of the analyses, each with the number that gave it."""
+    paths = (result_path(root, task, name) for task in design.tasks() for name in task.analyses)
+    notes = Counter(note for path in paths if path.exists() for note in read_json(path)["notes"])
+    return notes.most_common(_MOST_NOTES)
 
 
 def _summarise(estimates: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

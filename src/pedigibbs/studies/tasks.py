@@ -12,13 +12,14 @@ import pandas as pd
 
 from pedigibbs.analysis.collect import collect
 from pedigibbs.analysis.elicit import centred_priors, recursive_priors
+from pedigibbs.analysis.run import Run
 from pedigibbs.analysis.solving import factor_plan, solve_problem
 from pedigibbs.inputs.config import Config
 from pedigibbs.inputs.studies import Programme
 from pedigibbs.model.problem import Problem, build_problem
 from pedigibbs.numerics.trees import Shapes, largest, shapes_of
 from pedigibbs.runs.checkpoints import Checkpoints
-from pedigibbs.runs.choice import choose_kernel
+from pedigibbs.runs.choice import Choice, choose_kernel
 from pedigibbs.runs.driver import Hooks, drive
 from pedigibbs.runs.engine import Engine
 from pedigibbs.runs.files import write_json
@@ -127,15 +128,11 @@ def _result(design: Design, task: Task, name: str, root: Path, room: Shapes) -> 
     simulation = _simulation(design, task)
     problem = _problem(design.config(task, name, priors), simulation)
     if analyses[name].method == "fit":
-        engine = Engine(problem, choose_kernel(problem), room=room)
-        checkpoints = Checkpoints(task.folder(root) / name)
-        progress = checkpoints.load([]) or Progress(engine.choice.kernel, engine.choice.reason, engine.batch)
-        verdict = drive(engine, progress, Hooks(checkpoints.save))
-        run = collect(engine, progress, verdict, {"config": problem.config.plain()}, None)
-        table, converged = run.summary.merge(run.autocorrelations, how="left"), run.converged
+        run = _fit(problem, Checkpoints(task.folder(root) / name), room)
+        table, info = run.summary.merge(run.autocorrelations, how="left"), run.info
     else:
         solution = solve_problem(problem, analyses[name].method == "reml", room)
-        table, converged = solution.summary, solution.info["converged"]
+        table, info = solution.summary, solution.info
         table = table.assign(
             hdi_low=table["mean"] - _NORMAL_QUANTILE * table["sd"],
             hdi_high=table["mean"] + _NORMAL_QUANTILE * table["sd"],
@@ -149,11 +146,23 @@ def _result(design: Design, task: Task, name: str, root: Path, room: Shapes) -> 
     }
     table["truth"] = table["parameter"].map(_truth(problem, simulation)).astype(float)
     return {
-        "converged": converged,
+        "converged": info["converged"],
+        "notes": info["notes"],
         "seconds": time.perf_counter() - began,
         "priors": carried,
         "table": table.to_dict("list"),
     }
+
+
+def _fit(problem: Problem, checkpoints: Checkpoints, room: Shapes) -> Run:
+    """Fit, or go on from a checkpoint. That keeps its kernel and batches, though this node might choose others."""
+    if progress := checkpoints.load([]):
+        engine = Engine(problem, Choice(progress.kernel, progress.reason), progress.batch, room)
+    else:
+        engine = Engine(problem, choose_kernel(problem), room=room)
+        progress = Progress(engine.choice.kernel, engine.choice.reason, engine.batch)
+    verdict = drive(engine, progress, Hooks(checkpoints.save))
+    return collect(engine, progress, verdict, {"config": problem.config.plain()}, None)
 
 
 def _truth(problem: Problem, simulation: Simulation | None) -> dict[str, float]:

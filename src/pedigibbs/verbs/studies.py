@@ -94,6 +94,8 @@ def sweep(
         write_text(folder / "report.html", results.render(result))
         info |= {"finished": result.failures.empty, "seconds": {"total": time.perf_counter() - began}}
         write_json(folder / "run.json", info)
+    for note, count in results.common_notes(design, folder):
+        log.warning("%s (In %d of the analyses.)", note, count)
     for failure in result.failures.head(20).to_dict("records"):
         log.warning("%s failed on replicate %s. %s", failure["analysis"], failure["replicate"], failure["cause"])
     return result
