@@ -154,6 +154,22 @@ def test_running_again_finishes_only_what_is_missing_with_one_compilation(swept,
         pedigibbs.sweep(SWEEP | {"seed": 2}, folder)
 
 
+def test_a_task_goes_on_from_its_checkpoint_with_the_kernel_it_had(swept, tmp_path, monkeypatch):
+    folder, design = Path(shutil.copytree(swept[0], tmp_path / "sweep")), read_design(SWEEP)
+    task = design.tasks()[0]
+    path = tasks.result_path(folder, task, "late")
+    unbroken = tasks.read_json(path)["table"]
+    path.unlink()
+    monkeypatch.setenv("PEDIGIBBS_CORES", "1")
+    with monkeypatch.context() as broken:
+        broken.setattr(tasks, "collect", None)
+        tasks.analyse(design, task, folder)
+    assert not path.exists()
+    monkeypatch.setattr(tasks, "choose_kernel", None)
+    tasks.analyse(design, task, folder)
+    assert tasks.read_json(path)["table"] == unbroken
+
+
 def test_a_grid_crosses_simulation_and_analysis_and_reml_can_centre_a_prior(tmp_path):
     analyses = {
         "reml": {"method": "reml"},
