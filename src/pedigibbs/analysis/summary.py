@@ -23,20 +23,31 @@ COLUMNS = [
 ]
 INTERVAL = 0.95
 LAGS = (1, 2, 5, 10, 20, 50, 100, 200, 500)
-_ASKED_FIRST = ("h2(", "m2(", "cor(direct", "cor(sire", "response(", "contrast(", "precision(", "df(")
-_ASKED_NEXT = ("share(", "var(", "cor(")
+_MOST_MAIN = 8
+_STARTS = (
+    "h2(",
+    "m2(",
+    "cor(direct",
+    "cor(sire",
+    "response(",
+    "contrast(",
+    "precision(",
+    "df(",
+    "share(",
+    "var(",
+    "cor(",
+)
 
 
 def in_order_of_interest(names: Collection[str]) -> list[str]:
     """What a breeder asks first: heritabilities, genetic correlations, response and contrasts, then variances."""
-    starts = (*_ASKED_FIRST, *_ASKED_NEXT)
-    return list(dict.fromkeys(name for start in starts for name in names if name.startswith(start)))
+    return list(dict.fromkeys(name for start in _STARTS for name in names if name.startswith(start)))
 
 
-def main_parameters(parameters: Mapping[str, np.ndarray], most: int = 8) -> list[str]:
+def main_parameters(parameters: Mapping[str, np.ndarray]) -> list[str]:
     """The parameters to show unasked, of those that vary."""
     varying = [name for name, draws in parameters.items() if varies(draws)]
-    return (in_order_of_interest(varying) or varying)[:most]
+    return (in_order_of_interest(varying) or varying)[:_MOST_MAIN]
 
 
 def summarise(parameters: Mapping[str, np.ndarray], superchains: int | None = None) -> pd.DataFrame:

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -19,7 +18,7 @@ if TYPE_CHECKING:
 
 _ESTIMATES = ("truth", "mean", "sd", "hdi_low", "hdi_high", "mcse_mean", "ess_bulk", "rhat")
 _LAGS = [f"lag_{lag}" for lag in LAGS]
-_MOST_PARAMETERS, _MOST_NOTES = 6, 10
+_MOST_PARAMETERS = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -37,8 +36,8 @@ class SweepResult:
     failures: pd.DataFrame
 
 
-def gather(design: Design, root: Path) -> SweepResult:
-    """Read every task's results."""
+def gather(design: Design, root: Path, notes: list[str]) -> SweepResult:
+    """Read every task's results. The warnings of each analysis are appended to `notes`."""
     keys, order = [*design.sweep.grid, "analysis"], list(design.sweep.analyses)
     entries = [(task, name) for task in design.tasks() for name in task.analyses]
     tables, failures = [], []
@@ -50,6 +49,7 @@ def gather(design: Design, root: Path) -> SweepResult:
         place = settings | {"analysis": name, "replicate": task.replicate + 1}
         if result_path(root, task, name).exists():
             result = read_json(result_path(root, task, name))
+            notes += result["notes"]
             table = pd.DataFrame(result["table"]).set_index("parameter").astype(float).reset_index()
             tables.append(table.assign(**place, converged=result["converged"]))
         else:
@@ -59,13 +59,6 @@ def gather(design: Design, root: Path) -> SweepResult:
     return SweepResult(
         _summarise(estimates, keys), estimates, pd.DataFrame(failures, columns=[*keys, "replicate", "cause"])
     )
-
-
-def common_notes(design: Design, root: Path) -> list[tuple[str, int]]:
-    """The commonest warnings of the analyses, each with the number that gave it."""
-    paths = (result_path(root, task, name) for task in design.tasks() for name in task.analyses)
-    notes = Counter(note for path in paths if path.exists() for note in read_json(path)["notes"])
-    return notes.most_common(_MOST_NOTES)
 
 
 def _summarise(estimates: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -1,6 +1,7 @@
 """`couple`, `simulate` and `sweep`."""
 
 import time
+from collections import Counter
 from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
@@ -88,13 +89,14 @@ def sweep(
         write_json(folder / "run.json", info | {"finished": False})
         with progress_bar(progress) as show:
             run_tasks(design, folder, show)
-        result = results.gather(design, folder)
+        notes: list[str] = []
+        result = results.gather(design, folder, notes)
         for field in fields(result):
             write_table(folder / f"{field.name}.csv", getattr(result, field.name))
         write_text(folder / "report.html", results.render(result))
         info |= {"finished": result.failures.empty, "seconds": {"total": time.perf_counter() - began}}
         write_json(folder / "run.json", info)
-    for note, count in results.common_notes(design, folder):
+    for note, count in Counter(notes).most_common(10):
         log.warning("%s (In %d of the analyses.)", note, count)
     for failure in result.failures.head(20).to_dict("records"):
         log.warning("%s failed on replicate %s. %s", failure["analysis"], failure["replicate"], failure["cause"])

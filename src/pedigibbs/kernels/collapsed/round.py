@@ -65,11 +65,12 @@ def blank(plan: Plan, centre: Covariances) -> State:
 
 def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
     """States twice as dispersed as the posterior. A chain's first round draws its effects there."""
+    state = blank(plan, centre)
 
     def one(rng: np.random.Generator) -> State:
         size = len(plan.proposal.centre)
         position = plan.proposal.centre + 2 * plan.proposal.root @ rng.normal(size=size).clip(-2, 2)
-        return replace(blank(plan, centre), position=position)
+        return replace(state, position=position)
 
     return stack([one(np.random.default_rng([seed, chain])) for chain in range(chains)])
 

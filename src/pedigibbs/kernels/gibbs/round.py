@@ -56,6 +56,7 @@ def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
     model = plan.model
     equations = Equations.of(model)
     solution = equations.solve(centre, tolerance=1e-3, most=100)[0]
+    template = blank(plan, centre)
 
     def one(rng: np.random.Generator) -> State:
         covariances = [np.array(matrix) for matrix in centre]
@@ -67,7 +68,7 @@ def start(plan: Plan, centre: Covariances, chains: int, seed: int) -> State:
         for term, values, matrix in zip(model.terms, effects.random, covariances, strict=False):
             values += 0.7 * np.linalg.cholesky(matrix) @ rng.normal(size=values.shape) / term.weights
         residuals = model.records - equations.fitted(effects.flat())
-        state = replace(blank(plan, centre), covariances=tuple(covariances), effects=effects, residuals=residuals)
+        state = replace(template, covariances=tuple(covariances), effects=effects, residuals=residuals)
         if model.student and model.student.sampled:
             state = replace(state, df=model.student.df * 3 ** rng.uniform(-1, 1))
         return state
