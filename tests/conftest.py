@@ -16,6 +16,14 @@ os.environ["PEDIGIBBS_CORES"] = "2"
 os.environ["PEDIGIBBS_CACHE"] = "off"
 
 
+@pytest.fixture(autouse=True)
+def compiled_with_our_options(caplog):
+    """A kernel that XLA takes only without our options gives right draws, slowly, so no other test would notice."""
+    yield
+    messages = [record.getMessage() for when in ("setup", "call") for record in caplog.get_records(when)]
+    assert not [message for message in messages if "Unhandled opcode" in message]
+
+
 @pytest.fixture
 def x64():
     """For tests that call kernels themselves. Implicit rank promotion is an error in them."""

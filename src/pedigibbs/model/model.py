@@ -6,7 +6,9 @@ Traits are centred and scaled. A record of weight w is multiplied by √w, and s
 it an ordinary residual. Appending zeros to any array changes no posterior (see `pad_alike`).
 """
 
+import math
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import jax.numpy as jnp
 import numpy as np
@@ -194,8 +196,8 @@ class Model:
         """Undo `Effects.flat`."""
         shapes = [design.free.shape for design in self.fixed]
         shapes += [(len(term.traits), term.size) for term in self.terms]
-        parts = np.split(flat, np.cumsum([np.prod(shape) for shape in shapes])[:-1])
-        parts = [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+        ends = pairwise(accumulate(map(math.prod, shapes), initial=0))
+        parts = [flat[start:end].reshape(shape) for (start, end), shape in zip(ends, shapes, strict=True)]
         return Effects(tuple(parts[: len(self.fixed)]), tuple(parts[len(self.fixed) :]))
 
     @property

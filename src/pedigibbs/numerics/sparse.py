@@ -16,7 +16,9 @@ def stored(values: Any) -> Any:
     """Make XLA compute arrays once, in loops of their own.
 
     It would otherwise fuse them into each gather that reads them, where they are computed again for every
-    use, and without vector instructions.
+    use, and without vector instructions. A random draw would be compiled again for each of its uses.
+
+    Keep it out of loops over a few numbers. XLA makes one kernel of such a loop, and fails on the barrier there.
     """
     return lax.optimization_barrier(values)
 

@@ -13,6 +13,7 @@ from pedigibbs.kernels.kernel import Info
 from pedigibbs.kernels.residuals import impute, residual_scatter
 from pedigibbs.model.model import Covariances, Effects, Model
 from pedigibbs.numerics.draws import Choose, alone, noise, select
+from pedigibbs.numerics.sparse import stored
 from pedigibbs.numerics.trees import Array, pytree, stack, static
 
 _TARGET_ACCEPTANCE = 0.85
@@ -89,7 +90,7 @@ def step(key: Array, state: State, plan: Plan, choose: Choose = alone) -> tuple[
         state, statistics = _nuts(move_key, state, plan)
         position, threshold = state.position, jnp.array(-jnp.inf, dtype)
     else:
-        normal = jax.random.normal(move_key, (1, proposal.noise_size + 4), dtype)
+        normal = stored(jax.random.normal(move_key, (1, proposal.noise_size + 4), dtype))
         # Minus half a χ² with 2 degrees of freedom is the log of a uniform draw.
         log_uniforms, here = -(normal[0, :4].reshape(2, 2) ** 2).sum(axis=1) / 2, proposal.locate(state.position[None])
         relaxed = log_uniforms[1] < jnp.log(plan.relaxed_share)
@@ -104,7 +105,7 @@ def step(key: Array, state: State, plan: Plan, choose: Choose = alone) -> tuple[
     log_weight = log_prior + likelihood - there.log_density[0]
     if not plan.nuts:
         threshold += jnp.where(relaxed, there.of_flow[0] - here.of_flow[0], 0)
-    accepted = (log_weight > threshold) & jnp.isfinite(log_weight)
+    accepted = stored((log_weight > threshold) & jnp.isfinite(log_weight))
     proposed = replace(
         state, covariances=covariances, effects=effects, expected=expected, position=position, log_weight=log_weight
     )

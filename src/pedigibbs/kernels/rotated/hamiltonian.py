@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from pedigibbs.numerics.draws import open_uniform
+from pedigibbs.numerics.sparse import stored
 from pedigibbs.numerics.trees import Array, pytree
 
 _TARGET_ACCEPTANCE = 0.8
@@ -36,7 +37,7 @@ def move(
 ) -> tuple[Walker, dict[str, Array]]:
     """One transition, which leaves the density invariant unless it is `adapting`."""
     momentum_key, uniform_key = jax.random.split(key)
-    uniform = open_uniform(uniform_key, (3,), walker.position.dtype)
+    uniform = stored(open_uniform(uniform_key, (3,), walker.position.dtype))
     step_size = walker.step_size * (
         1.2 - 0.85 * uniform[0] ** 2
     )  # An occasional short step gets through a narrow place.
@@ -54,7 +55,7 @@ def move(
         energy = momentum @ momentum / 2 - height
         return position, momentum + stride * slope / 2, jnp.where(turn > 0, first, energy), energy
 
-    momentum = jax.random.normal(momentum_key, stride.shape, stride.dtype)
+    momentum = stored(jax.random.normal(momentum_key, stride.shape, stride.dtype))
     start = walker.position, momentum, 0 * step_size, 0 * step_size
     position, _, first, last = lax.fori_loop(jnp.int32(0), steps.astype(jnp.int32) + 1, leapfrog, start)
     acceptance = jnp.nan_to_num(jnp.exp(jnp.minimum(first - last, 0)))
