@@ -8,11 +8,12 @@ import argparse
 import shutil
 import subprocess
 import sys
+from collections import defaultdict
 from statistics import median
 
 import numpy as np
 from arviz_stats.base import array_stats
-from timing import HERD5K, SHARED, fit, header, row, single_site, two_chains
+from timing import HERD5K, SHARED, cache, fit, header, row, single_site, two_chains
 
 TARGET = 1000
 DRAWS = {"gibbs": 15_000, "collapsed": 1500}
@@ -48,8 +49,10 @@ def ours(results, seed):
             HERD5K, {"sampler.kernel": kernel, "sampler.draws": draws, "sampler.seed": seed, "output.report": False}
         )
         results[kernel]["rate"].append(ess / info["seconds"]["sampling"])
-        took, info, ess = fit(HERD5K, {"sampler.kernel": kernel, "sampler.target_ess": TARGET, "sampler.seed": seed})
+        to_target = {"sampler.kernel": kernel, "sampler.target_ess": TARGET, "sampler.seed": seed}
+        took, info, ess = fit(HERD5K, to_target, cache(f"{kernel}{seed}"))
         assert ess >= TARGET
+        results[kernel]["warm"].append(fit(HERD5K, to_target, cache(f"{kernel}{seed}"))[0].wall)
         for name, value in (("whole", took.wall), ("compile", info["seconds"]["compile"]), ("memory", took.gigabytes)):
             results[kernel][name].append(value)
         results[kernel]["report"].append(info["seconds"]["report"])
@@ -60,14 +63,17 @@ def main():
     parser.add_argument("--c-rounds", type=int, default=300_000)
     parser.add_argument("--mcmcglmm-rounds", type=int, default=15_000, help="0 leaves it out")
     options = parser.parse_args()
-    results = {kernel: {name: [] for name in ("rate", "whole", "compile", "memory", "report")} for kernel in DRAWS}
+    results = {kernel: defaultdict(list) for kernel in DRAWS}
     ours(results, 1)
     peers = {"single_site.c": baseline(options.c_rounds)}
     ours(results, 2)
     peers |= {"MCMCglmm": found} if (found := mcmcglmm(options.mcmcglmm_rounds)) else {}
     ours(results, 3)
 
-    figures = peers | {kernel: (median(found["rate"]), median(found["whole"])) for kernel, found in results.items()}
+    figures = dict(peers)
+    for kernel, found in results.items():
+        figures[kernel] = median(found["rate"]), median(found["whole"])
+        figures[f"{kernel}, warm cache"] = median(found["rate"]), median(found["warm"])
     header(
         "Program",
         "Effective draws a second",

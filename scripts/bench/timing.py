@@ -49,6 +49,11 @@ def timed(*command, stdout=subprocess.DEVNULL, env=None):
     return Timed(time.perf_counter() - began, usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1e6 * 1.024, errors)
 
 
+def cache(name):
+    """The environment for a compilation cache, which is empty when its name is first used."""
+    return {"PEDIGIBBS_CACHE": str(SCRATCH / name)}
+
+
 def pedigibbs(*arguments, settings=None, env=None):
     overrides = [word for key, value in (settings or {}).items() for word in ("--set", f"{key}={json.dumps(value)}")]
     return timed(sys.executable, "-m", "pedigibbs", *arguments, *overrides, env=env)

@@ -8,26 +8,20 @@ SOURCE is the `src` folder of another version, whose sweep is then timed too.
 import sys
 from pathlib import Path
 
-from timing import HERD5K, ROOT, SCRATCH, fit, header, pedigibbs, row
+from timing import ROOT, SCRATCH, cache, fit, header, pedigibbs, row
 
 DEMO = ROOT / "configs/demo/herd.toml"
 
 
-def cache(name):
-    return {"PEDIGIBBS_CACHE": str(SCRATCH / name)}
-
-
-def second_fits():
-    header("Fit", "Cache", "Seconds", "CPU seconds", "Share of the first", "Lowest ESS", "Sampling")
-    prior = {"priors.genetic.family": "half_t"}
-    for name, config, both in (
-        ("demo", DEMO, [prior | {"sampler.seed": seed, "priors.genetic.scale": 10 * seed} for seed in (1, 2)]),
-        ("herd5k", HERD5K, [{"sampler.target_ess": 1000}] * 2),
-    ):
-        fits = [fit(config, settings, cache(name)) for settings in both]
-        for state, (took, info, lowest) in zip(("empty", "warm"), fits, strict=True):
-            figures = (took.wall, took.cpu, took.wall / fits[0][0].wall, lowest, info["seconds"]["sampling"])
-            row(name, state, *(f"{figure:,.2f}" for figure in figures))
+def second_fit():
+    header("The demo's cache", "Seconds", "CPU seconds", "Share of the first", "Lowest ESS", "Sampling")
+    settings = [
+        {"priors.genetic.family": "half_t", "priors.genetic.scale": 10 * seed, "sampler.seed": seed} for seed in (1, 2)
+    ]
+    fits = [fit(DEMO, one, cache("demo")) for one in settings]
+    for state, (took, info, lowest) in zip(("empty", "warm"), fits, strict=True):
+        figures = (took.wall, took.cpu, took.wall / fits[0][0].wall, lowest, info["seconds"]["sampling"])
+        row(state, *(f"{figure:,.2f}" for figure in figures))
 
 
 def sweeps(source):
@@ -42,5 +36,5 @@ def sweeps(source):
 
 
 if __name__ == "__main__":
-    second_fits()
+    second_fit()
     sweeps(sys.argv[1] if len(sys.argv) > 1 else None)
