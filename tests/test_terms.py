@@ -259,6 +259,15 @@ def test_groups_that_a_factor_mimics_are_set_to_zero_with_a_warning():
     assert notes.str.contains("Set to zero.*genetic_group.a.B., genetic_group.a.C.").any()
 
 
+@pytest.mark.parametrize(("typed", "warned"), [("Immigrant", True), ("immigrant.", True), ("immigrant", False)])
+def test_a_mistyped_group_gets_a_warning(typed, warned):
+    pedigree = PEDIGREE.astype(str)
+    pedigree.loc[:2, "sire"] = ["immigrant", "immigrant", typed]
+    config = {"traits": {"a": {"direct": "animal"}}, "genetic_groups": {"names": ["immigrant"]}}
+    notes = pedigibbs.check(config, records=RECORDS, pedigree=pedigree)["notes"]["note"]
+    assert any(f"kept apart: 'immigrant' and '{typed}'" in note for note in notes) == warned
+
+
 FAULTS = [
     ({"traits.a.weights": "pen"}, r"rows 1, .*'pen' is 0. A weight must be above 0"),
     ({"traits.a.covariates": ["log(part)"]}, r"rows 1, .*A logarithm needs values above 0"),
@@ -266,6 +275,7 @@ FAULTS = [
     ({"traits.a.covariates": ["lg(age)"]}, "Did you mean 'log'"),
     ({"traits.a.covariates": ["legendre(age)"]}, r"legendre\(column,degree\)"),
     ({"traits.a.covariates": ["vague"]}, "could have the day or the month first"),
+    ({"traits.a.covariates": ["worded"]}, "'6 Nov 2020' .* is not a date in numbers.* Write it as 2024-01-31"),
     ({"genetic_groups.names": ["wild"]}, "descends from 'wild'"),
     ({"genetic_groups": {"by": "animal", "breaks": [5, 30]}}, "descends from 'from 30'"),
     ({"residuals.classes": "rare"}, "the class 'x' of 'rare' has 1 record of a"),
@@ -284,6 +294,7 @@ FAULTS = [
 @pytest.mark.parametrize(("settings", "message"), FAULTS)
 def test_bad_terms_are_refused(settings, message):
     records = RECORDS.fillna(50).assign(constant=2, rare=np.where(ROWS, "y", "x"), vague="01/02/2020")
+    records["worded"] = "6 Nov 2020"
     with pytest.raises(InputError, match=message):
         pedigibbs.check({"traits": {"a": {"direct": "animal"}}}, records=records, pedigree=PEDIGREE, set=settings)
 

@@ -9,7 +9,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pedigibbs.errors import InputError, counted, listing
 from pedigibbs.inputs.config import Data, GeneticGroups
+from pedigibbs.inputs.data_checks import kept_apart
 from pedigibbs.inputs.ids import IdColumns, spell_ids, unknown_codes
+from pedigibbs.inputs.spelling import lookalike_groups
 from pedigibbs.inputs.tables import Table, read_table
 from pedigibbs.pedigrees import headings
 from pedigibbs.pedigrees.columns import Columns, choose_columns, given_columns, is_plink_name
@@ -49,6 +51,8 @@ def read_pedigree_beside(
     table, spelled = spell_ids([IdColumns(typed, [columns.animal], columns.parents), records], unknown, notes)
     file = _build(table, columns, data, notes)
     if groups:
+        mistyped = lookalike_groups(groups.names, file.pedigree.ids)
+        notes += [f"{table.name}: {note}" for note in kept_apart("genetic groups and animals", mistyped)]
         assigned = assign_groups(file.pedigree, table, file.animals, _ids(typed, columns)[1:], groups, data.missing)
         file = replace(file, pedigree=replace(file.pedigree, groups=assigned))
     return spelled, file
