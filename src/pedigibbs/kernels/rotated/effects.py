@@ -16,6 +16,9 @@ from pedigibbs.numerics.dense import cholesky, solve_root
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array
 
+_FEW_LEVELS = 128
+"""Up to this many, single precision would save only microseconds."""
+
 
 def on_all_traits(rotation: Rotation, genetic: Array) -> Array:
     """G with a row for every trait, which is zero for one that lacks the effect."""
@@ -78,9 +81,11 @@ class Posterior:
 def to_levels(rotation: Rotation, standardized: Array) -> Array:
     """Each level's effects, or for a level without records their mean, from rows of standardized ones.
 
-    This product is most of a round, and single precision halves its time. No later draw depends on the result.
+    With many levels this product is most of a round, and single precision more than halves its time. No later draw
+    depends on the result.
     """
-    product = jnp.matmul(standardized.astype("float32"), rotation.loadings.astype("float32"), precision="highest")
+    dtype = "float32" if rotation.loadings.shape[1] > _FEW_LEVELS else standardized.dtype
+    product = jnp.matmul(standardized.astype(dtype), rotation.loadings.astype(dtype), precision="highest")
     return product.astype(standardized.dtype)
 
 
