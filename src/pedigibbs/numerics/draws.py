@@ -92,4 +92,9 @@ def _try_gamma(key: Array, shape: Array) -> tuple[Array, Array]:
 
 def select(condition: Array, first: Any, second: Any) -> Any:
     """The first tree where a scalar condition holds, else the second."""
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), first, second)
+
+    def choose(one: Array, other: Array) -> Array:
+        # The TPU's compiler crashes on a choice between two empty arrays.
+        return jnp.where(condition, one, other) if jnp.size(one) else one
+
+    return jax.tree.map(choose, first, second)
