@@ -21,10 +21,14 @@ _MOST_NAMED = 6
 
 @single_threaded_lapack()
 def with_checks(run: Run, engine: Engine, progress: Progress) -> Run:
-    """The run with its predictive checks. Every host must call this, since the chains run on."""
+    """The run with its predictive checks. Every host must call this, since the chains run on.
+
+    The running sums of the `progress` are spent on it, to make room for those chains.
+    """
     began = time.perf_counter()
-    draws = joint_draws(engine, progress, DRAWS)
-    checks = predictive_checks(engine.problem, draws, mean_effects(engine, progress))
+    means = mean_effects(engine, progress)
+    progress.sums.clear()
+    checks = predictive_checks(engine.problem, joint_draws(engine, progress, DRAWS), means)
     run = replace(run, checks=checks)
     add_findings(run)
     run.info["seconds"]["checks"] = time.perf_counter() - began

@@ -53,6 +53,11 @@ def on_device(tree: Any, device: Any = None) -> Any:
         return jax.device_put(tree, device or host_device())
 
 
+def shared_with_cpu(tree: Any) -> Any:
+    """Read-only copies of arrays, so aligned that `on_device` need not copy them again for a CPU."""
+    return jax.device_get(on_device(tree))
+
+
 def compile_soon(
     function: Callable[..., Any],
     *arguments: Any,

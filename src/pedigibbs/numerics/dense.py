@@ -76,6 +76,11 @@ def product(left: Array, right: Array) -> Array:
     return sum(outer(left[..., at], right[at]) for at in range(inner))
 
 
+def diagonal(matrix: Array) -> Array:
+    """That of a small matrix. Unlike JAX's own, its gradient needs no scatter."""
+    return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=1)
+
+
 def _outer(column: Array, row: Array) -> Array:
     return column[:, None] * row[None]
 

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 
 from pedigibbs.building.problem import Problem
 from pedigibbs.kernels.kernel import Kernel
+from pedigibbs.machine.compiling import shared_with_cpu
 from pedigibbs.machine.memory import release_freed_memory
 from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Shapes, cast, pad_to, shapes_of, stack, unpadded
@@ -71,14 +72,21 @@ class Engine:
         gains_by_vmap = self.kernel.gains_by_vmap(problem.model)
         self.batch = batch or resources.batch_size(problem, self.footprint, gains_by_vmap)
         self._options = kernel_options(self.settings)
-        plan = self.kernel.prepare(problem.model, self._options, choice.cost.groundwork)
-        self._unpadded = cast(plan, "float64")
+        self._is_large = problem.model.size > _SIZE_WORTH_RELEASING
+        self._unpadded = self._prepared()
         self.pad(padding or {})
         self.release_memory()
 
+    def _prepared(self) -> Any:
+        """The kernel's plan. A large one is held once, for the host and the chains together."""
+        groundwork = self.choice.cost.groundwork
+        plan = cast(self.kernel.prepare(self.problem.model, self._options, groundwork), "float64")
+        self.release_memory()
+        return shared_with_cpu(plan) if self._is_large else plan
+
     def release_memory(self) -> None:
         """Between the stages of a large model, which would otherwise hold what each had needed."""
-        if self.problem.model.size > _SIZE_WORTH_RELEASING:
+        if self._is_large:
             release_freed_memory()
 
     def pad(self, padding: Shapes) -> None:

@@ -5,7 +5,7 @@ Given the residuals e, with s = exp(−d / 2) and P the precision of a record's 
     log likelihood = Σ over records of log s − (s ∘ e)′ P (s ∘ e) / 2.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -21,8 +21,9 @@ from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.blocks import Packed
-from pedigibbs.model.model import RESIDUALS, label
+from pedigibbs.model.model import RESIDUALS, Model, label
 from pedigibbs.model.prior import MatrixPrior
+from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
 from pedigibbs.numerics.fusion import stored
@@ -104,11 +105,13 @@ class DispersionEffects(Update):
     Attributes:
         information: What the records tell of each effect, part by part.
         free: 0 for the intercept and for any effect that is held, else 1, part by part.
+        inverses: K⁻¹ of each term for which that is sparse and constant.
     """
 
     predictor: Predictor
     information: tuple[Array, ...]
     free: tuple[Array, ...]
+    inverses: dict[int, WithTranspose]
 
     @property
     def name(self) -> str:
@@ -134,7 +137,7 @@ class DispersionEffects(Update):
                 random[term] = _with_row(random[term], row, own)
             squares = prior.precision * fixed @ fixed
             for term, precision in precisions.items():
-                squares += (precision * model.terms[term].relationship.scatter(random[term])).sum()
+                squares += self._squares(model, term, precision, random[term])
             return likelihood(predictor.values([fixed, *others])) - squares / 2
 
         of_priors = [prior.precision]
@@ -156,6 +159,18 @@ class DispersionEffects(Update):
         state = state.with_tuning(self.name, moved.tuning)
         rate = moved.statistics["acceptance_rate"]
         return state, Info(statistics={f"acceptance_rate_dispersion_{predictor.trait}": rate})
+
+    def _squares(self, model: Model, term: int, precision: Array, effects: Array) -> Array:
+        """tr(Σ⁻¹ u K⁻¹ u′) of a term, or just the part of it that the predictor's rows are in."""
+        if term not in self.inverses:
+            return (precision * model.terms[term].relationship.scatter(effects)).sum()
+        moving = [row for own, row in self.predictor.rows if own == term]
+        # A pair of a moving row and a held one is in the trace twice, and is visited once.
+        counted = np.where(np.isin(np.arange(len(effects)), moving), 1, 2).astype(effects.dtype)
+        return sum(
+            self.inverses[term].times(effects[row]) @ (precision[row] * counted @ effects)
+            for row in moving
+        )
 
 
 @pytree
@@ -245,10 +260,22 @@ def plan_dispersion(planner: Planner) -> list[Update]:
         predictor = Predictor(designs, trait, trait - 1, tuple(incidences))
         information = tuple(_INFORMATION * own.power(2).sum(axis=0) for own in matrices)
         moving = 1.0 * free, *(np.ones(own.shape[1]) for own in incidences.values())
-        updates.append(DispersionEffects(predictor, information, moving))
+        updates.append(
+            DispersionEffects(predictor, information, moving, _inverses(planner, incidences))
+        )
         if planner.interweave:
             updates += _root_moves(planner, predictor)
     return updates
+
+
+def _inverses(planner: Planner, rows: Iterable[tuple[int, int]]) -> dict[int, WithTranspose]:
+    inverses = {}
+    for index, _ in rows:
+        relationship = planner.model.terms[index].relationship
+        is_dense = relationship.has_parts or len(relationship.dense_levels)
+        if not (is_dense or isinstance(relationship, Parametric)):
+            inverses[index] = WithTranspose.of(planner.inverses[index], (relationship.size,))
+    return inverses
 
 
 def _root_moves(planner: Planner, predictor: Predictor) -> list[DispersionRoot]:

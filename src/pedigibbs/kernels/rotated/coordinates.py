@@ -15,7 +15,7 @@ from pedigibbs.machine.compiling import host_device
 from pedigibbs.model.blocks import AlikeBlocks, Covariances
 from pedigibbs.model.coordinates import point_at, position_of
 from pedigibbs.model.model import Variation
-from pedigibbs.numerics.dense import eigh, root_and_inverse, solve_root
+from pedigibbs.numerics.dense import diagonal, eigh, root_and_inverse, solve_root
 from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.solvers.rotation import Rotation
 
@@ -61,13 +61,14 @@ class Shares:
         size = len(self.root)
         entry = np.zeros((size, size), np.int32)
         entry[np.tril_indices(size)] = np.arange(len(position) // 2)
-        triangle, logits = position.reshape(2, -1)[:, np.maximum(entry, entry.T)]
+        placing = np.eye(len(position) // 2, dtype=position.dtype)[:, np.maximum(entry, entry.T)]
+        triangle, logits = jnp.tensordot(position.reshape(2, -1), placing, 1)
         lower = self.root @ jnp.where(
             np.eye(size, dtype=bool), jnp.exp(triangle), jnp.tril(triangle)
         )
         share, log_jacobian = _logistic(logits)
         genetic = lower @ share @ lower.T
-        log_jacobian += jnp.diagonal(triangle) @ (2.0 * size + 2 - np.arange(size))
+        log_jacobian += diagonal(triangle) @ (2.0 * size + 2 - np.arange(size))
         return genetic / self.weight, lower @ lower.T - genetic, log_jacobian
 
     def position(self, genetic: Array, residual: Array) -> Array:
@@ -110,7 +111,7 @@ def _logistic_jvp(
     by_value = (
         (1 / jnp.tanh(gaps) - 1 / gaps).sum(axis=1) - (len(values) + 1) * jnp.tanh(values / 2)
     ) / 2
-    tangent = vectors @ (slopes * change) @ vectors.T, jnp.diagonal(change) @ by_value
+    tangent = vectors @ (slopes * change) @ vectors.T, diagonal(change) @ by_value
     return _from_spectrum(values, vectors, slopes), tangent
 
 

@@ -26,6 +26,18 @@ def left_by(rotation: Rotation, records: Array, others: Array) -> Array:
     return records - (others[..., None] * rotation.design).sum(axis=1)
 
 
+def _prior_precision(rotation: Rotation, index: int, covariance: Array) -> Array:
+    """That of an unrelated term, among the other effects: (traits, columns, traits, columns)."""
+    term = rotation.model.terms[index]
+    traits, columns = rotation.used.shape
+    in_column = rotation.places.random[index][..., None] == np.arange(columns)
+    roots = in_column * term.relationship.weights[None, :, None]
+    of_effects = jnp.einsum("eli,flj->eifj", roots, roots)
+    of_effects *= Roots.of(covariance).precision[:, None, :, None]
+    on_trait = np.eye(traits, dtype=covariance.dtype)[list(term.traits)]
+    return jnp.einsum("es,eifj,ft->sitj", on_trait, of_effects, on_trait)
+
+
 @dataclass(frozen=True)
 class Posterior:
     """`root` is that of the other effects' precision, with the related term integrated out."""
@@ -43,15 +55,7 @@ class Posterior:
         precisions = canonical.precisions()
         matrix = jnp.einsum("sai,stbi->satb", design, precisions[:, :, None] * design[None])
         for index in rotation.unrelated:
-            term, places = rotation.model.terms[index], rotation.places.random[index]
-            traits = np.array(term.traits)[:, None]
-            prior = (
-                Roots.of(covariances[index]).precision[..., None]
-                * term.relationship.weights[None, None] ** 2
-            )
-            matrix = matrix.at[traits[:, None], places[:, None], traits[None], places[None]].add(
-                prior
-            )
+            matrix += _prior_precision(rotation, index, covariances[index])
         matrix = matrix.reshape(size, size) + jnp.diag(1 - rotation.used.reshape(-1))
         return Posterior(rotation, canonical, cholesky(matrix))
 

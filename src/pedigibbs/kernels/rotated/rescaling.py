@@ -7,6 +7,7 @@ funnel that a Hamiltonian path is too coarse to enter or leave. These steps do e
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pedigibbs.model.blocks import Covariances
@@ -37,7 +38,7 @@ def rescale(
         # A step is measured by the other matrix, so it is as likely as the step back.
         ratio = jnp.sqrt(both[1 - matrix % 2, trait, trait] / both[matrix, trait, trait])
         factor = 1 + (turn > 0) * ratio * steps[turn]
-        factors = jnp.ones((2, size), left.dtype).at[matrix, trait].set(factor)
+        factors = jnp.where(np.arange(2 * size).reshape(2, size) == turn - 1, factor, 1)
         proposed = both * factors[:, :, None] * factors[:, None]
         reached = log_likelihood(proposed[0], proposed[1], rotation.values, rotation.live, left)
         for place, value in zip(places, proposed, strict=True):
