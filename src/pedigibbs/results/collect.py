@@ -19,6 +19,7 @@ from pedigibbs.results.reliability import ExactReliability, estimated_reliabilit
 from pedigibbs.results.run import Run
 from pedigibbs.results.summary import is_negligible
 from pedigibbs.results.tree import draws_tree
+from pedigibbs.runs.chains import EFFECT_SUMS
 from pedigibbs.runs.diagnostics import Verdict
 from pedigibbs.runs.engine import Engine, superchains
 from pedigibbs.runs.progress import Progress
@@ -99,7 +100,7 @@ def _effect_tables(
     settings, labels = problem.config.sampler, problem.labels
     rounds = settings.chains * progress.draws * settings.thin
     sums = {name: rows.sum(axis=0) for name, rows in progress.sums.items()}
-    means = {name: total / rounds for name, total in sums.items()}
+    means = {name: sums[name] / rounds for name in EFFECT_SUMS}
     mean = labels.readout @ means["expected"] + labels.offset
     variance = (means["squares"] - means["effects"] ** 2).clip(0) * rounds / max(rounds - 1, 1)
     sd = np.abs(labels.readout.diagonal()) * np.sqrt(variance)
@@ -122,7 +123,7 @@ def _effect_tables(
             )
 
     tables: dict[str, Any] = {"effects": effects.other_effects(problem, mean, sd)}
-    if of_records := under(means, f"{RESIDUALS}/"):
+    if of_records := {name: own / rounds for name, own in under(sums, f"{RESIDUALS}/").items()}:
         tables["weights"] = effects.record_table(problem, of_records)
     if genomic := marker_results(problem, mean, progress.sums.get("marked")):
         tables |= genomic.tables
