@@ -54,7 +54,7 @@ def on_device(tree: Any, device: Any = None) -> Any:
 
 
 def shared_with_cpu(tree: Any) -> Any:
-    """Read-only copies of arrays, so aligned that `on_device` need not copy them again for a CPU."""
+    """Read-only copies of arrays, aligned so that `on_device` need not copy them for a CPU."""
     return jax.device_get(on_device(tree))
 
 

@@ -158,10 +158,10 @@ class WithTranspose:
     transposed: SparseRows
 
     @staticmethod
-    def of(matrix: sp.sparray, shape: tuple[int, ...]) -> "WithTranspose":
-        """From a matrix whose rows fill `shape`."""
-        transposed = SparseRows.of(matrix.T, matrix.shape[1:], wide=True)
-        return WithTranspose(SparseRows.of(matrix, shape, wide=True), transposed)
+    def of(matrix: sp.sparray, shape: tuple[int, ...], wide: bool = True) -> "WithTranspose":
+        """From a matrix whose rows fill `shape`. With `wide`, it suits an accelerator."""
+        transposed = SparseRows.of(matrix.T, matrix.shape[1:], wide)
+        return WithTranspose(SparseRows.of(matrix, shape, wide), transposed)
 
     def times(self, vector: Array) -> Array:
         """The product, in the rows' shape."""

@@ -1,11 +1,6 @@
-"""The two Hamiltonian moves of a dispersion d: of its effects, and of their covariances.
+"""The two Hamiltonian moves of a dispersion: of its effects, and of their covariances."""
 
-Given the residuals e, with s = exp(−d / 2) and P the precision of a record's pattern,
-
-    log likelihood = Σ over records of log s − (s ∘ e)′ P (s ∘ e) / 2.
-"""
-
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,13 +10,14 @@ import scipy.sparse as sp
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from pedigibbs.components.dispersion.predictor import Predictor, with_row
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.blocks import Packed
-from pedigibbs.model.model import RESIDUALS, Model, label
+from pedigibbs.model.model import Model, label
 from pedigibbs.model.prior import MatrixPrior
 from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
@@ -33,69 +29,6 @@ from pedigibbs.numerics.trees import Array, pytree, static
 
 _INFORMATION = 0.5
 """What one record tells of its log variance."""
-
-
-@pytree
-class Predictor:
-    """d of one `trait`, which scales the residuals of the trait `first`.
-
-    Attributes:
-        designs: From each of its `parts` to the records, without the intercept.
-        rows: The term and the row of each of its random effects.
-    """
-
-    designs: tuple[WithTranspose, ...]
-    trait: int = static()
-    first: int = static()
-    rows: tuple[tuple[int, int], ...] = static()
-
-    def parts(self, state: State) -> list[Array]:
-        """Its fixed effects, and then each of its random ones."""
-        random = (state.effects.random[term][row] for term, row in self.rows)
-        return [state.effects.fixed[self.trait], *random]
-
-    def values(self, parts: Sequence[Array]) -> Array:
-        """d without its intercept."""
-        return sum(design.times(part) for design, part in zip(self.designs, parts, strict=True))
-
-    def intercept(self, plan: Plan, values: Array) -> Array:
-        """The one that gives exp(d) a mean of 1, beside the `values` of all other effects."""
-        seen = plan.model.observed[self.first]
-        return -jnp.log(seen @ jnp.exp(values * seen) / seen.sum())
-
-    def likelihood(self, state: State, plan: Plan) -> Callable[[Array], Array]:
-        """As a function of d without its intercept. The other traits' scales are held."""
-        slot = plan.slots.slot[self.first]
-        seen = plan.model.observed[self.first]
-        row = plan.slots.on_records(stored(plan.slots.precisions(state.covariances[-1])[0][slot]))
-        own = state.residuals[:, slot] * seen
-        others = state.residuals * plan.scales(state) * ~plan.in_slot(self.first)
-        squares, products = stored((row[:, slot] * own**2, own * (row * others).sum(axis=1)))
-
-        def log_likelihood(values: Array) -> Array:
-            log_scales = -(values + self.intercept(plan, values)) * seen / 2
-            scales = jnp.exp(log_scales)
-            return (log_scales - scales * (products + scales * squares / 2)).sum()
-
-        return log_likelihood
-
-    def moved(self, state: State, plan: Plan, parts: Sequence[Array]) -> State:
-        """The state with other parts, and with the intercept and the scales that they give."""
-        values = self.values(parts)
-        intercept = self.intercept(plan, values)
-        fixed, *random = parts
-        fixed = jnp.where(np.arange(len(fixed)) == 0, intercept, fixed)
-        effects = state.effects.with_fixed(self.trait, fixed)
-        for (term, row), own in zip(self.rows, random, strict=True):
-            effects = effects.with_random(term, _with_row(effects.random[term], row, own))
-        changed = plan.in_slot(self.first) & (plan.model.observed[self.first] > 0)[:, None]
-        own_scales = jnp.exp(-(values + intercept) / 2)
-        scales = jnp.where(changed, own_scales[:, None], state.unknowns[RESIDUALS])
-        return replace(state, effects=effects).with_unknowns(RESIDUALS, stored(scales))
-
-
-def _with_row(matrix: Array, row: int, values: Array) -> Array:
-    return jnp.where((np.arange(len(matrix)) == row)[:, None], values[None], matrix)
 
 
 @pytree
@@ -134,7 +67,7 @@ class DispersionEffects(Update):
             fixed, *others = parts_at(position)
             random = list(state.effects.random)
             for (term, row), own in zip(predictor.rows, others, strict=True):
-                random[term] = _with_row(random[term], row, own)
+                random[term] = with_row(random[term], row, own)
             squares = prior.precision * fixed @ fixed
             for term, precision in precisions.items():
                 squares += self._squares(model, term, precision, random[term])
@@ -214,7 +147,7 @@ class DispersionRoot(Update):
         placing = np.eye(len(matrix), dtype=matrix.dtype)[list(self.order)]
 
         def covariances_at(last: Array) -> Packed:
-            lower = _with_row(roots.lower, len(last) - 1, last)
+            lower = with_row(roots.lower, len(last) - 1, last)
             change = placing.T @ (lower @ lower.T - roots.lower @ roots.lower.T) @ placing
             changed = list(state.covariances)
             changed[self.term] = matrix + change
@@ -231,7 +164,7 @@ class DispersionRoot(Update):
         moved = hamiltonian.move(
             key, roots.lower[-1], tuning, log_density, plan.adaptation, conditional=True
         )
-        effects = _with_row(effects, self.order[-1], moved.position @ standardized)
+        effects = with_row(effects, self.order[-1], moved.position @ standardized)
         state = replace(
             state,
             covariances=covariances_at(moved.position),
@@ -256,8 +189,7 @@ def plan_dispersion(planner: Planner) -> list[Update]:
         }
         fixed = model.fixed[trait].matrix(observed[trait]) @ sp.diags_array(1.0 * free)
         matrices = [sp.csr_array(fixed), *incidences.values()]
-        designs = tuple(WithTranspose.of(own, own.shape[:1]) for own in matrices)
-        predictor = Predictor(designs, trait, trait - 1, tuple(incidences))
+        predictor = Predictor.of(planner, trait, matrices, tuple(incidences))
         information = tuple(_INFORMATION * own.power(2).sum(axis=0) for own in matrices)
         moving = 1.0 * free, *(np.ones(own.shape[1]) for own in incidences.values())
         updates.append(
@@ -274,7 +206,9 @@ def _inverses(planner: Planner, rows: Iterable[tuple[int, int]]) -> dict[int, Wi
         relationship = planner.model.terms[index].relationship
         is_dense = relationship.has_parts or len(relationship.dense_levels)
         if not (is_dense or isinstance(relationship, Parametric)):
-            inverses[index] = WithTranspose.of(planner.inverses[index], (relationship.size,))
+            inverses[index] = WithTranspose.of(
+                planner.inverses[index], (relationship.size,), planner.wide
+            )
     return inverses
 
 

@@ -1,6 +1,6 @@
-"""The two regressions under which covariances move with their standardized effects held.
+"""The records' regression, under which covariances move with their standardized effects held.
 
-`root_moves.py` makes the moves. These free a variance that its many effects would otherwise pin.
+`root_moves.py` makes the move. It frees a variance that its many effects would otherwise pin.
 """
 
 from collections.abc import Mapping
@@ -12,7 +12,6 @@ import numpy as np
 from jax import lax
 
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.groups import deviations
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.root_moves import (
     WHOLE_ANGLE,
@@ -21,15 +20,14 @@ from pedigibbs.kernels.gibbs.root_moves import (
     Weight,
     movable_entries,
     move_roots,
+    standardize,
 )
 from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD, rescale_structure, root_entries
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.kernels.residuals import Chunks
-from pedigibbs.model.model import GENETIC, label
+from pedigibbs.model.model import label
 from pedigibbs.model.prior import Structure
-from pedigibbs.model.roots import Roots
 from pedigibbs.model.terms import Term
-from pedigibbs.numerics.dense import product
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.hamiltonian import Tuning
 from pedigibbs.numerics.small import mix, pick
@@ -40,13 +38,6 @@ from pedigibbs.numerics.trees import Array, pytree, static
 _MANY_RECORDS = 5
 _FEWEST_COSTLY_RECORDS = 30_000
 _PERIOD_AMONG_MANY_RECORDS = 5
-
-
-def _standardized(state: State, term: int, shares: Array | None) -> tuple[Array, Array]:
-    """L and z, (effects, levels), given the shares of any fixed genetic groups."""
-    roots = stored(Roots.of(state.covariances[term]))
-    own = deviations(state.effects.random[term], shares if term == GENETIC else None)
-    return roots.lower, stored(mix(roots.inverse, own))
 
 
 class _Path(NamedTuple):
@@ -115,7 +106,7 @@ class Rescale(Update):
         """One move. `further` is as for `move_roots`."""
         roots, standardized = {}, {}
         for term in dict.fromkeys(entry.term for entry in self.entries):
-            roots[term], standardized[term] = _standardized(state, term, self.shares)
+            roots[term], standardized[term] = standardize(state, term, self.shares)
         regression = Regression(self.entries, roots, *self.regress(state, plan, standardized))
         if self.structure is None:
             rate = "acceptance_rate"
@@ -195,56 +186,8 @@ def _loadings(term: Term, effect: int, chunks: Chunks) -> Bundles:
     return Bundles(levels, values * chunks.live[None])
 
 
-@pytree
-class Exchange(Update):
-    """A related term's root, with the sum of its effects and its twin's held.
-
-    No record notices. The twin's effects take up the change, so they are the regression's
-    residuals. This is what trades genetic for permanent variance when animals have many records.
-
-    Attributes:
-        levels, effects: The related term's, behind each of the twin's.
-        shares: Those of any fixed genetic groups.
-    """
-
-    levels: Array
-    shares: Array | None
-    entries: tuple[Entry, ...] = static()
-    twin: int = static()
-    effects: tuple[int, ...] = static()
-
-    @property
-    def name(self) -> str:
-        return label("exchange", self.twin)
-
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> Array:
-        return np.float64(WHOLE_ANGLE)
-
-    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        term = self.entries[0].term
-        root, standardized = _standardized(state, term, self.shares)
-        live = plan.model.terms[self.twin].relationship.weights[None]
-        regressors = stored(take(standardized, self.levels) * live)
-        residuals = state.effects.random[self.twin]
-        precision = Roots.of(state.covariances[self.twin]).precision
-        products = regressors @ jnp.concatenate([regressors, residuals]).T
-
-        rows = np.array([self.effects.index(entry.row) for entry in self.entries])
-        columns = np.array([entry.column for entry in self.entries])
-        information = precision[np.ix_(rows, rows)] * products[np.ix_(columns, columns)]
-        gradient = product(products[:, len(root) :], precision)[columns, rows]
-        regression = Regression(self.entries, {term: root}, information, gradient)
-        state, changes, accepted = move_roots(key, self.name, state, plan, regression)
-
-        related = state.effects.random[term] + mix(changes[term], standardized)
-        residuals = residuals - mix(pick(changes[term], self.effects), regressors)
-        effects = state.effects.with_random(term, related).with_random(self.twin, residuals)
-        statistics = {f"acceptance_rate_exchange_{self.twin}": accepted}
-        return replace(state, effects=effects), Info(statistics=statistics)
-
-
 def plan_rescaling(planner: Planner, moved_already: set[tuple[int, int]]) -> list[Update]:
-    """An exchange for each twin, a regression for each structure, and one for the rest.
+    """A regression for each structure, and one for the rest.
 
     `moved_already` has the term and the row of each effect whose variance moves with the latent
     values integrated out. Alone in its block, such a variance has nothing more to gain.
@@ -255,12 +198,6 @@ def plan_rescaling(planner: Planner, moved_already: set[tuple[int, int]]) -> lis
         for index in range(len(model.terms))
     }
     updates: list[Update] = []
-    for twin in planner.twins:
-        if own := tuple(entry for entry in entries[twin.partner] if entry.row in twin.effects):
-            updates.append(
-                Exchange(twin.levels, planner.group_shares, own, twin.term, twin.effects)
-            )
-
     for index, alike in enumerate(model.priors):
         of_a_term = alike.matrix < len(model.terms) and planner.has_zero_mean(alike.matrix)
         is_structure = of_a_term and isinstance(alike.prior, Structure)

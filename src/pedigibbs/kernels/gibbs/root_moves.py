@@ -20,14 +20,16 @@ from jax import lax
 
 from pedigibbs.kernels.gibbs.contract import Plan, State
 from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
+from pedigibbs.kernels.gibbs.groups import deviations
 from pedigibbs.model.blocks import Packed
-from pedigibbs.model.model import Model
+from pedigibbs.model.model import GENETIC, Model
 from pedigibbs.model.prior import MatrixPrior
+from pedigibbs.model.roots import Roots
 from pedigibbs.numerics.dense import product, root_and_inverse
 from pedigibbs.numerics.draws import noise, open_uniform, select
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.metropolis import acceptance_chance, adapted_step, passes
-from pedigibbs.numerics.small import pick
+from pedigibbs.numerics.small import mix, pick
 from pedigibbs.numerics.sparse import take_among_few
 from pedigibbs.numerics.trees import Array
 
@@ -63,6 +65,13 @@ def movable_entries(model: Model, term: int) -> list[Entry]:
         if model.terms[term].traits[row] not in model.unrecorded
         for column in block.members
     ]
+
+
+def standardize(state: State, term: int, shares: Array | None) -> tuple[Array, Array]:
+    """L and z, (effects, levels), given the shares of any fixed genetic groups."""
+    roots = stored(Roots.of(state.covariances[term]))
+    own = deviations(state.effects.random[term], shares if term == GENETIC else None)
+    return roots.lower, stored(mix(roots.inverse, own))
 
 
 class Regression(NamedTuple):

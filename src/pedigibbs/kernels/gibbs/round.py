@@ -8,6 +8,7 @@ import numpy as np
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.covariances import Covariances, plan_relationships
 from pedigibbs.kernels.gibbs.effects import AllEffects
+from pedigibbs.kernels.gibbs.exchanges import plan_exchanges
 from pedigibbs.kernels.gibbs.fields import plan_fields
 from pedigibbs.kernels.gibbs.fixed_priors import Spreads
 from pedigibbs.kernels.gibbs.latent import LatentValues
@@ -35,6 +36,7 @@ def list_updates(planner: Planner) -> list[Update]:
         updates += filter(None, (Stretch.of(planner, scaling) for scaling in scalings))
         updates += plan_fields(planner)
         updates += plan_recentring(planner)
+        updates += plan_exchanges(planner)
         updates += plan_rescaling(planner, {pair for own in scalings for pair in own.effects})
     if planner.progeny_variance:
         updates.append(WithoutProgeny.of(planner, updates.pop()))
