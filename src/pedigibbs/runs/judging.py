@@ -16,7 +16,7 @@ _FEWEST_DRAWS = 100
 _MARGIN = 1.08
 _LEAST_GROWTH = 1.15
 _MOST_GROWTH = 3
-_MOST_GROWTH_FOR_RHAT = 1.6
+_MOST_GROWTH_FOR_RHAT = 1.25
 
 
 def judge_warmup(engine: Engine, progress: Progress, total_draws: int | None) -> None:

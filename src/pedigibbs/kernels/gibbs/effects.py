@@ -18,7 +18,7 @@ from pedigibbs.kernels.gibbs.contract import (
 from pedigibbs.kernels.gibbs.dense import dense_levels, plan_dense_levels
 from pedigibbs.kernels.gibbs.fixed import plan_fixed_effects
 from pedigibbs.kernels.gibbs.groups import plan_genetic_groups
-from pedigibbs.kernels.gibbs.leaves import Held, Leaves
+from pedigibbs.kernels.gibbs.leaves import Leaves
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.precisions import RecordKinds
 from pedigibbs.kernels.gibbs.sweep import Sweep
@@ -75,8 +75,7 @@ class AllEffects(Update):
                 current = step(jax.random.fold_in(key, number), current, given)
         if self.leaves:
             leaves_key = jax.random.fold_in(key, len(self.steps))
-            held = Held(mendelian, weighted)
-            current = self.leaves.draw(leaves_key, current, given, held, self.kinds, scales)
+            current = self.leaves.draw(leaves_key, current, given, self.kinds, scales)
 
         effects = _as_in(state.effects, current.fixed, current.random)
         expected = _as_in(state.effects, current.fixed_means, current.random_means)

@@ -6,12 +6,11 @@ and r = e + Mw what the other effects leave of its record,
     w | r  ~  N(dΣM′V⁻¹r, dΣ − dΣM′V⁻¹MdΣ).
 
 A draw of w₀ and e₀ from their priors, corrected by dΣM′V⁻¹(r − Mw₀ − e₀), has that distribution,
-and needs no matrix for each leaf. The deviation of w from its conditional mean is independent of
-all other effects. So it is held while they are drawn, and can be over-relaxed like any other.
+and needs no matrix for each leaf. It is not over-relaxed. That would keep the squares of the w
+nearly as they were, and the variances, which follow those, would mix half as fast.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,13 +28,6 @@ from pedigibbs.numerics.sparse_rows import Bundles, SparseRows
 from pedigibbs.numerics.trees import Array, pytree, static
 
 
-class Held(NamedTuple):
-    """The Mendelian terms and the weighted residuals V⁻¹r, before any other effect has moved."""
-
-    mendelian: Array
-    weighted: Array
-
-
 @pytree
 class Leaves:
     """The leaves of one `term`.
@@ -46,7 +38,6 @@ class Leaves:
         variances: d.
         onto_records: M, from flattened (leaves, effects) to (records, slots).
         from_records: M′, from flattened (records, slots) to (leaves, effects).
-        relaxed: False if the leaves' present values are no draw, and so must play no part.
     """
 
     levels: Places
@@ -56,7 +47,6 @@ class Leaves:
     onto_records: SparseRows
     from_records: SparseRows
     term: int = static()
-    relaxed: bool = static()
 
     @staticmethod
     def of(planner: Planner) -> "Leaves | None":
@@ -75,7 +65,6 @@ class Leaves:
             planner.onto_values(loadings),
             SparseRows.of(sp.csr_array(loadings.T), (len(leaves), len(term.traits)), planner.wide),
             absorption.term,
-            relaxed=not planner.progeny_variance,
         )
 
     def mendelian(self, effects: Array) -> Array:
@@ -88,18 +77,10 @@ class Leaves:
         return self.onto_records.times(mendelian.reshape(-1))
 
     def draw(
-        self,
-        key: Array,
-        current: Current,
-        given: Given,
-        held: Held,
-        kinds: RecordKinds,
-        scales: Array | None,
+        self, key: Array, current: Current, given: Given, kinds: RecordKinds, scales: Array | None
     ) -> Current:
         """Give the leaves their effects, after their parents have moved."""
         covariance = given.covariances[self.term]
-        alpha = given.plan.relaxation * self.relaxed
-        spread = jnp.sqrt(1 - alpha**2)
         effects = current.random[self.term]
         inherited = stored(self.parents.times(effects))
 
@@ -110,21 +91,19 @@ class Leaves:
 
         def draw(key: Array) -> Array:
             mendelian, weighted = self._from_priors(key, given, scales)
-            shift = current.weighted - alpha * held.weighted - spread * weighted
-            return inherited + alpha * held.mendelian + spread * mendelian + regressed(shift)
+            return inherited + mendelian + regressed(current.weighted - weighted)
 
         def log_density(drawn: Array) -> Array:
-            centre = alpha * held.mendelian + regressed(current.weighted - alpha * held.weighted)
-            gap = drawn - inherited - centre
+            gap = drawn - means
             prior = _times(given.term_precisions[self.term], gap)
             prior /= jnp.where(self.levels.live, self.variances, jnp.inf)[:, None]
             precisions = kinds.precisions(given.plan.slots, given.covariances, scales, False)
             seen = self.on_records(gap)
             weighted = small.times_rows(rows_at(precisions, given.kind), seen)
-            return -((gap * prior).sum() + (seen * weighted).sum()) / spread**2 / 2
+            return -((gap * prior).sum() + (seen * weighted).sum()) / 2
 
-        drawn = stored(given.plan.choose(key, draw, log_density))
         means = stored(inherited + regressed(current.weighted))
+        drawn = stored(given.plan.choose(key, draw, log_density))
         is_leaf = self.of_levels.live[:, None]
         current = current.with_term(
             self.term,
