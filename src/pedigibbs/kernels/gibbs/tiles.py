@@ -6,6 +6,8 @@ the number of colours, and a tile's work stays in cache. For an accelerator each
 tile, of its own shape.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -15,6 +17,8 @@ _LEVEL_COST = 6
 _TILE_COST = 1000
 _LARGEST_TILE = 30_000
 """In visits to a record or a relative: drawing a level, starting a tile, and what a cache holds."""
+_PIECES_DEALT_TOGETHER = 8
+"""More would spread a tile over levels that lie far apart in memory."""
 _TILE_SIZES = 14
 _SHRINKAGE = 0.7
 _WIDE_RECOLOURINGS = 12
@@ -44,12 +48,7 @@ def _cut(colours: list[np.ndarray], visits: np.ndarray) -> list[np.ndarray]:
     """Cut colours into pieces of about equal work, of the size that wastes least."""
 
     def pieces(target: float) -> list[np.ndarray]:
-        cuts = []
-        for levels in colours:
-            done = np.cumsum(_LEVEL_COST + visits[levels])
-            parts = int(np.ceil(done[-1] / target))
-            cuts += np.split(levels, np.searchsorted(done, done[-1] * np.arange(1, parts) / parts))
-        return [piece for piece in cuts if len(piece)]
+        return [piece for levels in colours for piece in _dealt(levels, visits[levels], target)]
 
     def cost(cuts: list[np.ndarray]) -> float:
         most_visits = max(visits[piece].sum() for piece in cuts)
@@ -58,3 +57,17 @@ def _cut(colours: list[np.ndarray], visits: np.ndarray) -> list[np.ndarray]:
     total = sum(_LEVEL_COST * len(levels) + visits[levels].sum() for levels in colours)
     largest = min(total, _LARGEST_TILE)
     return min((pieces(largest * _SHRINKAGE**step) for step in range(_TILE_SIZES)), key=cost)
+
+
+def _dealt(levels: np.ndarray, visits: np.ndarray, target: float) -> Iterator[np.ndarray]:
+    """One colour's pieces. Levels are dealt out like cards, so that each has busy and idle ones."""
+    done = np.cumsum(_LEVEL_COST + visits)
+    count = int(np.ceil(done[-1] / target))
+    firsts = np.arange(0, count, _PIECES_DEALT_TOGETHER)
+    stretches = np.split(
+        np.arange(len(levels)), np.searchsorted(done, done[-1] * firsts / count)[1:]
+    )
+    for stretch, hands in zip(stretches, np.diff(firsts, append=count), strict=True):
+        busiest_first = levels[stretch[np.argsort(-visits[stretch], kind="stable")]]
+        for hand in range(min(hands, len(stretch))):
+            yield np.sort(busiest_first[hand::hands])
