@@ -1,81 +1,45 @@
-"""Seconds for a whole default fit under each kernel, and how close `auto` comes to the faster.
+"""Whether any kernel finishes a default fit much sooner than `auto`: python auto.py [CONFIG …].
 
-`auto` runs exactly the chain of the kernel it picks, and is timed by a run of its own.
-Name some rows to run only those.
+Each other kernel is stopped once it can no longer beat `auto` by the margin.
 """
 
+import json
+import os
+import subprocess
 import sys
+import time
+from pathlib import Path
 
-from timing import HERD5K, SHARED, fit, header, herd, row
+from timing import SCRATCH, SHARED, fit, header, row
 
-MERINO_TRAITS = ("birth_weight", "weaning_weight", "fleece_weight", "fibre_diameter")
-
-
-def workloads():
-    for name in (
-        "theobald_truncated",
-        "theobald_beta",
-        "bluetit",
-        "gryphon",
-        "holstein",
-        "merino",
-        "herd5k",
-    ):
-        yield name, lambda name=name: (SHARED / f"cases/{name}.toml", {})
-    four = {name: {"fixed": ["sex", "year"], "direct": "animal"} for name in MERINO_TRAITS}
-    traits = {
-        f"traits.{name}.{key}": value
-        for name, table in four.items()
-        for key, value in table.items()
-    }
-    yield (
-        "four-traits",
-        lambda: (
-            SHARED / "cases/merino.toml",
-            {"traits": {}, "priors": {}, **traits, "data.drop_incomplete": True},
-        ),
-    )
-    yield "herd50k", lambda: (HERD5K, herd("herd50k", 5000, 200, 10, 2)[1])
+KERNELS = ("gibbs", "collapsed", "rotated")
+MARGIN = 1.5
 
 
-def main():
-    header(
-        "Model",
-        "gibbs, s",
-        "collapsed, s",
-        "auto, s",
-        "auto picks",
-        "auto ÷ faster",
-        "Peak memory, GB",
-    )
-    for name, make in workloads():
-        if sys.argv[1:] and name not in sys.argv[1:]:
-            continue
-        config, settings = make()
-        runs = {
-            kernel: fit(config, settings | {"sampler.kernel": kernel})
-            for kernel in ("gibbs", "auto", "collapsed")
-        }
-        seconds = {kernel: took.wall for kernel, (took, _, _) in runs.items()}
-        cells = [
-            f"{seconds[kernel]:.0f}{'' if runs[kernel][1]['converged'] else ' (not converged)'}"
-            for kernel in ("gibbs", "collapsed", "auto")
-        ]
-        ratio = seconds["auto"] / min(seconds["gibbs"], seconds["collapsed"])
-        row(
-            name,
-            *cells,
-            runs["auto"][1]["kernel"],
-            f"{ratio:.2f}",
-            f"{max(took.gigabytes for took, _, _ in runs.values()):.1f}",
-        )
-        for kernel in ("gibbs", "collapsed"):
-            print(
-                kernel,
-                {key: runs[kernel][1][key] for key in ("warmup", "draws", "seconds", "proposal")},
-                file=sys.stderr,
-            )
+def outcome(config, kernel, seconds):
+    """What becomes of a fit under a kernel within some seconds."""
+    out = SCRATCH / "rival"
+    command = [sys.executable, "-m", "pedigibbs", "fit", config, "--out", out, "--force"]
+    command += ["--set", f"sampler.kernel={kernel}"]
+    environment = os.environ | {"PEDIGIBBS_CACHE": "off"}
+    began = time.perf_counter()
+    try:
+        done = subprocess.run(command, capture_output=True, env=environment, timeout=seconds)
+    except subprocess.TimeoutExpired:
+        return f"over {seconds:.0f}"
+    if done.returncode:
+        return "refused"
+    converged = json.loads((out / "run.json").read_text())["converged"]
+    return f"**{time.perf_counter() - began:.0f}**" if converged else "not converged"
 
 
-if __name__ == "__main__":
-    main()
+header("Model", "`auto` takes", *(f"`{kernel}`, s" for kernel in KERNELS))
+for config in map(Path, sys.argv[1:] or sorted(SHARED.glob("cases/*.toml"))):
+    took, info, _ = fit(config)
+    cells = [
+        f"{took.wall:.0f}"
+        if kernel == info["kernel"]
+        else outcome(config, kernel, took.wall / MARGIN)
+        for kernel in KERNELS
+    ]
+    row(f"`{config.stem}`", info["kernel"], *cells)

@@ -73,7 +73,7 @@ class MarkerRows:
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """M as `scores`, V as `axes`, and the `share` of the variance that they keep."""
+    """M′ as `scores`, V as `axes`, and the `share` of the variance that they keep."""
 
     scores: np.ndarray
     axes: np.ndarray
@@ -181,10 +181,8 @@ def _variance_outside(rows: MarkerRows, basis: np.ndarray | None) -> float:
 
 
 def _rotated(scores: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """`scores` times the rotation. It takes their place, so no second matrix is needed."""
-    animals, rank = len(scores), rotation.shape[1]
-    flat = scores.reshape(-1)
-    for some in _in_batches(animals, _ROWS_AT_ONCE, "Rotating components"):
-        rotated = scores[some] @ rotation
-        flat[some.start * rank : some.start * rank + rotated.size] = rotated.ravel()
-    return flat[: animals * rank].reshape(animals, rank).copy()
+    """`scores` times the rotation, transposed."""
+    rotated = np.empty((rotation.shape[1], len(scores)), scores.dtype)
+    for some in _in_batches(len(scores), _ROWS_AT_ONCE, "Rotating components"):
+        rotated[:, some] = rotation.T @ scores[some].T
+    return rotated

@@ -33,6 +33,8 @@ GENETIC = 0
 """The position of the genetic term, in a model that has one."""
 RESIDUALS = "residuals"
 """The label of the residuals' distribution. The other labels are made by `label`."""
+_LARGE_MATRIX_BYTES = 3e7
+"""About what a processor's last cache holds."""
 
 
 def label(kind: str, index: int) -> str:
@@ -290,6 +292,11 @@ class Model:
             flat[slice(*span)].reshape(shape) for span, shape in zip(ends, shapes, strict=True)
         ]
         return Effects(tuple(parts[: len(self.fixed)]), tuple(parts[len(self.fixed) :]))
+
+    @property
+    def has_a_large_matrix(self) -> bool:
+        """Whether products with a relationship's arrays are most of a round."""
+        return any(term.relationship.stored_bytes() > _LARGE_MATRIX_BYTES for term in self.terms)
 
     @property
     def size(self) -> int:

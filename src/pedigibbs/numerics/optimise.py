@@ -13,6 +13,13 @@ from pedigibbs.numerics.trees import Array
 
 _MEMORY = 30
 _LONGEST_STEP = 2.0
+_BACKTRACKS = 30
+_BACKTRACKING = 3
+_SUFFICIENT_SHARE = 1e-4
+"""A step is taken once it gains this share of what the slope promised (Armijo's rule)."""
+_MOST_NEWTON_STEPS = 60
+_LEAST_CURVATURE = 1e-6
+_DIFFERENCE = 1e-4
 
 
 def _at_rows(
@@ -132,14 +139,44 @@ def maximise(
         small = small + 1 if gain < tolerance else 0
         if small == 2 or gain == 0:
             return position, True
-        step = step * min(1, _LONGEST_STEP / np.abs(step).max())
-        for _ in range(30):
-            if (
-                reached := surface.values((position + step)[None])[0]
-            ) >= value + 1e-4 * step @ gradient:
-                break
-            step = step / 3
-        else:
+        if (reached := _climbed(surface, position, value, gradient, step)) is None:
             return position, bool(gain < 1e3 * tolerance)
-        position, value = position + step, reached
+        position, value = reached
     return position, False
+
+
+def finish_by_newton(
+    surface: Surface, position: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """As `maximise`, with the whole curvature at each step.
+
+    That is dear, but it does not stall where several coordinates run off to a boundary.
+    """
+    value = surface.values(position[None])[0]
+    for _ in range(_MOST_NEWTON_STEPS):
+        gradient = surface.slopes(position[None])[0]
+        curvature = surface.curvature(position, _DIFFERENCE * np.eye(len(position)))
+        if not np.isfinite(curvature + gradient).all():
+            break
+        values, vectors = np.linalg.eigh(curvature)
+        along = gradient @ vectors / (np.abs(values) + _LEAST_CURVATURE)
+        step = vectors @ along.clip(-_LONGEST_STEP, _LONGEST_STEP)
+        if step @ gradient < tolerance:
+            return position, True
+        if (reached := _climbed(surface, position, value, gradient, step)) is None:
+            break
+        position, value = reached
+    return position, False
+
+
+def _climbed(
+    surface: Surface, position: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray
+) -> tuple[np.ndarray, float] | None:
+    """A higher position along a step, and its value, if one is found."""
+    step = step * min(1, _LONGEST_STEP / np.abs(step).max())
+    for _ in range(_BACKTRACKS):
+        reached = surface.values((position + step)[None])[0]
+        if reached >= value + _SUFFICIENT_SHARE * step @ gradient:
+            return position + step, reached
+        step = step / _BACKTRACKING
+    return None

@@ -13,7 +13,7 @@ from pedigibbs.messages import Note
 from pedigibbs.model.coordinates import point_at, position_of, variations_at
 from pedigibbs.model.model import Model, Variation
 from pedigibbs.model.prior import MatrixPrior
-from pedigibbs.numerics.optimise import Surface, maximise
+from pedigibbs.numerics.optimise import Surface, finish_by_newton, maximise
 from pedigibbs.numerics.trees import Array, cast
 from pedigibbs.results.reml_simulated import SIMULATIONS, maximise_by_simulation
 from pedigibbs.runs.traces import Arrays, at_draw
@@ -22,7 +22,9 @@ from pedigibbs.solvers.sparse_factor import SparseFactor
 
 _STEP = 1e-4
 _TOLERANCE = 1e-9
-_MOST_STEPS = 1000
+_BOUNDARY_TOLERANCE = 1e-4
+"""The gain in log likelihood that may be left, where an estimate runs off to its boundary."""
+_MOST_STEPS = 300
 _LONGEST_FACTOR = 1.0
 """In seconds. The search takes some hundreds of gradients, each worth several factors."""
 _BOUNDARY = 1e-4
@@ -67,6 +69,8 @@ def estimate(
         position, converged = maximise(
             surface, start, _TOLERANCE, _MOST_STEPS, lambda step: show("REML", step, 0)
         )
+        if not converged:
+            position, converged = finish_by_newton(surface, position, _BOUNDARY_TOLERANCE)
         information = surface.curvature(position, _STEP * np.eye(len(position)))
         value = surface.values(position[None])[0] + problem.log_jacobian
         info: dict[str, Any] = {"log_likelihood": float(value)}

@@ -13,6 +13,7 @@ from pedigibbs.runs.traces import named_draws
 _LONGEST_WARMUP = 16_000
 _CHAINS_THAT_JUDGE_A_WARMUP = 16
 _FEWEST_DRAWS = 100
+_EARLIER_FOR_DEAR_ROUNDS = 3
 _MARGIN = 1.08
 _LEAST_GROWTH = 1.15
 _MOST_GROWTH = 3
@@ -27,6 +28,8 @@ def judge_warmup(engine: Engine, progress: Progress, total_draws: int | None) ->
         progress.goal *= 2
         return
     rounds_per_draw = max(engine.kernel.rounds_per_draw / settings.thin, 1)
+    if engine.problem.model.has_a_large_matrix:
+        rounds_per_draw /= _EARLIER_FOR_DEAR_ROUNDS
     first = max(_FEWEST_DRAWS, math.ceil(rounds_per_draw * settings.target_ess / settings.chains))
     progress.warm = True
     progress.traces = []

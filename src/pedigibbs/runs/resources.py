@@ -121,7 +121,7 @@ def batch_size(problem: Problem, footprint: Footprint, gains_by_vmap: bool) -> i
         )
     each_workers_share = math.ceil(settings.chains / (len(local) * jax.process_count()))
     most = min((limit - fixed) / (threads * footprint.running), each_workers_share)
-    if local[0].platform == "cpu":
+    if local[0].platform == "cpu" and not problem.model.has_a_large_matrix:
         cached = _CACHED_EFFECTS if gains_by_vmap or settings.chains > _MANY_CHAINS else 0
         most = min(most, max(cached / problem.model.size, 1))
     return max(size for size in range(1, int(most) + 1) if settings.chains % size == 0)

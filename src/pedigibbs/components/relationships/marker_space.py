@@ -36,7 +36,7 @@ class MarkerSpace(Relationship):
 
     Attributes:
         whitener: The rows of W, with K⁻¹ = W′W on the parts and the groups.
-        components: M, (animals, components).
+        components: M′, (components, animals).
         counts: N, about the information that each animal's records give.
         spectrum: The diagonal of M′NM, which has no other entries.
         polygenic: The relationships of the groups and p.
@@ -70,7 +70,7 @@ class MarkerSpace(Relationship):
         counts: np.ndarray,
     ) -> "MarkerSpace":
         """`error_root` is a W of ε, whose columns are the `ungenotyped` animals."""
-        animals, rank = components.shape
+        rank, animals = components.shape
         groups = polygenic.size - animals
         root = polygenic.root()
         none = sp.csr_array((polygenic.size, animals))
@@ -83,7 +83,7 @@ class MarkerSpace(Relationship):
             whitener=Bundles.of(whitener),
             components=AsStored(components),
             counts=counts,
-            spectrum=np.einsum("a,ac,ac->c", counts, components, components, dtype=float),
+            spectrum=np.einsum("a,ca,ca->c", counts, components, components, dtype=float),
             polygenic=polygenic,
             polygenic_variances=polygenic_variances,
             ungenotyped=ungenotyped,
@@ -92,7 +92,7 @@ class MarkerSpace(Relationship):
     @cached_property
     def levels(self) -> dict[str, np.ndarray]:
         """Those of "groups", "animals", "polygenic", "errors" and "components", on the host."""
-        animals, rank = self.components.values.shape
+        rank, animals = self.components.values.shape
         sizes = self.polygenic.size - animals, animals, animals, len(self.ungenotyped), rank
         parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
         return dict(
@@ -111,13 +111,13 @@ class MarkerSpace(Relationship):
         animals, components = self.levels["animals"], self.levels["components"]
         values = values.copy()
         values[animals] = (self.sparse_sums @ values)[animals]
-        values[animals] += self.components.times(values[components])
+        values[animals] += self.components.transposed_times(values[components])
         return values
 
     def onto_parts(self, values: np.ndarray) -> np.ndarray:
         animals, components = self.levels["animals"], self.levels["components"]
         gathered = values + self.sparse_sums.T @ values
-        gathered[components] += self.components.transposed_times(values[animals])
+        gathered[components] += self.components.times(values[animals])
         gathered[animals] = 0
         return gathered
 
@@ -192,7 +192,7 @@ class MarkerSpace(Relationship):
     def diagonal(self) -> np.ndarray:
         """That of the animals, with 1 for the other levels."""
         matrix = self.components.values
-        own = self.polygenic_variances + np.einsum("ac,ac->a", matrix, matrix, dtype=float)
+        own = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
         own[self.ungenotyped] += self._error_variances()
         variances = np.ones(self.size)
         variances[self.levels["animals"]] = own

@@ -22,6 +22,7 @@ from pedigibbs.kernels.gibbs.sweep import Sweep
 from pedigibbs.numerics import small
 from pedigibbs.numerics.draws import noise
 from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.round_trip import round_trip
 from pedigibbs.numerics.sparse import Places, rows_at
 from pedigibbs.numerics.sparse_rows import Bundles
 from pedigibbs.numerics.trees import Array, pytree, static
@@ -50,10 +51,14 @@ class _Marked:
 
 @pytree
 class _Components:
-    """The draw of α for the `effects` that act through one id column."""
+    """The draw of α for the `effects` that act through one id column.
+
+    Like the leaves of a pedigree, they are not over-relaxed, which would slow the variances.
+    """
 
     links: Links
     effects: tuple[int, ...] = static()
+    wide: bool = static()
 
     def __call__(
         self, key: Array, marked: _Marked, current: Current, given: Given, term: int
@@ -63,16 +68,19 @@ class _Components:
         prior = small.pick(given.term_precisions[term], self.effects)
         bound = Bound.of(bound_key, self.links.information(given), space.counts)
         on_animals = stored(self.links.gradient(current.weighted) + bound.remainders)
-        gradient = space.components.transposed_times(on_animals.T).T
-        gradient -= small.mix(prior, marked.components.T)
         precision = small.pick(prior, self.effects, 1)[..., None]
         precision += bound.information[..., None] * space.spectrum[None, None]
 
-        normal = noise(noise_key, gradient.shape, gradient.dtype)
-        step = stored(given.relaxed(*small.gaussian(precision, gradient, normal)).T)
+        # The new α is linear in the records' gradient, so all else can be worked out before that.
+        before = small.pick(marked.components, self.effects, 1).T
+        normal = noise(noise_key, before.shape, before.dtype)
+        of_prior = -small.mix(prior, marked.components.T)
+        offsets = before + sum(small.gaussian(precision, of_prior, normal))
+        gains, offsets = stored((small.invert(precision)[0], offsets))
+        after, values = round_trip(space.components.values, on_animals, gains, offsets, self.wide)
+        step = stored((after - before).T)
         # Mα is made afresh, so no rounding builds up.
-        values = space.components.times(small.pick(marked.components, self.effects, 1) + step)
-        change = stored(values - small.pick(marked.values, self.effects, 1))
+        change = stored(values.T - small.pick(marked.values, self.effects, 1))
         weighted = self.links.moved(current.weighted, change, given)
         return marked.plus(self.effects, step, change), replace(current, weighted=weighted)
 
@@ -105,7 +113,7 @@ class _Confounded:
         spreads = (space.spectrum[:, None] + _TYPICAL_RATIO) ** -0.5
 
         def changes(directions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            on_animals = space.components.times(directions)
+            on_animals = space.components.transposed_times(directions)
             on_records = (incidence @ on_animals).T
             mimics, left = planner.model.fixed[trait].least_squares(
                 on_records, planner.observed[trait]
@@ -117,7 +125,7 @@ class _Confounded:
         for _ in range(_POWER_ITERATIONS):
             on_animals, _, left = changes(spreads * basis)
             mimicked = incidence.T @ (incidence @ on_animals.T - left.T)
-            basis = np.linalg.qr(spreads * space.components.transposed_times(mimicked))[0]
+            basis = np.linalg.qr(spreads * space.components.times(mimicked))[0]
         directions = np.linalg.qr(spreads * basis)[0]
         return _Confounded(directions.T, *changes(directions), effect, trait)
 
@@ -169,9 +177,8 @@ class PartsInTurn(EffectStep):
             effects = tuple(effect for effect, own in enumerate(term.links) if own == column)
             incidences = [planner.incidences[index][effect] for effect in effects]
             traits = [term.traits[effect] for effect in effects]
-            moves.append(
-                _Components(Links.of(planner, incidences, traits, levels["animals"]), effects)
-            )
+            links = Links.of(planner, incidences, traits, levels["animals"])
+            moves.append(_Components(links, effects, planner.wide))
         if planner.interweave:
             moves += [_Confounded.of(planner, index, effect) for effect in range(len(term.traits))]
 
