@@ -13,6 +13,7 @@ from pedigibbs.components.covariances.bounded import bounded_variance
 from pedigibbs.numerics import cholesky, elimination, graphs, small
 from pedigibbs.numerics.draws import gamma, noise
 from pedigibbs.numerics.generator import round_key, threefry
+from pedigibbs.numerics.relaxing import relaxed_gamma
 
 KEYS = 20_000
 
@@ -205,3 +206,13 @@ def test_an_order_is_given_up_when_it_passes_its_budget():
     graph = sp.random_array((3000, 3000), density=0.003, rng=0)
     with pytest.raises(elimination.TooCostly):
         elimination.find_order(graph, 2, memory=1e6)
+
+
+@pytest.mark.parametrize("shape", [1.0, 4.0, 5000.0])
+def test_a_relaxed_gamma_keeps_its_law_and_lands_across_the_centre(shape):
+    before = np.random.default_rng(0).gamma(shape, size=200_000)
+    with jax.enable_x64(True):
+        shapes = jnp.full(len(before), shape)
+        after = np.asarray(relaxed_gamma(jax.random.key(0), before, shapes, -0.8))
+    assert stats.kstest(after, stats.gamma(shape).cdf).pvalue > 0.001
+    assert stats.spearmanr(before, after).statistic < -0.6

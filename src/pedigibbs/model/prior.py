@@ -33,6 +33,7 @@ class Conditional(NamedTuple):
     Attributes:
         keep: `keep(key, proposed, current)` gives the value to go on with. Each reversible part of
             a draw ends with it, which lets the rest of the model weigh in by a Metropolis step.
+        relaxed: Whether the draw may land across the conditional's centre from the present value.
     """
 
     scatter: Array
@@ -40,6 +41,7 @@ class Conditional(NamedTuple):
     residual: Array
     choose: Choose = alone
     keep: Callable[[Array, Array, Array], Array] = _always
+    relaxed: bool = False
 
 
 class Stated(NamedTuple):

@@ -83,11 +83,15 @@ def _try_gamma(key: Array, shape: Array) -> tuple[Array, Array]:
     centre = jnp.where(boosted, shape + 1, shape) - 1 / 3
     normal = standard_normal(for_normal)
     step = normal * lax.rsqrt(9 * centre)
-    log_ratio = normal**2 / 2 + centre * (3 * jnp.log1p(step) - step * (3 + step * (3 + step)))
-    accepted = (jnp.log(for_test) < log_ratio) | ~jnp.isfinite(centre)
+    accepted = (jnp.log(for_test) < log_gamma_weight(step, centre)) | ~jnp.isfinite(centre)
     boost = jnp.where(boosted, jnp.exp(jnp.log(for_boost) / shape), 1)
     both = stored(jnp.where(accepted, centre * (1 + step) ** 3 * boost, -1))
     return both, ~(both < 0)
+
+
+def log_gamma_weight(step: Array, centre: Array) -> Array:
+    """For c (1 + s)³ ~ Gamma(c + ⅓), the log density of s less that of N(0, 1 / 9c)."""
+    return centre * (3 * jnp.log1p(step) - step * (3 - step * (1.5 - step)))
 
 
 def select(condition: Array, first: Any, second: Any) -> Any:

@@ -12,13 +12,17 @@ from scipy.special import multigammaln
 from pedigibbs.model.prior import Conditional, MatrixPrior, Stated
 from pedigibbs.model.prior_table import PriorTable
 from pedigibbs.model.roots import Roots
-from pedigibbs.numerics.dense import invert_root, product
-from pedigibbs.numerics.draws import gamma
+from pedigibbs.numerics.dense import diagonal, invert_root, product
+from pedigibbs.numerics.draws import gamma, select
+from pedigibbs.numerics.relaxing import relaxed_gamma, relaxed_normal
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.registry import Keys
 
 SMALLEST_CHI_SQUARE = 1e-30
 """With df near zero a draw can underflow, and its reciprocal would not be a number."""
+_RELAXATION = -0.8
+_PLAIN_SHARE = 0.1
+"""This share of over-relaxed draws is made afresh, which brings in a chain that is far out."""
 
 
 @pytree
@@ -144,23 +148,42 @@ class InverseWishart(MatrixPrior):
         lower = invert_root(xp.concat(rows, axis=-2))
         return product(lower, lower.mT)
 
-    def sample(self, key: Array) -> Array:
-        """One draw."""
+    def _bartlett(self, key: Array) -> tuple[Array, Array]:
+        """Draws for `_from_bartlett`."""
         chi_key, normal_key = jax.random.split(key)
         size = sum(self.sizes)
         normal = jnp.zeros((1, 1), self.scales.dtype)
         if size > 1:
             normal = jax.random.normal(normal_key, (size, size), self.scales.dtype)
-        return self._from_bartlett(
-            2 * gamma(chi_key, jnp.asarray(self._chi_square_df()) / 2), normal
-        )
+        return 2 * gamma(chi_key, jnp.asarray(self._chi_square_df()) / 2), normal
+
+    def sample(self, key: Array) -> Array:
+        """One draw."""
+        return self._from_bartlett(*self._bartlett(key))
+
+    def _across_from(self, key: Array, current: Array) -> Array:
+        """For one part, a draw that over-relaxes each entry of the `current` Bartlett triangle.
+
+        Where many effects pin a variance, that takes it nearly twice as far in a given time.
+        """
+        plain_key, chi_key, normal_key, kind_key = jax.random.split(key, 4)
+        triangle = product(Roots.of(current).inverse, Roots.of(self.scales[0]).lower)
+        shape = jnp.asarray(self._chi_square_df()) / 2
+        chi_square = 2 * relaxed_gamma(chi_key, diagonal(triangle) ** 2 / 2, shape, _RELAXATION)
+        relaxed = chi_square, relaxed_normal(normal_key, triangle, _RELAXATION)
+        is_plain = jax.random.uniform(kind_key, dtype=shape.dtype) < _PLAIN_SHARE
+        is_plain |= shape.min() < 1
+        return self._from_bartlett(*select(is_plain, self._bartlett(plain_key), relaxed))
 
     def draw(self, key: Array, current: Array, given: Conditional) -> Array:
         draw_key, keep_key = jax.random.split(key)
         posterior = self.given(given.scatter, given.count)
-        drawn = given.choose(
-            draw_key, posterior.sample, lambda value: posterior.log_density(Roots.of(value))
-        )
+        if given.relaxed and len(self.sizes) == 1:
+            drawn = posterior._across_from(draw_key, current)
+        else:
+            drawn = given.choose(
+                draw_key, posterior.sample, lambda value: posterior.log_density(Roots.of(value))
+            )
         return given.keep(keep_key, drawn, current)
 
     def simulate(self, rng: np.random.Generator, residual: np.ndarray) -> np.ndarray | None:

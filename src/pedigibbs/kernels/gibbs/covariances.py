@@ -36,11 +36,15 @@ from pedigibbs.numerics.trees import Array, pytree, static
 
 @pytree
 class Covariances(Update):
-    """Every free block. `residual_counts` has n for each group of residual blocks."""
+    """Every free block. `residual_counts` has n for each group of residual blocks.
+
+    The draws are `relaxed` only on a CPU. On an accelerator, that would cost too many launches.
+    """
 
     residual_scatter: ResidualScatter
     residual_counts: dict[int, Array]
     structures: tuple[int, ...] = static()
+    relaxed: bool = static()
 
     @staticmethod
     def of(planner: Planner) -> "Covariances":
@@ -53,7 +57,8 @@ class Covariances(Update):
         }
         structures = (at for at, own in enumerate(model.priors) if isinstance(own.prior, Structure))
         scatter = ResidualScatter.of(model, planner.slots, planner.wide)
-        return Covariances(scatter, counts, tuple(structures))
+        relaxed = planner.interweave and not (planner.coupled or planner.wide)
+        return Covariances(scatter, counts, tuple(structures), relaxed)
 
     @property
     def name(self) -> str:
@@ -80,7 +85,10 @@ class Covariances(Update):
             else:
                 counts = jnp.broadcast_to(term_counts[alike.matrix], len(alike.places))
             conditionals = Conditional(
-                alike.cut(scatters), counts, alike.residuals(state.covariances)
+                alike.cut(scatters),
+                counts,
+                alike.residuals(state.covariances),
+                relaxed=self.relaxed,
             )
             if isinstance(alike.prior, Structure):
                 state, rate = self._move(own_key, state, plan, index, conditionals)
@@ -164,7 +172,7 @@ class BlockDraw:
 
     def __call__(self, key: Array, given: Conditional, plan: Plan) -> Packed:
         def draw(prior: MatrixPrior, key: Array, current: Array, *arrays: Array) -> Array:
-            own = Conditional(*arrays)._replace(choose=plan.choose)
+            own = Conditional(*arrays, choose=plan.choose, relaxed=given.relaxed)
             return prior.draw(
                 key, current, own._replace(keep=self._keep) if self.log_weight else own
             )
