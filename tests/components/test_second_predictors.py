@@ -190,7 +190,7 @@ def test_compare_prefers_the_true_model_and_validate_judges_it(name, tmp_path):
     config = {"traits": {"y": simple}, "sampler": {"draws": 300}, "output": {"report": False}}
     data = {role: tmp_path / f"{role}.csv" for role in ("records", "pedigree")}
     pedigibbs.fit(config, tmp_path / "simple", **data)
-    summary = pedigibbs.compare([tmp_path / "simple", tmp_path / "true"], folds=2).summary
+    summary = pedigibbs.compare(tmp_path / "simple", tmp_path / "true", folds=2).summary
     assert summary["run"].iloc[0].endswith("true")
     assert summary["elpd_diff"].iloc[1] < -2 * summary["se_diff"].iloc[1]
     judged = pedigibbs.validate(tmp_path / "fit.toml", set=short | {"validation.folds": 2})
