@@ -5,7 +5,18 @@ import sys
 import numpy as np
 import pandas as pd
 from bed_reader import to_bed
-from timing import HERD5K, SCRATCH, SHARED, fit, header, herd, pedigibbs, row, write_config
+from timing import (
+    HERD5K,
+    SCRATCH,
+    SHARED,
+    fit,
+    header,
+    herd,
+    pedigibbs,
+    row,
+    single_step_case,
+    write_config,
+)
 
 SKULL = SHARED / "cases/skull.toml"
 
@@ -48,14 +59,7 @@ def twenty():
 
 
 def single_step():
-    pedigibbs(
-        "import",
-        "blupf90",
-        SHARED / "data/blupf90/genomic/lab/renum.par",
-        "--out",
-        SCRATCH / "lab.toml",
-    )
-    show("Single-step, 15,800 animals of which 1,500 genotyped", SCRATCH / "lab.toml")
+    show("Single-step, 15,800 animals of which 1,500 genotyped", single_step_case())
 
 
 def markers():

@@ -112,6 +112,13 @@ def genomic_case(name):
     )
 
 
+def single_step_case():
+    """The lab of the BLUPF90 tutorial: 15,800 animals, of which 1,500 are genotyped."""
+    config = SCRATCH / "lab.toml"
+    pedigibbs("import", "blupf90", SHARED / "data/blupf90/genomic/lab/renum.par", "--out", config)
+    return config
+
+
 def single_site():
     """The C baseline, compiled as its header says."""
     program = SCRATCH / "single_site"
