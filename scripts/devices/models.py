@@ -91,6 +91,7 @@ MODELS = {
     "sticks, sire model": prior(family="dirichlet_process"),
     "sticks, animal model": prior(ANIMAL, family="dirichlet_process"),
     "urn": prior(family="dirichlet_process", method="urn"),
+    "collapsed, sire model": model(SMALL, "collapsed", traits={"y": SIRE}),
     "collapsed": model(SMALL, "collapsed", traits={"y": MATERNAL}),
     "rotated": model(SMALL, "rotated", traits=TWO),
 }

@@ -32,7 +32,11 @@ def _prior_precision(rotation: Rotation, index: int, covariance: Array) -> Array
     traits, columns = rotation.used.shape
     in_column = rotation.places.random[index][..., None] == np.arange(columns)
     roots = in_column * term.relationship.weights[None, :, None]
-    of_effects = jnp.einsum("eli,flj->eifj", roots, roots)
+    # Each effect has at most one level in a column, so these sums pick that one.
+    root = roots.sum(axis=1)
+    level = ((roots > 0) * jnp.arange(term.size, dtype=jnp.int32)[None, :, None]).sum(axis=1)
+    same_level = level[:, :, None, None] == level[None, None]
+    of_effects = same_level * root[:, :, None, None] * root[None, None]
     of_effects *= Roots.of(covariance).precision[:, None, :, None]
     on_trait = np.eye(traits, dtype=covariance.dtype)[list(term.traits)]
     return jnp.einsum("es,eifj,ft->sitj", on_trait, of_effects, on_trait)
