@@ -46,12 +46,12 @@ class Slots:
         traits = in_slot @ (filled * np.arange(len(seen))[:, None])
         rows = model.pattern_class * len(seen) + traits
         return Slots(
-            model.pattern,
-            1.0 * in_slot @ seen,
-            1.0 * in_slot @ filled,
-            traits,
-            rows[:, None] * len(seen) + traits[None],
-            tuple(slot.tolist()),
+            pattern=model.pattern,
+            seen=1.0 * in_slot @ seen,
+            filled=1.0 * in_slot @ filled,
+            traits=traits,
+            entries=rows[:, None] * len(seen) + traits[None],
+            slot=tuple(slot.tolist()),
             gaps=bool((filled != seen).any()),
         )
 

@@ -46,10 +46,8 @@ class Term:
 
     def on_records(self, effect: int, values: Array) -> Array:
         """Zv: what each record gets through an effect, if the levels have these values."""
-        parts, loading = (
-            [take(values, self.levels[link]) for link in self.links[effect]],
-            self.loading(effect),
-        )
+        parts = [take(values, self.levels[link]) for link in self.links[effect]]
+        loading = self.loading(effect)
         if loading is not None:
             parts = [part * loading[place] for place, part in enumerate(parts)]
         return sum(parts[1:], parts[0])

@@ -29,10 +29,8 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
         for rotation in _ROTATIONS[group % 2]:
             left = left + right
             right = ((right << rotation) | (right >> (32 - rotation))) ^ left
-        left, right = (
-            left + schedule[(group + 1) % 3],
-            right + schedule[(group + 2) % 3] + np.uint32(group + 1),
-        )
+        left = left + schedule[(group + 1) % 3]
+        right = right + schedule[(group + 2) % 3] + np.uint32(group + 1)
     return left, right
 
 

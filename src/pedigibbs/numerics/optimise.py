@@ -1,5 +1,6 @@
 """The maximum and curvature of a smooth function of a few variables that is costly to evaluate."""
 
+import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -19,18 +20,21 @@ _SUFFICIENT_SHARE = 1e-4
 """A step is taken once it gains this share of what the slope promised (Armijo's rule)."""
 _MOST_NEWTON_STEPS = 60
 _LEAST_CURVATURE = 1e-6
-_DIFFERENCE = 1e-4
+_SLOPE_DIFFERENCE = 1e-5
+_CURVATURE_DIFFERENCE = 1e-4
+_STALLED_TOLERANCES = 1e3
+"""A search that can climb no further has converged if it expected less than this many."""
 
 
 def _at_rows(
     function: Callable[[Any, Array], Array], with_gradient: bool, data: Any, positions: Array
 ) -> Any:
-    at = partial(jax.value_and_grad(function, argnums=1) if with_gradient else function, data)
-    return (
-        jax.vmap(at)(positions)
-        if len(positions) > 1
-        else jax.tree.map(lambda one: one[None], at(positions[0]))
-    )
+    if with_gradient:
+        function = jax.value_and_grad(function, argnums=1)
+    at = partial(function, data)
+    if len(positions) > 1:
+        return jax.vmap(at)(positions)
+    return jax.tree.map(lambda one: one[None], at(positions[0]))
 
 
 def _no_memory(position: Array) -> list[Array]:
@@ -75,11 +79,14 @@ class Surface:
 
     def _evaluate(self, positions: np.ndarray) -> Any:
         function = self.compiled.result()
-        batches = np.resize(positions, (-(-len(positions) // self._batch), self._batch, self.size))
+        count = math.ceil(len(positions) / self._batch)
+        batches = np.resize(positions, (count, self._batch, self.size))
+
+        def at(rows: np.ndarray) -> Any:
+            return jax.device_get(function(self._data, rows))
+
         with ThreadPoolExecutor(cores()) as pool:
-            results = list(
-                pool.map(lambda rows: jax.device_get(function(self._data, rows)), batches)
-            )
+            results = list(pool.map(at, batches))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *results)
 
     def values(self, positions: np.ndarray) -> np.ndarray:
@@ -91,30 +98,38 @@ class Surface:
         """The gradient at each row."""
         if self.exact:
             return self._evaluate(positions)[1]
-        steps = 1e-5 * np.eye(self.size + 1, self.size)
-        ahead = self.values((positions[:, None] + steps).reshape(-1, self.size)).reshape(
-            len(positions), -1
-        )
+        # A step along each coordinate, and last of all none.
+        steps = _SLOPE_DIFFERENCE * np.eye(self.size + 1, self.size)
+        stepped = (positions[:, None] + steps).reshape(-1, self.size)
+        values = self.values(stepped).reshape(len(positions), -1)
         with np.errstate(invalid="ignore"):
-            return (ahead[:, :-1] - ahead[:, -1:]) / 1e-5
+            return (values[:, :-1] - values[:, -1:]) / _SLOPE_DIFFERENCE
 
     def curvature(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """Minus the Hessian, by differences over ± each row of `steps`."""
-        if self.exact:
-            ahead, behind = self.slopes(np.vstack([position + steps, position - steps])).reshape(
-                2, self.size, -1
-            )
-            along = (behind - ahead) @ steps.T / 2
-        else:
-            i, j = np.tril_indices(self.size)
-            moves = np.where((i == j)[:, None], steps[i], steps[i] + steps[j])
-            values = self.values(np.vstack([position, position + moves, position - moves]))
-            along = np.zeros((self.size, self.size))
-            along[i, j] = along[j, i] = 2 * values[0] - values[1:].reshape(2, -1).sum(axis=0)
-            own = np.diag(along).copy()
-            along = (along - own - own[:, None]) / 2 + 1.5 * np.diag(own)
+        """C, minus the Hessian, by differences over ± each row of S, the `steps`."""
+        measure = self._bends_from_slopes if self.exact else self._bends_from_values
+        bends = measure(position, steps)
         back = np.linalg.inv(steps)
-        return back @ (along + along.T) @ back.T / 2
+        return back @ (bends + bends.T) @ back.T / 2
+
+    def _bends_from_slopes(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """S C S′, from the change in the gradient across each step."""
+        slopes = self.slopes(np.vstack([position + steps, position - steps]))
+        ahead, behind = np.split(slopes, 2)
+        return (behind - ahead) @ steps.T / 2
+
+    def _bends_from_values(self, position: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        """S C S′, from m′ C m = 2 f(x) − f(x + m) − f(x − m), for m = sᵢ and m = sᵢ + sⱼ."""
+        i, j = np.tril_indices(self.size)
+        moves = np.where((i == j)[:, None], steps[i], steps[i] + steps[j])
+        values = self.values(np.vstack([position, position + moves, position - moves]))
+        ahead, behind = np.split(values[1:], 2)
+        falls = np.zeros((self.size, self.size))
+        falls[i, j] = falls[j, i] = 2 * values[0] - (ahead + behind)
+        own = np.diag(falls)
+        bends = (falls - own - own[:, None]) / 2
+        np.fill_diagonal(bends, own)
+        return bends
 
 
 def maximise(
@@ -127,7 +142,9 @@ def maximise(
     """The maximum by Optax's L-BFGS, and whether the gain still expected fell below `tolerance`."""
     state = jax.device_get(compile_soon(_no_memory, start, brief=True).result()(start))
     direction = compile_soon(_direction, start, state, start, brief=True).result()
-    position, value, small = start, surface.values(start[None])[0], 0
+    position = start
+    value = surface.values(start[None])[0]
+    small_gains = 0
     for number in range(most):
         show(number)
         gradient = surface.slopes(position[None])[0]
@@ -136,11 +153,11 @@ def maximise(
         step, state = jax.device_get(direction(-gradient, state, position))
         step = step if step @ gradient > 0 else -step
         gain = step @ gradient
-        small = small + 1 if gain < tolerance else 0
-        if small == 2 or gain == 0:
+        small_gains = small_gains + 1 if gain < tolerance else 0
+        if small_gains == 2 or gain == 0:
             return position, True
         if (reached := _climbed(surface, position, value, gradient, step)) is None:
-            return position, bool(gain < 1e3 * tolerance)
+            return position, bool(gain < _STALLED_TOLERANCES * tolerance)
         position, value = reached
     return position, False
 
@@ -155,7 +172,7 @@ def finish_by_newton(
     value = surface.values(position[None])[0]
     for _ in range(_MOST_NEWTON_STEPS):
         gradient = surface.slopes(position[None])[0]
-        curvature = surface.curvature(position, _DIFFERENCE * np.eye(len(position)))
+        curvature = surface.curvature(position, _CURVATURE_DIFFERENCE * np.eye(len(position)))
         if not np.isfinite(curvature + gradient).all():
             break
         values, vectors = np.linalg.eigh(curvature)

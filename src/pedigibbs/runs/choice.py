@@ -47,10 +47,8 @@ def kernel_options(settings: Sampler) -> Options:
 def choose_kernel(problem: Problem, coupled: bool = False) -> Choice:
     """The kernel that the config names, or else the one expected to finish first."""
     settings = problem.config.sampler
-    options, count = (
-        replace(kernel_options(settings), coupled=coupled),
-        min(len(workers()), settings.chains),
-    )
+    options = replace(kernel_options(settings), coupled=coupled)
+    count = min(len(workers()), settings.chains)
     budget = Budget(count, (memory_limit(settings) - Footprint.of(problem).shared) / count)
     if settings.kernel != "auto":
         return _as_asked(KERNELS[settings.kernel], problem, options, budget)

@@ -121,11 +121,9 @@ def rotate(model: Model) -> Rotation:
     """Rotate a model that has no `obstacles`."""
     index = next(index for index, term in enumerate(model.terms) if term.relationship.related)
     term = model.terms[index]
-    levels, loadings, matrix = (
-        term.levels[0],
-        _loadings(term, model.observed),
-        term.relationship.matrix(),
-    )
+    levels = term.levels[0]
+    loadings = _loadings(term, model.observed)
+    matrix = term.relationship.matrix()
     assert loadings is not None
     squares = np.bincount(levels, loadings**2, term.size)
     among_records = matrix[np.ix_(levels, levels)] * loadings * loadings[:, None]
@@ -135,38 +133,34 @@ def rotate(model: Model) -> Rotation:
     genetic = np.arange(len(values))[::-1] < np.count_nonzero(squares)
     values = np.where(genetic, values.clip(_ROUNDING), 0)
 
-    others, shares = np.flatnonzero(squares == 0), loadings / np.where(squares, squares, 1)[levels]
-    on_others = (
-        matrix[np.ix_(others, levels)]
-        * loadings
-        @ vectors
-        / np.sqrt(np.where(genetic, values, np.inf))
-    )
-    on_levels = (
-        sp.csr_array((shares, (levels, np.arange(len(levels)))), (term.size, len(levels))) @ vectors
-    )
+    # A level with records takes its effect from them. The others follow by regression.
+    others = np.flatnonzero(squares == 0)
+    shares = loadings / np.where(squares, squares, 1)[levels]
+    averaging = sp.csr_array((shares, (levels, np.arange(len(levels)))), (term.size, len(levels)))
+    on_levels = averaging @ vectors
     on_levels *= np.sqrt(values)
+    with_records = matrix[np.ix_(others, levels)] * loadings
+    on_others = with_records @ vectors / np.sqrt(np.where(genetic, values, np.inf))
     on_levels[others] = on_others
-    left = (
-        matrix[np.ix_(others, others)] - on_others @ on_others.T + _ROUNDING * np.eye(len(others))
-    )
+    left = matrix[np.ix_(others, others)] - on_others @ on_others.T
+    left_root = np.linalg.cholesky(left + _ROUNDING * np.eye(len(others)))
+
     places, design = _other_effects(model, index)
+    columns = np.arange(design.shape[1])
+    used = [np.isin(columns, row[row > 0]) for row in _by_trait(model, places)]
     return Rotation(
-        model,
-        values,
-        np.ascontiguousarray(vectors),
-        np.ones(len(values)),
-        genetic.astype(float),
-        np.ascontiguousarray(on_levels.T),
-        Unrecorded(Places.of(others), np.ascontiguousarray(np.linalg.cholesky(left).T)),
-        model.records @ vectors,
-        design @ vectors,
-        np.array(
-            [np.isin(np.arange(design.shape[1]), row[row > 0]) for row in _by_trait(model, places)],
-            float,
-        ),
-        places,
-        index,
+        model=model,
+        values=values,
+        vectors=np.ascontiguousarray(vectors),
+        live=np.ones(len(values)),
+        genetic=genetic.astype(float),
+        loadings=np.ascontiguousarray(on_levels.T),
+        unrecorded=Unrecorded(Places.of(others), np.ascontiguousarray(left_root.T)),
+        records=model.records @ vectors,
+        design=design @ vectors,
+        used=np.array(used, float),
+        places=places,
+        term=index,
     )
 
 

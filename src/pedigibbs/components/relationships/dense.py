@@ -67,9 +67,8 @@ def _inverted(lower: np.ndarray, overwrite: bool = False) -> np.ndarray:
 
 def stored_densely(matrix: np.ndarray) -> sp.csr_array:
     """A square matrix as a sparse one that shares its memory."""
-    size, index = len(matrix), np.int32 if matrix.size < 2**31 else np.int64
-    columns, starts = (
-        np.tile(np.arange(size, dtype=index), size),
-        np.arange(size + 1, dtype=index) * size,
-    )
+    size = len(matrix)
+    index = np.int32 if matrix.size < 2**31 else np.int64
+    columns = np.tile(np.arange(size, dtype=index), size)
+    starts = np.arange(size + 1, dtype=index) * size
     return sp.csr_array((matrix.ravel(), columns, starts), matrix.shape)

@@ -1,5 +1,6 @@
 """A pedigree's relationships, corrected by some animals' markers (Aguilar et al. 2010)."""
 
+import math
 from functools import cached_property
 from typing import ClassVar
 
@@ -40,13 +41,12 @@ class SingleStep(Relationship):
         pedigree: Relationship, genotyped: np.ndarray, expected: np.ndarray, genomic: Dense
     ) -> "SingleStep":
         """From A₂₂, the `expected` relationships of the genotyped, and G."""
-        factor, whitener, matrix = (
-            cho_factor(expected, lower=True),
-            genomic.whitener,
-            genomic.matrix(),
-        )
+        factor = cho_factor(expected, lower=True)
+        whitener = genomic.whitener
+        matrix = genomic.matrix()
         inverse = cho_solve(factor, np.eye(len(expected)))
-        correction, gain = whitener.T @ whitener - inverse, inverse @ matrix @ inverse - inverse
+        correction = whitener.T @ whitener - inverse
+        gain = inverse @ matrix @ inverse - inverse
         log_ratio = genomic.log_det() - 2 * np.log(factor[0].diagonal()).sum()
         return SingleStep(
             pedigree,
@@ -89,37 +89,33 @@ class SingleStep(Relationship):
 
     def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         """A draw from A, with the genotyped replaced by one from G. Their relatives follow them."""
-        (expected, genomic), pull = self._roots, np.zeros((self.size, count))
-        values, own = (
-            self.pedigree.simulate(rng, count),
-            genomic @ rng.normal(size=(len(genomic), count)),
-        )
+        expected, genomic = self._roots
+        values = self.pedigree.simulate(rng, count)
+        own = genomic @ rng.normal(size=(len(genomic), count))
+        pull = np.zeros((self.size, count))
         pull[self.genotyped] = cho_solve((expected, True), own - values[self.genotyped])
         return values + self.pedigree.times(pull)
 
     @cached_property
     def _roots(self) -> tuple[np.ndarray, np.ndarray]:
         """Those of A₂₂ and G."""
-        parts = np.array_split(
-            self.genotyped, -(-self.size * len(self.genotyped) // _VALUES_AT_ONCE)
-        )
+        count = math.ceil(self.size * len(self.genotyped) / _VALUES_AT_ONCE)
+        parts = np.array_split(self.genotyped, count)
         units = (1.0 * (np.arange(self.size)[:, None] == part) for part in parts)
         expected = np.hstack([self.pedigree.times(some)[self.genotyped] for some in units])
-        return np.linalg.cholesky(expected), np.linalg.cholesky(
-            expected + expected @ self.gain @ expected
-        )
+        genomic = expected + expected @ self.gain @ expected
+        return np.linalg.cholesky(expected), np.linalg.cholesky(genomic)
 
     def added_variances(self) -> np.ndarray:
         """The diagonal of H − A, on the host. If that would take minutes, only the genotyped's."""
-        total, step = np.zeros(self.size), max(_VALUES_AT_ONCE // self.size, 1)
+        total = np.zeros(self.size)
+        step = max(_VALUES_AT_ONCE // self.size, 1)
         if self.size * len(self.genotyped) > _MOST_VALUES:
             total[self.genotyped] = self.excess
             return total
         for cut in (slice(at, at + step) for at in range(0, len(self.genotyped), step)):
             units, gains = np.zeros((2, self.size, len(self.genotyped[cut])))
-            units[self.genotyped[cut], np.arange(units.shape[1])], gains[self.genotyped] = (
-                1,
-                self.gain[:, cut],
-            )
+            units[self.genotyped[cut], np.arange(units.shape[1])] = 1
+            gains[self.genotyped] = self.gain[:, cut]
             total += np.einsum("ij,ij->i", self.pedigree.times(units), self.pedigree.times(gains))
         return total

@@ -18,12 +18,20 @@ from jax import lax
 
 from pedigibbs.numerics.trees import Array, pytree
 
-_DF, _WIDE_DF = 40, 4
-_WIDE_SHARE, _WIDE_SCALE = 0.04, 1.6
+_DF = 40
+_WIDE_DF = 4
+_WIDE_SHARE = 0.04
+_WIDE_SCALE = 1.6
 _RELAXATION = -0.6
 _MOST_CROSSED = 12
 """Up to this dimension, a location depends on all products of two earlier coordinates."""
+_BOUND = 4
+"""Earlier coordinates are squeezed within this before they curve a location or change a scale."""
+_LEAST_EXPONENT = -700
 _FITTING_STEPS = 250
+_LEARNING_RATE = 0.03
+_PENALTY = 0.01
+"""The weight in the loss of the squares of whatever bends the flow away from a Gaussian."""
 
 
 @pytree
@@ -39,26 +47,30 @@ class Flow:
     log_tail: Array
 
     def _conditionals(self, x: Array) -> tuple[Array, Array]:
-        xp, size = x.__array_namespace__(), x.shape[-1]
+        """The location and the log scale of each coordinate, given the earlier ones."""
+        xp = x.__array_namespace__()
+        size = x.shape[-1]
         first, second = _products(size)
-        earlier, tame = np.tri(size, k=-1), 4 * xp.tanh(x / 4)
-        products = (tame @ np.eye(size)[:, first]) * (tame @ np.eye(size)[:, second])
-        location = (
-            x @ (self.linear * earlier).T + products @ (self.quadratic * earlier[:, first]).T / 4
-        )
-        return self.location[None] + location, self.log_scale[None] + tame @ (
-            self.spread * earlier
-        ).T / 2
+        earlier = np.tri(size, k=-1)
+        bounded = _BOUND * xp.tanh(x / _BOUND)
+        products = (bounded @ np.eye(size)[:, first]) * (bounded @ np.eye(size)[:, second])
+        straight = x @ (self.linear * earlier).T
+        curved = products @ (self.quadratic * earlier[:, first]).T / 4
+        widening = bounded @ (self.spread * earlier).T / 2
+        return self.location[None] + (straight + curved), self.log_scale[None] + widening
 
     def base(self, x: Array) -> tuple[Array, Array]:
-        """The Student-t noise behind each row of x, and the log Jacobian."""
+        """The Student-t noise behind each row of x, and the log Jacobian.
+
+        noise = sinh(tail · asinh((x − location) / scale) − skew)
+        """
         xp = x.__array_namespace__()
         location, log_scale = self._conditionals(x)
         scaled = (x - location) * xp.exp(-log_scale)
         base = xp.sinh(xp.exp(self.log_tail)[None] * xp.asinh(scaled) - self.skew[None])
-        return base, (
-            self.log_tail[None] - log_scale + (xp.log1p(base**2) - xp.log1p(scaled**2)) / 2
-        ).sum(-1)
+        log_bend = (xp.log1p(base**2) - xp.log1p(scaled**2)) / 2
+        log_slopes = self.log_tail[None] - log_scale + log_bend
+        return base, log_slopes.sum(-1)
 
     def shaped(self, base: Array) -> Array:
         """The first half of a draw: Student-t noise, given its skew and tails."""
@@ -72,11 +84,16 @@ class Flow:
 
 
 def _products(size: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.tril_indices(size) if size <= _MOST_CROSSED else (np.arange(size), np.arange(size))
+    """The pairs of coordinates on whose products a location depends."""
+    if size <= _MOST_CROSSED:
+        return np.tril_indices(size)
+    return np.arange(size), np.arange(size)
 
 
 def _log_student(x: Array, df: int, scale: float) -> Array:
-    xp, size = x.__array_namespace__(), x.shape[-1]
+    """The log density at each row of a multivariate Student-t."""
+    xp = x.__array_namespace__()
+    size = x.shape[-1]
     constant = (
         math.lgamma((df + size) / 2)
         - math.lgamma(df / 2)
@@ -94,7 +111,8 @@ class VarianceScales:
 
     def onto(self, positions: Array) -> tuple[Array, Array]:
         """Rows of positions on the new scales, and the log of each one's derivative."""
-        xp, rooted = positions.__array_namespace__(), self.rooted[None] > 0
+        xp = positions.__array_namespace__()
+        rooted = self.rooted[None] > 0
         log_root = xp.where(rooted, (positions - self.log_switch[None]) / 2, 0)
         log_share = xp.log(-xp.expm1(-xp.exp(log_root)))
         rescaled = xp.where(rooted, xp.exp(log_root) + log_share, positions)
@@ -103,7 +121,7 @@ class VarianceScales:
     def undo(self, rescaled: Array) -> Array:
         """Rows of positions."""
         xp = rescaled.__array_namespace__()
-        root = xp.logaddexp(xp.maximum(rescaled, -700), 0 * rescaled)
+        root = xp.logaddexp(xp.maximum(rescaled, _LEAST_EXPONENT), 0 * rescaled)
         return xp.where(self.rooted[None] > 0, self.log_switch[None] + 2 * xp.log(root), rescaled)
 
 
@@ -130,23 +148,28 @@ class Proposal:
         centre: np.ndarray, covariance: np.ndarray, scales: VarianceScales | None = None
     ) -> "Proposal":
         """Close to a Gaussian with these moments, on some `scales`."""
-        size, root = len(centre), np.linalg.cholesky(covariance)
-        vector, matrix, quadratic = (
-            np.zeros(size),
-            np.zeros((size, size)),
-            np.zeros((size, len(_products(size)[0]))),
+        size = len(centre)
+        root = np.linalg.cholesky(covariance)
+        vector = np.zeros(size)
+        matrix = np.zeros((size, size))
+        identity = Flow(
+            location=vector,
+            linear=matrix,
+            quadratic=np.zeros((size, len(_products(size)[0]))),
+            log_scale=vector,
+            spread=matrix,
+            skew=vector,
+            log_tail=vector,
         )
-        flow = Flow(vector, matrix, quadratic, vector, matrix, vector, vector)
-        return Proposal(
-            centre, root, np.linalg.inv(root), flow, scales or VarianceScales(vector, vector)
-        )
+        scales = scales or VarianceScales(vector, vector)
+        return Proposal(centre, root, np.linalg.inv(root), identity, scales)
 
     def middle(self) -> Array:
         """The position at the centre."""
         return self.scales.undo(self.centre[None])[0]
 
     def whiten(self, positions: Array) -> Array:
-        """x."""
+        """x = root⁻¹ (the rescaled position − centre), for each row."""
         return (self.scales.onto(positions)[0] - self.centre[None]) @ self.inverse_root.T
 
     def unwhiten(self, x: Array) -> Array:
@@ -155,17 +178,15 @@ class Proposal:
 
     def locate(self, positions: Array, stretch: float = 1) -> Located:
         """Where some rows lie. `stretch` widens the proposal by scaling its noise."""
-        xp, x = positions.__array_namespace__(), self.whiten(positions)
+        xp = positions.__array_namespace__()
+        x = self.whiten(positions)
         base, log_jacobian = self.flow.base(x)
-        flow, wide = (
-            _log_student(base, _DF, stretch) + log_jacobian,
-            _log_student(x, _WIDE_DF, _WIDE_SCALE * stretch),
-        )
+        flow = _log_student(base, _DF, stretch) + log_jacobian
+        wide = _log_student(x, _WIDE_DF, _WIDE_SCALE * stretch)
         mixed = xp.logaddexp(math.log(1 - _WIDE_SHARE) + flow, math.log(_WIDE_SHARE) + wide)
-        constant = xp.log(xp.diagonal(self.inverse_root)).sum() + self.scales.onto(positions)[
-            1
-        ].sum(-1)
-        return Located(base, mixed + constant, flow - mixed)
+        _, log_slopes = self.scales.onto(positions)
+        log_whitening = xp.log(xp.diagonal(self.inverse_root)).sum() + log_slopes.sum(-1)
+        return Located(base, mixed + log_whitening, flow - mixed)
 
     def log_density(self, positions: Array, stretch: float = 1) -> Array:
         """That of each row."""
@@ -188,15 +209,15 @@ class Proposal:
         return self._drawn(normal, 1, base, relaxed)
 
     def _drawn(self, normal: Array, stretch: float, base: Array | None, relaxed: Array) -> Array:
-        xp, size = normal.__array_namespace__(), len(self.centre)
-        direction, squares = stretch * normal[:, :size], normal[:, size:] ** 2
+        xp = normal.__array_namespace__()
+        size = len(self.centre)
+        direction = stretch * normal[:, :size]
+        squares = normal[:, size:] ** 2
         noise = direction / xp.sqrt(squares[:, 2 : 2 + _DF].mean(-1))[:, None]
-        if (
-            base is not None
-        ):  # A Student-t is a normal with a random scale, which is drawn given where it is.
-            scale = xp.sqrt(
-                (1 - _RELAXATION**2) * (_DF + (base**2).sum(-1)) / squares[:, 2:].sum(-1)
-            )
+        if base is not None:
+            # A Student-t is a normal with a random scale, which is drawn given where it is.
+            spread = (1 - _RELAXATION**2) * (_DF + (base**2).sum(-1))
+            scale = xp.sqrt(spread / squares[:, 2:].sum(-1))
             noise = xp.where(relaxed, _RELAXATION * base + scale[:, None] * direction, noise)
         x = shaped = self.flow.shaped(noise)
         if isinstance(normal, np.ndarray):
@@ -219,25 +240,22 @@ def fit_flow(proposal: Proposal, positions: Array, log_target: Array, log_weight
     """
     import optax
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(0.03, _FITTING_STEPS))
+    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _FITTING_STEPS))
 
     def loss(flow: Flow) -> Array:
         ratios = log_target - replace(proposal, flow=flow).log_density(positions)
-        penalty = (
-            sum((part**2).sum() for part in (flow.quadratic, flow.spread, flow.skew, flow.log_tail))
-            / 100
-        )
-        return (
-            jax.nn.logsumexp(log_weights + ratios)
-            + jax.nn.logsumexp(log_weights - ratios)
-            + penalty
-        )
+        inefficiency = jax.nn.logsumexp(log_weights + ratios)
+        inefficiency += jax.nn.logsumexp(log_weights - ratios)
+        bends = flow.quadratic, flow.spread, flow.skew, flow.log_tail
+        return inefficiency + _PENALTY * sum((part**2).sum() for part in bends)
 
     flat, unravel = jax.flatten_util.ravel_pytree(proposal.flow)
 
     def descend(_: Array, carry: tuple[Array, Any]) -> tuple[Array, Any]:
-        gradient = jnp.nan_to_num(jax.grad(lambda flat: loss(unravel(flat)))(carry[0]))
-        steps, state = optimiser.update(gradient, carry[1])
-        return carry[0] + steps, state
+        flat, state = carry
+        gradient = jax.grad(lambda flat: loss(unravel(flat)))(flat)
+        steps, state = optimiser.update(jnp.nan_to_num(gradient), state)
+        return flat + steps, state
 
-    return unravel(lax.fori_loop(0, _FITTING_STEPS, descend, (flat, optimiser.init(flat)))[0])
+    fitted, _ = lax.fori_loop(0, _FITTING_STEPS, descend, (flat, optimiser.init(flat)))
+    return unravel(fitted)

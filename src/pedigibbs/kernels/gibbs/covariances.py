@@ -171,11 +171,14 @@ class BlockDraw:
         return given._replace(scatter=scatter, count=count)
 
     def __call__(self, key: Array, given: Conditional, plan: Plan) -> Packed:
+        settings = given._replace(choose=plan.choose)
+        if self.log_weight:
+            settings = settings._replace(keep=self._keep)
+
         def draw(prior: MatrixPrior, key: Array, current: Array, *arrays: Array) -> Array:
-            own = Conditional(*arrays, choose=plan.choose, relaxed=given.relaxed)
-            return prior.draw(
-                key, current, own._replace(keep=self._keep) if self.log_weight else own
-            )
+            scatter, count, residual = arrays
+            own = settings._replace(scatter=scatter, count=count, residual=residual)
+            return prior.draw(key, current, own)
 
         keys = jax.random.split(key, len(self.current))
         arrays = given.scatter, given.count, given.residual

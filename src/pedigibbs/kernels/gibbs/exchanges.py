@@ -152,6 +152,6 @@ def _twin_root(planner: Planner, twin: Twin) -> TwinRoot | None:
     entries = tuple(movable_entries(planner.model, twin.term))
     if not entries or planner.wide or related.relationship.has_parts:
         return None
-    if not related.free_effects()[np.ix_(twin.effects, twin.levels)].all():
+    if not related.free_effects()[np.ix_(np.array(twin.effects), twin.levels)].all():
         return None
     return TwinRoot(Places.undoing(twin.levels, related.size), entries, twin.partner, twin.effects)

@@ -90,17 +90,17 @@ class _Block:
         moving = sp.diags_array(1.0 * np.isin(np.arange(own.shape[1]), np.concatenate(columns)))
         every_record = sp.csr_array(np.ones((own.shape[0], 1)))
         return _Block(
-            Places.of(columns.wide),
-            Places.of(columns.dense),
-            Places.undoing(columns.wide, own.shape[1]),
-            Places.undoing(columns.dense, own.shape[1]),
-            gradient(wide),
-            gradient(dense),
-            information(wide.power(2), every_record, widths[:1]),
-            information(dense, wide, widths[::-1]),
-            information(dense, dense, (widths[1], widths[1])),
-            SparseRows.of(own @ moving, (own.shape[0],), planner.wide),
-            np.int32(slot),
+            wide=Places.of(columns.wide),
+            dense=Places.of(columns.dense),
+            in_wide=Places.undoing(columns.wide, own.shape[1]),
+            in_dense=Places.undoing(columns.dense, own.shape[1]),
+            wide_gradient=gradient(wide),
+            dense_gradient=gradient(dense),
+            diagonal=information(wide.power(2), every_record, widths[:1]),
+            across=information(dense, wide, widths[::-1]),
+            gram=information(dense, dense, (widths[1], widths[1])),
+            onto_records=SparseRows.of(own @ moving, (own.shape[0],), planner.wide),
+            slot=np.int32(slot),
         )
 
 

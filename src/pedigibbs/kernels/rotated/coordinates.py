@@ -108,9 +108,9 @@ def _logistic_jvp(
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
     values, vectors, gaps, slopes = _spectrum(*primals)
     change = vectors.T @ tangents[0] @ vectors
-    by_value = (
-        (1 / jnp.tanh(gaps) - 1 / gaps).sum(axis=1) - (len(values) + 1) * jnp.tanh(values / 2)
-    ) / 2
+    from_gaps = (1 / jnp.tanh(gaps) - 1 / gaps).sum(axis=1)
+    from_values = (len(values) + 1) * jnp.tanh(values / 2)
+    by_value = (from_gaps - from_values) / 2
     tangent = vectors @ (slopes * change) @ vectors.T, diagonal(change) @ by_value
     return _from_spectrum(values, vectors, slopes), tangent
 

@@ -62,10 +62,9 @@ class Rotated(Kernel):
         sampling = options.processor.seconds(
             rounds + 4 * round.WARMUP, 1e-4 + gradients + products + others, 100 * (6 + 2 * traits)
         )
-        memory = 8 * (
-            (4 * records**2 + 3 * levels**2) / budget.workers
-            + 3 * columns * (columns + traits * records)
-        )
+        shared_values = 4 * records**2 + 3 * levels**2
+        own_values = 3 * columns * (columns + traits * records)
+        memory = 8 * (shared_values / budget.workers + own_values)
         cost = Cost(preparation + 4 + len(model.terms) / 2 + imputations / 4 + sampling, memory)
         if memory > budget.memory:
             raise TooCostly(cost.seconds, memory)
