@@ -121,6 +121,8 @@ def test_reml_of_the_millet_trials_has_the_likelihood_of_dense_algebra():
     assert solution.info["log_likelihood"] == pytest.approx(highest, abs=1e-4)
     for name in found.filter(regex=r"^(rho|var\(plot|var\(residual)").index:
         for factor in (0.99, 1.001):
+            if name.startswith("rho") and abs(found[name] * factor) >= 1:
+                continue
             moved = found.mask(found.index == name, found * factor)
             assert likelihood_of_trial(records, "yield", moved) < highest + 1e-3, name
 

@@ -190,9 +190,11 @@ class Parametric(Relationship, Kind):
         pattern: For each entry of K⁻¹, in both triangles, the number of its value, from 1.
         position: The parameters, on a scale without bounds.
         can_carry: Whether it has `carried`, which frees its parameters where its variance is low.
+        farthest: REML stays within this of 0, because K⁻¹ loses its digits at positions beyond.
     """
 
     can_carry: ClassVar[bool] = False
+    farthest: ClassVar[float] = np.inf
     weights: Array
     pattern: Triplets
     position: Array

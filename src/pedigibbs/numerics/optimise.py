@@ -14,7 +14,7 @@ from pedigibbs.numerics.trees import Array
 
 _MEMORY = 30
 _LONGEST_STEP = 2.0
-_BACKTRACKS = 30
+_BACKTRACKS = 12
 _BACKTRACKING = 3
 _SUFFICIENT_SHARE = 1e-4
 """A step is taken once it gains this share of what the slope promised (Armijo's rule)."""

@@ -1,5 +1,6 @@
 """REML: the covariances at which the likelihood is highest, with all effects integrated out."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -65,7 +66,7 @@ def estimate(
         marginal = factor.marginal
         priors = cast(model.priors, "float64")
         marginal = replace(marginal, model=replace(marginal.model, priors=priors))
-        surface = Surface(_restricted_likelihood, marginal, model.dimension, exact=True)
+        surface = Surface(_confined_likelihood, marginal, model.dimension, exact=True)
         position, converged = maximise(
             surface, start, _TOLERANCE, _MOST_STEPS, lambda step: show("REML", step, 0)
         )
@@ -104,19 +105,31 @@ def _without_priors(model: Model) -> Model:
     return replace(model, priors=tuple(priors))
 
 
-def _restricted_likelihood(marginal: Marginal, position: Array) -> Array:
+def _confined_likelihood(marginal: Marginal, position: Array) -> Array:
+    """The restricted log likelihood, less a penalty that is 0 wherever it can be computed well."""
     point = point_at(marginal.model, position)
-    return log_likelihood(marginal.at(point.positions), point.covariances)
+    likelihood = log_likelihood(marginal.at(point.positions), point.covariances)
+    return likelihood - _trespass(marginal.model, point.positions)
+
+
+def _trespass(model: Model, positions: Mapping[str, Array]) -> Array:
+    """The sum of squares of how far the relationships' positions lie beyond their `farthest`."""
+    return sum(
+        ((abs(positions[label]) - own.farthest).clip(0) ** 2).sum(axis=-1)
+        for label, own in model.parametric.items()
+    )
 
 
 def _with_errors(
     problem: Problem, model: Model, position: np.ndarray, information: np.ndarray, notes: list[str]
 ) -> tuple[Variation, dict[str, np.ndarray]]:
-    """A direction without curvature is held, as it would be in a constrained estimate."""
+    """A direction without curvature, or at a limit, is held, as in a constrained estimate."""
     size = len(position)
     steps = _STEP * np.eye(size)
     around, _ = variations_at(model, np.vstack([position, position + steps, position - steps]))
-    values, vectors = np.linalg.eigh(information)
+    trespass = np.broadcast_to(_trespass(model, around.positions), 2 * size + 1)
+    free = trespass[1 : size + 1] == trespass[size + 1 :]
+    values, vectors = np.linalg.eigh(information * np.outer(free, free))
     curved = values > _BOUNDARY
     root = vectors[:, curved] / np.sqrt(values[curved])
     errors, unknown = {}, []

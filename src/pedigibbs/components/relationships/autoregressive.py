@@ -32,6 +32,7 @@ from pedigibbs.registry import Keys
 _END, _MIDDLE, _BESIDE = range(3)
 _KINDS = 3
 _FIRST_CORRELATION = 0.5
+_HIGHEST_ESTIMATE = 0.9999
 _MOST_PLACES_A_LEVEL = 20
 _FREE_PLACES = 10_000
 _FARTHEST = 1e9
@@ -48,6 +49,7 @@ class Autoregressive(Parametric):
     keys: ClassVar[Keys] = Keys(required=("autoregressive",), optional=("within", "field"))
     headlines: ClassVar[Mapping[str, str]] = {"rho": "Correlation of neighbours"}
     can_carry: ClassVar[bool] = True
+    farthest: ClassVar[float] = math.atanh(_HIGHEST_ESTIMATE)
     lengths: tuple[int, ...] = static()
     directions: tuple[str, ...] = static()
 
