@@ -89,7 +89,7 @@ class Footprint:
         padding = _TPU_PADDING if workers()[0].platform == "tpu" else 1
         return Footprint(
             shared=PROCESS_BYTES + compiling + planned + factor / 2,
-            running=_BYTES_A_CHAIN + 8 * working * padding + factor / 2,
+            running=padding * (_BYTES_A_CHAIN + 8 * working + factor / 2),
             waiting=8 * (6 * model.size + 2 * values),
         )
 
