@@ -18,6 +18,7 @@ ROUNDS = {  # the peer's, and our draws a chain
     "phoenix_count": (20_000, 12_000),
     "phoenix_mixed": (20_000, 10_000),
     "mastitis": (20_000, 15_000),
+    "planned/squirrels": (20_000, 10_000),
     "mice": (5000, 800),
     "wheat": (6000, 3000),
 }
@@ -25,13 +26,13 @@ ROUNDS = {  # the peer's, and our draws a chain
 
 def mcmcglmm(case, rounds):
     """Effective draws a second, and the seconds before them. The peer drops its first tenth."""
-    wall, tables, seconds = two_chains(
-        "Rscript", SHARED / "bench/peer.R", SHARED / f"cases/peers/{case}.R", rounds
-    )
+    stem = SHARED / "cases" / case
+    script = stem.parent / "peers" / f"{stem.name}.R"
+    wall, tables, seconds = two_chains("Rscript", SHARED / "bench/peer.R", script, rounds)
     scored = tables[0]["parameter"].str.match(r"(var|cov|cor|h2|m2)\(")
-    return (tables[0]["ess_bulk"] + tables[1]["ess_bulk"])[scored].min() / (
-        0.9 * seconds
-    ), wall - 0.9 * seconds
+    lowest = (tables[0]["ess_bulk"] + tables[1]["ess_bulk"])[scored].min()
+    sampling = 0.9 * seconds
+    return lowest / sampling, wall - sampling
 
 
 def bglr(case, rounds):
