@@ -8,6 +8,7 @@ from scipy import optimize
 
 import pedigibbs
 from pedigibbs.errors import InputError
+from pedigibbs.runs.choice import choose_kernel
 
 FIELD = {"plot": {"autoregressive": ["row", "col"]}}
 ONE_FACTOR = {"family": "factor_analytic", "factors": 1}
@@ -139,6 +140,16 @@ def test_a_fit_of_several_sites_has_loadings_and_draws_its_fields(tmp_path):
     assert "rho(plot_b)[row]" in run.draws and not any("cov(residual" in name for name in run.draws)
     assert "Effects by place" in (tmp_path / "report.html").read_text()
     assert pedigibbs.resume(tmp_path, draws=5).info["draws"] == 305
+
+
+def test_auto_gives_a_small_model_with_loadings_to_the_gibbs_kernel():
+    """The collapsed kernel would need NUTS."""
+    config = {
+        "traits": {"y": {"by": "site", "random": ["line"]}},
+        "priors": several_sites("y")["priors"],
+    }
+    problem = pedigibbs.build(config, records=trial(sites=4))
+    assert choose_kernel(problem).kernel.name == "gibbs"
 
 
 def test_reml_with_a_factor_has_the_likelihood_of_dense_algebra():

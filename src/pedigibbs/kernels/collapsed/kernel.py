@@ -11,6 +11,7 @@ from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options
 from pedigibbs.model.blocks import Covariances
 from pedigibbs.model.features import Feature
 from pedigibbs.model.model import Model
+from pedigibbs.model.prior import Structure
 from pedigibbs.numerics.trees import Array, from_named_leaves, named_leaves
 from pedigibbs.solvers.equations import Equations
 from pedigibbs.solvers.marginal import marginalise
@@ -35,9 +36,14 @@ class Collapsed(Kernel):
     start = staticmethod(round.start)
 
     def cost(self, equations: Equations, options: Options, budget: Budget) -> Cost:
-        model, wanted, size = equations.model, options.effective_draws, equations.model.dimension
-        if size > tuning.MOST_INDEPENDENT_DIMENSIONS:
-            compilation, factorisations = 16.0, (wanted + 300) * _FACTORISATIONS_PER_NUTS_DRAW
+        model = equations.model
+        wanted = options.effective_draws
+        size = model.dimension
+        # Many positions of a structure give one matrix, and no flow follows them all.
+        has_a_structure = any(isinstance(alike.prior, Structure) for alike in model.priors)
+        if has_a_structure or size > tuning.MOST_INDEPENDENT_DIMENSIONS:
+            compilation = 16.0
+            factorisations = (wanted + 300) * _FACTORISATIONS_PER_NUTS_DRAW
         else:
             compilation = 5.0 + len(model.priors) / 4 + size / 8
             # With many dimensions the flow often fails, and NUTS takes over.
