@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD, move_structure
+from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD, Structured
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.kernels.residuals import ResidualScatter, impute
 from pedigibbs.model.blocks import AlikeBlocks, Packed
@@ -117,12 +117,15 @@ class Covariances(Update):
     def _move(
         self, key: Array, state: State, plan: Plan, index: int, given: Conditional
     ) -> tuple[State, Array]:
-        def log_likelihood(roots: Roots) -> Array:
+        def log_likelihood(covariance: Array) -> Array:
+            roots = Roots.of(covariance)
             trace = (roots.inverse @ given.scatter[0] * roots.inverse).sum()
             return -given.count[0] * roots.log_diagonal.sum() - trace / 2
 
+        structure = Structured(index, state, plan)
         tunings = state.tuning[self.name]
-        state, moved = move_structure(key, index, state, plan, tunings[index], log_likelihood)
+        moved = structure.move(key, structure.position, tunings[index], log_likelihood)
+        state = structure.state_at(moved.position)
         state = state.with_tuning(self.name, tunings | {index: moved.tuning})
         return state, moved.statistics["acceptance_rate"]
 

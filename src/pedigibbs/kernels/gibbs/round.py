@@ -18,6 +18,7 @@ from pedigibbs.kernels.gibbs.recentre import plan_recentring
 from pedigibbs.kernels.gibbs.rescale import plan_rescaling
 from pedigibbs.kernels.gibbs.scales import Scaling
 from pedigibbs.kernels.gibbs.stretch import Stretch
+from pedigibbs.kernels.gibbs.structures import plan_structures
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.model import Model
 from pedigibbs.numerics.draws import Choose, alone
@@ -37,6 +38,7 @@ def list_updates(planner: Planner) -> list[Update]:
         updates += plan_fields(planner)
         updates += plan_recentring(planner)
         updates += plan_exchanges(planner)
+        updates += plan_structures(planner)
         updates += plan_rescaling(planner, {pair for own in scalings for pair in own.effects})
     if planner.progeny_variance:
         updates.append(WithoutProgeny.of(planner, updates.pop()))

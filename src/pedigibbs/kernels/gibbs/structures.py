@@ -4,78 +4,183 @@ Its position θ takes a Hamiltonian step given the effects, and another given th
 effects. Either alone would crawl where the other does well (Yu and Meng 2011).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from pedigibbs.kernels.gibbs.contract import Plan, State
+from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
-from pedigibbs.kernels.gibbs.root_moves import Entry, Moved, Regression
-from pedigibbs.model.blocks import AlikeBlocks, Packed
+from pedigibbs.kernels.gibbs.planner import Planner
+from pedigibbs.kernels.gibbs.regressors import Regressors
+from pedigibbs.kernels.gibbs.root_moves import standardize
+from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.model import label
+from pedigibbs.model.prior import Structure
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
-from pedigibbs.numerics.sparse import take_among_few
-from pedigibbs.numerics.trees import Array
+from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.small import mix, pick
+from pedigibbs.numerics.trees import Array, pytree, static
 
 FIRST_SPREAD = 0.05
 """A guess at the conditional standard deviation of a coordinate, which the warm-up corrects."""
+_ORDERS = 2
 
 
-def root_entries(alike: AlikeBlocks) -> list[Entry]:
-    """Those of the lower triangle of a structure's block, row by row."""
-    members = alike.places[0].members
-    rows, columns = np.tril_indices(len(members))
-    pairs = zip(rows, columns, strict=True)
-    return [Entry(alike.matrix, members[row], members[column]) for row, column in pairs]
+class Structured:
+    """The group of blocks at `index`, as a function of θ while the rest of a state is held."""
+
+    def __init__(self, index: int, state: State, plan: Plan) -> None:
+        self._name = label("prior", index)
+        self._alike = plan.model.priors[index]
+        self._state = state
+        self._adaptation = plan.adaptation
+        self._log_weight = weight_of_covariances(plan.model, state)
+        self.position = state.unknowns[self._name]
+
+    def at(self, position: Array) -> tuple[Array, Array]:
+        """Σ, and the log prior."""
+        residual = self._alike.residuals(self._state.covariances)[0]
+        return self._alike.one_prior().at(position, self._alike.size, residual)
+
+    def state_at(self, position: Array) -> State:
+        """The state with another θ."""
+        covariance, _ = self.at(position)
+        covariances = self._alike.paste(self._state.covariances, covariance[None])
+        return replace(self._state, covariances=covariances).with_unknowns(self._name, position)
+
+    def move(
+        self,
+        key: Array,
+        position: Array,
+        tuning: hamiltonian.Tuning,
+        log_likelihood: Callable[[Array], Array],
+    ) -> hamiltonian.Moved:
+        """A step under a likelihood of Σ."""
+
+        def log_density(position: Array) -> Array:
+            covariance, log_prior = self.at(position)
+            total = log_prior + log_likelihood(covariance)
+            if self._log_weight:
+                total += self._log_weight(self.state_at(position).covariances)
+            return total
+
+        return hamiltonian.move(
+            key, position, tuning, log_density, self._adaptation, conditional=True
+        )
 
 
-def move_structure(
-    key: Array,
-    index: int,
-    state: State,
-    plan: Plan,
-    tuning: hamiltonian.Tuning,
-    log_likelihood: Callable[[Roots], Array],
-) -> tuple[State, hamiltonian.Moved]:
-    """A step for the group of blocks at `index`, under a likelihood of the roots of its Σ."""
-    alike = plan.model.priors[index]
-    residual = alike.residuals(state.covariances)[0]
-    log_weight = weight_of_covariances(plan.model, state)
+@pytree
+class RescaleStructure(Update):
+    """θ with z held, where the effects are L(θ) z and L is a Cholesky root of Σ.
 
-    def at(position: Array) -> tuple[Array, Packed, Array]:
-        value, log_prior = alike.one_prior().at(position, alike.size, residual)
-        return value, alike.paste(state.covariances, value[None]), log_prior
+    An effect that comes early in L shapes all later ones, so their records pin its parameters. The
+    step is therefore taken under several orders, and each effect comes late in one of them.
 
-    def log_density(position: Array) -> Array:
-        value, covariances, total = at(position)
-        total += log_likelihood(Roots.of(value))
-        return total + log_weight(covariances) if log_weight else total
+    Attributes:
+        shares: Those of any fixed genetic groups.
+        index: The position of the structure's group of blocks.
+    """
 
-    name = label("prior", index)
-    position = state.unknowns[name]
-    moved = hamiltonian.move(key, position, tuning, log_density, plan.adaptation, conditional=True)
-    _, covariances, _ = at(moved.position)
-    return replace(state, covariances=covariances).with_unknowns(name, moved.position), moved
+    regressors: Regressors
+    shares: Array | None
+    index: int = static()
+
+    @property
+    def name(self) -> str:
+        return label("rescale", self.index)
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
+        one = hamiltonian.Tuning.around(unknowns[label("prior", self.index)], FIRST_SPREAD)
+        return jax.tree.map(lambda leaf: np.stack([leaf] * _ORDERS), one)
+
+    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
+        alike = plan.model.priors[self.index]
+        term = alike.matrix
+        members = np.array(alike.places[0].members)
+        root, standardized = standardize(state, term, self.shares)
+        first_root = pick(pick(root, members), members, 1)
+        standardized = pick(standardized, members)
+        log_likelihood = self._log_likelihood(state, plan, standardized)
+        structure = Structured(self.index, state, plan)
+
+        def step(now: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
+            position, root = now
+            key, order, tuning = given
+            covariance, _ = structure.at(position)
+            held = Roots.of(order @ covariance @ order.T).inverse @ order @ root
+
+            def root_of(covariance: Array) -> Array:
+                return order.T @ Roots.of(order @ covariance @ order.T).lower @ held
+
+            moved = structure.move(
+                key, position, tuning, lambda own: log_likelihood(root_of(own) - first_root)
+            )
+            covariance, _ = structure.at(moved.position)
+            outcome = moved.tuning, moved.statistics["acceptance_rate"]
+            return (moved.position, root_of(covariance)), outcome
+
+        orders = _orders(len(members)).astype(root.dtype)
+        given = jax.random.split(key, _ORDERS), orders, state.tuning[self.name]
+        (position, last_root), (tuning, rates) = lax.scan(
+            step, (structure.position, first_root), given
+        )
+        state = structure.state_at(position).with_tuning(self.name, tuning)
+        among_effects = np.eye(len(root), dtype=root.dtype)[:, members]
+        change = mix(among_effects @ (last_root - first_root), standardized)
+        effects = state.effects.with_random(term, state.effects.random[term] + change)
+        statistics = {f"acceptance_rate_rescale_{self.index}": rates.mean()}
+        return plan.with_effects(state, effects), Info(statistics=statistics)
+
+    def _log_likelihood(
+        self, state: State, plan: Plan, standardized: Array
+    ) -> Callable[[Array], Array]:
+        """That of a change in L, as a sum over patterns of tr(R⁻¹ W (X′e − X′X W′ / 2)).
+
+        W has what the change adds to each slot of a record, for each regressor in X.
+        """
+        alike = plan.model.priors[self.index]
+        dtype = standardized.dtype
+        products = self.regressors.products(state, plan, {alike.matrix: standardized})
+        count = len(self.regressors.paths) * len(standardized)
+        among_regressors, with_residuals = stored(
+            (products[:, :count, :count], products[:, :count, count:])
+        )
+        precisions, _ = plan.slots.precisions(state.covariances[-1])
+        traits = np.array(plan.model.terms[alike.matrix].traits)[list(alike.places[0].members)]
+        in_slot = np.eye(plan.slots.width, dtype=dtype)[np.array(plan.slots.slot)[traits]]
+        on_path = np.eye(len(self.regressors.paths), dtype=dtype)[list(self.regressors.path_of)]
+        reaches = pick(plan.model.patterns, traits).T[:, None] * in_slot.T[None]
+
+        def log_likelihood(change: Array) -> Array:
+            by_regressor = (on_path[:, :, None] * change[:, None]).reshape(len(change), count)
+            weights = reaches @ by_regressor
+            left = with_residuals - among_regressors @ weights.mT / 2
+            return jnp.einsum("stp,psi,pit->", precisions, weights, left)
+
+        return log_likelihood
 
 
-def rescale_structure(
-    key: Array, name: str, index: int, state: State, plan: Plan, regression: Regression
-) -> Moved:
-    """The step with the standardized effects held. The regression is on the `root_entries`."""
-    alike = plan.model.priors[index]
-    entries = np.flatnonzero(np.tri(alike.size)).astype(np.int32)
-    before = regression.position()
+def _orders(size: int) -> np.ndarray:
+    """Permutation matrices that start the effects from places evenly spread among them."""
+    shifts = np.arange(_ORDERS) * size // _ORDERS
+    return np.stack([np.roll(np.eye(size), shift, axis=0) for shift in shifts])
 
-    def step_to(roots: Roots) -> Array:
-        return take_among_few(roots.lower.reshape(-1), entries) - before
 
-    def log_likelihood(roots: Roots) -> Array:
-        step = step_to(roots)
-        return step @ (regression.gradient - regression.information @ step / 2)
-
-    state, moved = move_structure(key, index, state, plan, state.tuning[name], log_likelihood)
-    step = step_to(Roots.of(alike.cut(state.covariances)[0]))
-    rate = moved.statistics["acceptance_rate"]
-    return Moved(state.with_tuning(name, moved.tuning), regression.changes(step), rate)
+def plan_structures(planner: Planner) -> list[Update]:
+    """An update for each structure of a term whose effects all reach some record."""
+    model = planner.model
+    updates: list[Update] = []
+    for index, alike in enumerate(model.priors):
+        of_a_term = alike.matrix < len(model.terms) and planner.has_zero_mean(alike.matrix)
+        is_structure = of_a_term and isinstance(alike.prior, Structure)
+        if is_structure and planner.recorded(alike.matrix)[alike.members].all():
+            effects = [(alike.matrix, member) for member in alike.places[0].members]
+            regressors = Regressors.of(planner, effects)
+            updates.append(RescaleStructure(regressors, planner.group_shares, index))
+    return updates
