@@ -18,7 +18,10 @@ _BACKTRACKS = 12
 _BACKTRACKING = 3
 _SUFFICIENT_SHARE = 1e-4
 """A step is taken once it gains this share of what the slope promised (Armijo's rule)."""
-_MOST_NEWTON_STEPS = 60
+_CREEPING_STEPS = 25
+_CREEPING_GAIN = 1e-3
+"""A search that gains this little in so many steps only closes in on a boundary, and is done."""
+_MOST_NEWTON_STEPS = 10
 _LEAST_CURVATURE = 1e-6
 _SLOPE_DIFFERENCE = 1e-5
 _CURVATURE_DIFFERENCE = 1e-4
@@ -72,12 +75,21 @@ class Surface:
         self.size = size
         self.exact = exact
         self._batch = batch
+        self._last_positions = np.empty((0, size))
+        self._last_results: Any = None
         self._data = on_device(data, jax.local_devices()[0] if batch > 1 else None)
         self.compiled = compile_soon(
             _at_rows, self._data, np.zeros((batch, size)), options=(function, exact)
         )
 
     def _evaluate(self, positions: np.ndarray) -> Any:
+        """A search asks for the slope where it has just had the value, so the last is kept."""
+        if not np.array_equal(positions, self._last_positions):
+            self._last_results = self._computed(positions)
+            self._last_positions = positions.copy()
+        return self._last_results
+
+    def _computed(self, positions: np.ndarray) -> Any:
         function = self.compiled.result()
         count = math.ceil(len(positions) / self._batch)
         batches = np.resize(positions, (count, self._batch, self.size))
@@ -144,6 +156,7 @@ def maximise(
     direction = compile_soon(_direction, start, state, start, brief=True).result()
     position = start
     value = surface.values(start[None])[0]
+    values = [value]
     small_gains = 0
     for number in range(most):
         show(number)
@@ -159,18 +172,22 @@ def maximise(
         if (reached := _climbed(surface, position, value, gradient, step)) is None:
             return position, bool(gain < _STALLED_TOLERANCES * tolerance)
         position, value = reached
+        values.append(value)
+        if number >= _CREEPING_STEPS and value - values[-_CREEPING_STEPS] < _CREEPING_GAIN:
+            return position, True
     return position, False
 
 
 def finish_by_newton(
-    surface: Surface, position: np.ndarray, tolerance: float
+    surface: Surface, position: np.ndarray, tolerance: float, show: Callable[[int], None]
 ) -> tuple[np.ndarray, bool]:
     """As `maximise`, with the whole curvature at each step.
 
     That is dear, but it does not stall where several coordinates run off to a boundary.
     """
     value = surface.values(position[None])[0]
-    for _ in range(_MOST_NEWTON_STEPS):
+    for number in range(_MOST_NEWTON_STEPS):
+        show(number)
         gradient = surface.slopes(position[None])[0]
         curvature = surface.curvature(position, _CURVATURE_DIFFERENCE * np.eye(len(position)))
         if not np.isfinite(curvature + gradient).all():

@@ -25,7 +25,7 @@ _STEP = 1e-4
 _TOLERANCE = 1e-9
 _BOUNDARY_TOLERANCE = 1e-4
 """The gain in log likelihood that may be left, where an estimate runs off to its boundary."""
-_MOST_STEPS = 300
+_MOST_STEPS = 1000
 _LONGEST_FACTOR = 1.0
 """In seconds. The search takes some hundreds of gradients, each worth several factors."""
 _BOUNDARY = 1e-4
@@ -71,7 +71,9 @@ def estimate(
             surface, start, _TOLERANCE, _MOST_STEPS, lambda step: show("REML", step, 0)
         )
         if not converged:
-            position, converged = finish_by_newton(surface, position, _BOUNDARY_TOLERANCE)
+            position, converged = finish_by_newton(
+                surface, position, _BOUNDARY_TOLERANCE, lambda step: show("Newton", step, 0)
+            )
         information = surface.curvature(position, _STEP * np.eye(len(position)))
         value = surface.values(position[None])[0] + problem.log_jacobian
         info: dict[str, Any] = {"log_likelihood": float(value)}
