@@ -10,6 +10,7 @@ import sys
 import tomllib
 
 import numpy as np
+import pandas as pd
 from timing import SCRATCH, SHARED, fit, header, row, timed, two_chains, write_config
 
 
@@ -25,7 +26,10 @@ rounds = int(sys.argv[1]) if sys.argv[1:] else 2000
 timed(sys.executable, SHARED / "bench/industry.py", "beef", SCRATCH, 1000)
 _, info, ess = fit(SCRATCH / "fit.toml")
 ours = ess / info["seconds"]["sampling"]
+print(f"Ours has an ESS of {ess:.0f}, at {ours:.3g} a second.", flush=True)
 
+pedigree = pd.read_csv(SCRATCH / "pedigree.csv")
+pedigree[["animal", "sire", "dam"]].to_csv(SCRATCH / "pedigree.csv", index=False)
 tables = tomllib.loads((SCRATCH / "fit.toml").read_text())
 del tables["traits"]["yearling"]
 tables["priors"] = {
