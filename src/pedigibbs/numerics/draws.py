@@ -90,7 +90,10 @@ def _try_gamma(key: Array, shape: Array) -> tuple[Array, Array]:
 
 
 def log_gamma_weight(step: Array, centre: Array) -> Array:
-    """For c (1 + s)³ ~ Gamma(c + ⅓), the log density of s less that of N(0, 1 / 9c)."""
+    """For c (1 + s)³ ~ Gamma(c + ⅓), the log density of s less that of N(0, 1 / 9c).
+
+    That is c (3 log(1 + s) − 3s + 3s² / 2 − s³).
+    """
     return centre * (3 * jnp.log1p(step) - step * (3 - step * (1.5 - step)))
 
 

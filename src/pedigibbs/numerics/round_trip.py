@@ -8,6 +8,8 @@ where `gains` has a small matrix for each component. On a CPU such products take
 memory needs to deliver B. Here it delivers B once, for both products and all chains of a batch.
 """
 
+import math
+
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import sequential_vmap
@@ -48,7 +50,7 @@ def round_trip(
         total += _from_rows(rows, (own * is_new).astype(matrix.dtype))
         return lax.dynamic_update_slice_in_dim(components, own, first, 1), total
 
-    pieces = -(-len(matrix) // _ROWS_AT_ONCE)
+    pieces = math.ceil(len(matrix) / _ROWS_AT_ONCE)
     return lax.fori_loop(0, pieces, add_piece, (offsets, jnp.zeros(values.shape, dtype)))
 
 

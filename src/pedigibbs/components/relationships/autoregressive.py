@@ -35,7 +35,7 @@ _FIRST_CORRELATION = 0.5
 _HIGHEST_ESTIMATE = 0.9999
 _MOST_PLACES_A_LEVEL = 20
 _FREE_PLACES = 10_000
-_FARTHEST = 1e9
+_LARGEST_PLACE = 1e9
 
 
 @pytree
@@ -164,7 +164,7 @@ def _kinds(length: int) -> sp.dia_array:
 
 def _whole_numbers(table: Table, column: str, missing: list[Any]) -> np.ndarray:
     values = table.numbers(column, missing)
-    if len(rows := np.flatnonzero(~((values % 1 == 0) & (np.abs(values) < _FARTHEST)))):
+    if len(rows := np.flatnonzero(~((values % 1 == 0) & (np.abs(values) < _LARGEST_PLACE)))):
         found = "missing" if np.isnan(values[rows[0]]) else f"{values[rows[0]]:g}"
         raise InputError(
             f"{table.at(rows)}: {column!r} is {found}, but a position must be a whole number. "

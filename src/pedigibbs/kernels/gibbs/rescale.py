@@ -113,7 +113,7 @@ class Rescale(Update):
 
 
 def plan_rescaling(planner: Planner, moved_already: set[tuple[int, int]]) -> list[Update]:
-    """One regression for every block with a prior over whole matrices, if there is any.
+    """A single regression, shared by all blocks that have a prior over whole matrices.
 
     `moved_already` has the term and the row of each effect whose variance moves with the latent
     values integrated out. Alone in its block, such a variance has nothing more to gain.
