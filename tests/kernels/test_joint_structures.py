@@ -25,13 +25,25 @@ from joint import (
 
 import pedigibbs
 from pedigibbs.kernels.gibbs.planner import Planner
+from pedigibbs.kernels.gibbs.round import prepare
 from pedigibbs.model.slots import Slots
 
 pytestmark = pytest.mark.slow
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(row=ROWS % 4, column=ROWS // 4, c=RECORDS["a"] * RECORDS["x"])
+DATA = DATA.assign(d=(DATA["x"] + DATA["b"]).mask(ROWS % 3 == 0), e=np.cos(ROWS) + DATA["a"])
 WISHART = {"family": "inverse_wishart", "df": 7}
 RESIDUAL = WISHART | {"scale": 5}
+
+
+def factor_analytic(rng, scale, factors):
+    """Draws of Σ, and of its position."""
+    size = len(scale)
+    common, specific = rng.normal(size=(N, size, factors)), rng.standard_t(3, (N, size, 1))
+    common /= np.sqrt(factors)
+    relative = common @ common.mT + (specific**2 + 1e-7) * np.eye(size)
+    position = np.concatenate([common, specific], axis=-1).reshape(N, -1)
+    return relative * np.outer(scale, scale), position
 
 
 def loadings():
@@ -42,11 +54,26 @@ def loadings():
     }
 
     def draw(rng):
-        common, specific = rng.normal(size=(N, 3, 1)), rng.standard_t(3, (N, 3, 1))
-        relative = common @ common.mT + specific**2 * np.eye(3) + 1e-7 * np.eye(3)
-        position = np.concatenate([common, specific], axis=-1).reshape(N, -1)
-        genetic = relative * np.outer([1, 0.5, 2], [1, 0.5, 2])
+        genetic, position = factor_analytic(rng, [1, 0.5, 2], 1)
         return [genetic, inverse_wishart(rng, 7, 5 * np.eye(3)), {"prior/1": position}]
+
+    return {"traits": traits, "priors": priors}, draw
+
+
+def separate_sites():
+    """Two factors over five traits with gaps, whose residuals do not covary. One has weights."""
+    scale = [1, 0.5, 2, 1, 1.5]
+    traits = {name: {"direct": "animal"} for name in "abcde"}
+    traits["d"] |= {"fixed": ["sex"], "weights": "w"}
+    priors = {
+        "genetic": {"family": "factor_analytic", "factors": 2, "scale": scale},
+        "residual": {"df": 4, "scale": [1] * 5, "groups": [[name] for name in traits]},
+    }
+
+    def draw(rng):
+        genetic, position = factor_analytic(rng, scale, 2)
+        variances = np.concatenate([half_t(rng, 4, [1]) for _ in traits], axis=1)
+        return [genetic, variances * np.eye(5), {"prior/1": position}]
 
     return {"traits": traits, "priors": priors}, draw
 
@@ -131,6 +158,14 @@ def test_a_progeny_trial_keeps_the_joint_distribution():
     order = list(problem.records.pedigree.ids)
     roots = {0: np.linalg.cholesky(relationship(pedigree).loc[order, order])}
     score, statistic = departure_of(problem, draw, run_gibbs, roots)
+    assert score < 4, statistic
+
+
+def test_integrating_out_specific_effects_keeps_the_joint_distribution():
+    config, draw = separate_sites()
+    problem = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE)
+    assert "specifics/1" in [update.name for update in prepare(problem.model).updates]
+    score, statistic = departure_of(problem, draw, run_gibbs, {})
     assert score < 4, statistic
 
 

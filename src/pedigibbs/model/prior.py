@@ -131,6 +131,13 @@ class Structure(Prior):
     def traced(self, unknowns: Array) -> dict[str, Array]:
         return {"position": unknowns}
 
+    def own_move(self, planner: Any, index: int) -> Any:
+        """A Gibbs update that does better than moving it with the standardized effects held.
+
+        `index` is the position of its group of blocks. None if it has none for this model.
+        """
+        return None
+
 
 class MatrixPrior(Prior):
     """A density over the distinct entries of Σ, with a conditional draw.

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from pedigibbs.components.covariances.factor_steps import WithoutSpecifics
 from pedigibbs.model.component import Subject
 from pedigibbs.model.prior import Stated, Structure
 from pedigibbs.model.prior_table import PriorTable
@@ -53,13 +54,21 @@ class FactorAnalytic(Structure):
     def dimension(self, size: int) -> int:
         return size * (self.factors + 1)
 
+    def parts(self, position: Array) -> tuple[Array, Array]:
+        """Λ and ψ at a position."""
+        rows = position.reshape(len(self.scale), -1)
+        specific = rows[:, -1] ** 2 + _LEAST_SPECIFIC
+        return self.scale[:, None] * rows[:, :-1], self.scale**2 * specific
+
     def at(self, position: Array, size: int, residual: Array) -> tuple[Array, Array]:
         rows = position.reshape(size, -1)
-        loadings, specific = rows[:, :-1], rows[:, -1] ** 2
-        relative = loadings @ loadings.T + jnp.diag(specific + _LEAST_SPECIFIC)
-        log_prior = -self.factors * (loadings**2).sum() / 2
-        log_prior -= (_DF + 1) / 2 * jnp.log1p(specific / _DF).sum()
-        return relative * jnp.outer(self.scale, self.scale), log_prior
+        log_prior = -self.factors * (rows[:, :-1] ** 2).sum() / 2
+        log_prior -= (_DF + 1) / 2 * jnp.log1p(rows[:, -1] ** 2 / _DF).sum()
+        loadings, specific = self.parts(position)
+        return loadings @ loadings.T + jnp.diag(specific), log_prior
+
+    def own_move(self, planner: Any, index: int) -> Any:
+        return WithoutSpecifics.of(planner, index)
 
     def position_of(self, covariance: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Each effect gets the share of its variance on the factors. None starts without any."""

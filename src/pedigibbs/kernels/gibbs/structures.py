@@ -91,6 +91,13 @@ class RescaleStructure(Update):
     shares: Array | None
     index: int = static()
 
+    @staticmethod
+    def of(planner: Planner, index: int) -> "RescaleStructure":
+        """For the group of blocks at some position."""
+        alike = planner.model.priors[index]
+        effects = [(alike.matrix, member) for member in alike.places[0].members]
+        return RescaleStructure(Regressors.of(planner, effects), planner.group_shares, index)
+
     @property
     def name(self) -> str:
         return label("rescale", self.index)
@@ -180,7 +187,6 @@ def plan_structures(planner: Planner) -> list[Update]:
         of_a_term = alike.matrix < len(model.terms) and planner.has_zero_mean(alike.matrix)
         is_structure = of_a_term and isinstance(alike.prior, Structure)
         if is_structure and planner.recorded(alike.matrix)[alike.members].all():
-            effects = [(alike.matrix, member) for member in alike.places[0].members]
-            regressors = Regressors.of(planner, effects)
-            updates.append(RescaleStructure(regressors, planner.group_shares, index))
+            own = None if planner.coupled else alike.one_prior().own_move(planner, index)
+            updates.append(own or RescaleStructure.of(planner, index))
     return updates
