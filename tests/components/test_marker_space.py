@@ -160,6 +160,28 @@ def test_a_lower_rank_is_close_and_says_what_it_keeps(simulated, monkeypatch):
         assert solution.breeding_values["mean"].corr(exact.breeding_values["mean"]) > 0.995
 
 
+def test_a_lower_rank_loses_none_of_a_genotyped_animals_variance():
+    typed = dosages(200)
+    h = single_step(relationship(PEDIGREE), typed)
+    config = {"traits": ONE_TRAIT, "genomic": {"rank": 5}}
+    problem = pedigibbs.build(config, records=RECORDS, pedigree=PEDIGREE, genotypes=typed)
+    ids = problem.records.pedigree.ids
+    found = pd.Series(problem.self_relationships[: len(ids)], ids)
+    genotyped = typed.index.astype(str)
+    assert problem.markers.share < 0.8
+    assert np.allclose(found[genotyped], np.diag(h.loc[genotyped, genotyped]))
+
+
+def test_at_a_lower_rank_the_polygenic_part_is_all_that_the_markers_leave():
+    typed = dosages(200)
+    solution = solve(ONE_TRAIT, VARIANCES, typed, genomic={"rank": 5})
+    markers = solution.markers.set_index("marker")
+    of_markers = (typed[markers.index] - 2 * markers["frequency"]) @ markers["effect"]
+    values = solution.breeding_values.set_index("animal").loc[typed.index.astype(str)]
+    base = solution.info["genomic"]["bases"]["direct.a"]
+    assert np.allclose(values["mean"] - values["polygenic"], of_markers + base, atol=1e-6)
+
+
 def test_a_job_past_the_memory_is_told_the_rank_that_fits(simulated):
     with pytest.raises(InputError, match=r"would need about 1.0 GB.*A rank of \d00 would fit"):
         solved_at(simulated, "full", **{"sampler.memory_gb": 1.006})

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 
 from pedigibbs.building.animals import STAND_IN
 from pedigibbs.building.genomic_dense import source_of, tuned
@@ -32,11 +33,11 @@ _SAMPLED_ANIMALS = 2000
 class FromComponents(Markers):
     """a and b are their prior deviations times Vα, with V the `axes`.
 
-    `polygenic_levels` has the level of p, or of the group, behind each of the term's first levels.
+    `beside_markers` takes all levels to the polygenic part of each. It is None in GBLUP.
     """
 
     axes: np.ndarray
-    polygenic_levels: np.ndarray | None
+    beside_markers: sp.csr_array | None
 
     def effects(self, values: np.ndarray) -> np.ndarray:
         return values.astype(self.axes.dtype) @ self.axes.T * self.deviations()
@@ -47,11 +48,7 @@ class FromComponents(Markers):
         return drawn * self.deviations() + self.effects(values - drawn @ self.axes)
 
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
-        if self.polygenic_levels is None:
-            return None
-        parts = np.zeros(values.shape)
-        parts[:, : len(self.polygenic_levels)] = values[:, self.polygenic_levels]
-        return parts
+        return None if self.beside_markers is None else values @ self.beside_markers.T
 
 
 class _Imputation:
@@ -96,15 +93,20 @@ def in_marker_space(
     imputation = _Imputation(pedigree, genotyped)
     counts = _record_counts(config, records, pedigree)
     scale = float(np.sqrt(weight / genotypes.divisor))
-    rows = MarkerRows(genotypes, scale, np.sqrt(base), imputation.fill, imputation.gather, counts)
+    informing = imputation.gather(counts[:, None])[:, 0]
+    rows = MarkerRows(genotypes, scale, np.sqrt(base), imputation.fill, counts, informing)
     found = principal_components(rows, most, share, dtype)
 
     polygenic, variances = _polygenic(pedigree, max(settings.blend, _LEAST_VARIANCE))
     error_root = _animals_alone(pedigree).root()[:, imputation.others]
     error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
-    space = MarkerSpace.of(
-        polygenic, variances, imputation.others, error_root, found.scores, counts
-    )
+    with_errors = imputation.others
+    if not found.complete:
+        kept = np.einsum("ca,ca->a", found.scores, found.scores, dtype=float)[genotyped]
+        lost = (weight * genotypes.diagonal + base - kept).clip(_LEAST_VARIANCE)
+        error_root = sp.block_diag([error_root, sp.diags_array(lost**-0.5)], "csr")
+        with_errors = np.append(with_errors, genotyped)
+    space = MarkerSpace.of(polygenic, variances, with_errors, error_root, found.scores, counts)
     levels = space.levels
     markers = FromComponents(
         genotypes=genotypes,
@@ -115,19 +117,29 @@ def in_marker_space(
         rank=len(levels["components"]),
         share=found.share,
         axes=found.axes,
-        polygenic_levels=np.append(levels["groups"], levels["polygenic"]) if single_step else None,
+        beside_markers=_beside_markers(space, genotyped) if single_step else None,
     )
     source = source_of(genotypes, single_step)
     if not found.complete:
         count = counted(markers.rank, "principal component")
-        kept = f"{count} with {found.share:.1%} of their variance"
-        source += f", approximated by {kept}"
-        text = f'The markers are approximated by {kept}. genomic.rank = "full" is exact.'
+        extent = f"{count} with {found.share:.1%} of their variance"
+        source += f", approximated by {extent}"
+        text = f'The markers are approximated by {extent}. genomic.rank = "full" is exact.'
         notes.append(Note(text) if found.share >= _AUTO_SHARE else text)
     named = additive(pedigree)
     hidden = [f"{STAND_IN}part {number}" for number in range(space.size - len(named.levels))]
     labels = np.append(named.levels, np.array(hidden, object))
     return Related(space, labels, source, markers, named.groups)
+
+
+def _beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:
+    """A group keeps its value. An animal gets its p, and its ε if it is genotyped."""
+    levels = space.levels
+    is_lost = np.isin(space.with_errors, genotyped)
+    rows = [levels["groups"], levels["animals"], levels["animals"][space.with_errors[is_lost]]]
+    columns = [levels["groups"], levels["polygenic"], levels["errors"][is_lost]]
+    places = np.concatenate(rows), np.concatenate(columns)
+    return sp.csr_array((np.ones(len(places[0])), places), (space.size, space.size))
 
 
 def _wanted(
@@ -150,8 +162,8 @@ def _wanted(
 def _bytes(shape: tuple[int, int], animals: int, most: int, dtype: np.dtype) -> float:
     """The most that is held at once, while the components are found or while chains run."""
     size = basis_size(shape, most)
-    basis = shape[1] * size * (size < shape[1])
-    finding = basis + animals * size + max(3 * size**2, shape[0] * size, animals * most)
+    beside_scores = max(3 * size**2, shape[0] * size, animals * most) + size**2
+    finding = animals * size + beside_scores
     running = (2 * animals + shape[1]) * most
     return _OVERHEAD_BYTES + dtype.itemsize * max(finding, running)
 

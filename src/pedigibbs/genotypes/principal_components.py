@@ -6,7 +6,8 @@ the rows of the other animals, and N weighs each animal by its records. The comp
     M = JTV,
 
 with V the leading eigenvectors of T′J′NJT. They are sought within a *basis* of the markers' space:
-all of it, the span of the animals, or, where both are large, a random sketch (Halko et al. 2011).
+all of it, or the span of the rows of ST. S is the identity, unless both animals and markers are
+many. Each of its rows then sums a few animals with random signs (Clarkson and Woodruff 2013).
 """
 
 from collections.abc import Callable, Iterator
@@ -14,6 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from pedigibbs.genotypes.genotypes import Genotypes
@@ -21,7 +23,9 @@ from pedigibbs.machine.display import showing_progress
 
 MOST_IN_A_WHOLE_BASIS = 12_000
 _SKETCH_MARGIN = 1.1
-_PROBES = 32
+_LEAST_WEIGHT = 0.01
+"""That of an animal in S, in records, if no record tells of it."""
+_PROBES = 128
 _COLUMNS_AT_ONCE = 256
 _ROWS_AT_ONCE = 2048
 
@@ -32,16 +36,16 @@ class MarkerRows:
 
     Attributes:
         fill: J, from columns on the genotyped animals to columns on all animals.
-        gather: J′.
         counts: N.
+        informing: J′N1, about the records that tell of each genotyped animal.
     """
 
     genotypes: Genotypes
     scale: float
     constant: float
     fill: Callable[[np.ndarray], np.ndarray]
-    gather: Callable[[np.ndarray], np.ndarray]
     counts: np.ndarray
+    informing: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -54,21 +58,6 @@ class MarkerRows:
             centred *= self.scale
             yield part, centred
         yield slice(-1, None), np.full((self.shape[0], 1), self.constant, dtype)
-
-    def times(self, columns: np.ndarray) -> np.ndarray:
-        """T times some columns."""
-        product = np.zeros((self.shape[0], columns.shape[1]), columns.dtype, "F")
-        (add_product,) = get_blas_funcs(["gemm"], [product])
-        for part, block in self.blocks(columns.dtype):
-            product = add_product(1, block, columns[part], 1, product, overwrite_c=True)
-        return product
-
-    def transposed_times(self, columns: np.ndarray) -> np.ndarray:
-        """T′ times some columns."""
-        product = np.empty((self.shape[1], columns.shape[1]), columns.dtype)
-        for part, block in self.blocks(columns.dtype):
-            product[part] = block.T @ columns
-        return product
 
 
 @dataclass(frozen=True)
@@ -92,18 +81,93 @@ def principal_components(
 ) -> PrincipalComponents:
     """As many as keep a `share` of the variance, or all without one, but at `most` so many."""
     size = basis_size(rows.shape, most)
-    basis = _basis(rows, size, dtype)
-    scores = _filled(rows, basis, dtype)
+    if size == rows.shape[1]:
+        sketch, scores = None, _in_all_markers(rows, dtype)
+    else:
+        sketch, scores = _in_a_sketch(rows, size, dtype)
+    is_whole = size == min(rows.shape)
     variances, rotation = _eigenvectors(scores, rows.counts)
-    total = variances.sum() + (_variance_outside(rows, basis) if size < min(rows.shape) else 0)
+    total = variances.sum()
+    if sketch and not is_whole:
+        total += sketch.variance_outside(rows, scores)
     kept = np.cumsum(variances) / total
     rank = min(most, len(kept), 1 + int(np.searchsorted(kept, share)) if share else len(kept))
 
     rotation = np.ascontiguousarray(rotation[:, :rank])
-    axes = rotation if basis is None else basis @ rotation
-    complete = size == min(rows.shape) and rank == len(kept)
+    scores = _rotated(scores, rotation)
+    axes = sketch.on_markers(rows, rotation) if sketch else rotation
+    complete = is_whole and rank == len(kept)
     share_kept = 1.0 if complete else min(float(kept[rank - 1]), 1.0)
-    return PrincipalComponents(_rotated(scores, rotation), axes, share_kept, complete)
+    return PrincipalComponents(scores, axes, share_kept, complete)
+
+
+@dataclass(frozen=True)
+class _Sketch:
+    """The basis Q = T′S′R⁻ᵀ, where S is `sums` and R is the lower `root` of STT′S′."""
+
+    sums: sp.csr_array
+    root: np.ndarray
+
+    def on_markers(self, rows: MarkerRows, columns: np.ndarray) -> np.ndarray:
+        """Q times some columns."""
+        weights = scipy.linalg.solve_triangular(
+            self.root, columns, trans="T", lower=True, check_finite=False
+        )
+        product = np.empty((rows.shape[1], columns.shape[1]), columns.dtype)
+        for part, block in rows.blocks(columns.dtype):
+            product[part] = (self.sums @ block).T @ weights
+        return product
+
+    def variance_outside(self, rows: MarkerRows, scores: np.ndarray) -> float:
+        """That of JT(I − QQ′), by random probes (Hutchinson 1990). `scores` is JTQ."""
+        probes = np.random.default_rng(0).normal(size=(rows.shape[1], _PROBES)).astype(scores.dtype)
+        probed = np.zeros((rows.shape[0], _PROBES), scores.dtype)
+        for part, block in rows.blocks(scores.dtype):
+            probed += block @ probes[part]
+        inside = scipy.linalg.solve_triangular(self.root, self.sums @ probed, lower=True)
+        outside = rows.fill(probed) - scores @ inside
+        return float(rows.counts @ np.square(outside).mean(axis=1))
+
+
+def _in_all_markers(rows: MarkerRows, dtype: np.dtype) -> np.ndarray:
+    """JT."""
+    scores = np.empty((len(rows.counts), rows.shape[1]), dtype)
+    for part, block in rows.blocks(dtype):
+        scores[:, part] = rows.fill(block)
+    return scores
+
+
+def _sums(informing: np.ndarray, size: int, dtype: np.dtype) -> sp.csr_array:
+    """S, with `size` rows of length 1. An animal weighs as much as the records that tell of it."""
+    animals = len(informing)
+    if size == animals:
+        return sp.eye_array(size, dtype=dtype, format="csr")
+    rng = np.random.default_rng(0)
+    rows = rng.permutation(animals) % size
+    weights = informing.clip(_LEAST_WEIGHT) * rng.choice([-1, 1], animals)
+    weights /= np.sqrt(np.bincount(rows, weights**2))[rows]
+    return sp.csr_array((weights, (rows, np.arange(animals))), dtype=dtype)
+
+
+def _in_a_sketch(rows: MarkerRows, size: int, dtype: np.dtype) -> tuple[_Sketch, np.ndarray]:
+    """One of at most `size` rows, and JTQ. A row that others make up is left out."""
+    sums = _sums(rows.informing, size, dtype)
+    products = np.zeros((rows.shape[0], size), dtype, "F")
+    add_product, solve = get_blas_funcs(["gemm", "trsm"], [products])
+    for _, block in rows.blocks(dtype):
+        products = add_product(1, block, (sums @ block).T, 1, products, overwrite_c=True)
+
+    (pivoted_cholesky,) = get_lapack_funcs(["pstrf"], [products])
+    root, order, rank, _ = pivoted_cholesky((sums @ products).T, lower=True, overwrite_a=True)
+    independent = order[:rank] - 1
+    sketch = _Sketch(sums[independent], np.asfortranarray(root[:rank, :rank]))
+    products = products.T[independent].T
+    genotyped = solve(1, sketch.root, products, side=1, lower=True, trans_a=1, overwrite_b=True)
+
+    scores = np.empty((len(rows.counts), rank), dtype)
+    for some in _in_batches(rank, _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"):
+        scores[:, some] = rows.fill(genotyped[:, some])
+    return sketch, scores
 
 
 def _in_batches(size: int, step: int, stage: str) -> Iterator[slice]:
@@ -111,47 +175,6 @@ def _in_batches(size: int, step: int, stage: str) -> Iterator[slice]:
         for start in range(0, size, step):
             show(stage, start, size)
             yield slice(start, start + step)
-
-
-def _basis(rows: MarkerRows, size: int, dtype: np.dtype) -> np.ndarray | None:
-    """Orthonormal columns in the markers' space. None stands for the identity."""
-    animals, markers = rows.shape
-    if size == markers:
-        return None
-    if size == animals:
-        spanning = np.empty((markers, animals), dtype)
-        for part, block in rows.blocks(dtype):
-            spanning[part] = block.T
-        return _orthonormal(spanning)
-    rng = np.random.default_rng(0)
-    sketch = np.empty((animals, size), dtype, "F")
-    for some in _in_batches(size, _COLUMNS_AT_ONCE, "Sketching markers"):
-        normal = rng.normal(size=(len(rows.counts), sketch[:, some].shape[1]))
-        sketch[:, some] = rows.gather(np.sqrt(rows.counts)[:, None] * normal)
-    return _orthonormal(rows.transposed_times(sketch))
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """A basis of their span, by a pivoted Cholesky factor of their products."""
-    (factor,) = get_lapack_funcs(["pstrf"], [columns])
-    root, order, rank, _ = factor((columns.T @ columns).T, lower=True, overwrite_a=True)
-    independent = columns[:, order[:rank] - 1].T
-    root = root[:rank, :rank]
-    return scipy.linalg.solve_triangular(root, independent, lower=True, check_finite=False).T
-
-
-def _filled(rows: MarkerRows, basis: np.ndarray | None, dtype: np.dtype) -> np.ndarray:
-    """JT times the basis."""
-    width = rows.shape[1] if basis is None else basis.shape[1]
-    filled = np.empty((len(rows.counts), width), dtype)
-    if basis is None:
-        for part, block in rows.blocks(dtype):
-            filled[:, part] = rows.fill(block)
-        return filled
-    genotyped = rows.times(basis)
-    for some in _in_batches(width, _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"):
-        filled[:, some] = rows.fill(genotyped[:, some])
-    return filled
 
 
 def _eigenvectors(scores: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,14 +193,6 @@ def _eigenvectors(scores: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, n
     # A sign is arbitrary, so it is settled here, and not by the machine.
     vectors *= np.where(vectors.max(axis=0) < -vectors.min(axis=0), -1, 1).astype(vectors.dtype)
     return values[::-1].clip(0).astype(float), vectors[:, ::-1]
-
-
-def _variance_outside(rows: MarkerRows, basis: np.ndarray | None) -> float:
-    """What a sketch leaves out, by random probes (Hutchinson 1990)."""
-    assert basis is not None
-    probes = np.random.default_rng(0).normal(size=(len(basis), _PROBES)).astype(basis.dtype)
-    probes -= basis @ (basis.T @ probes)
-    return float(rows.counts @ np.square(rows.fill(rows.times(probes))).mean(axis=1))
 
 
 def _rotated(scores: np.ndarray, rotation: np.ndarray) -> np.ndarray:

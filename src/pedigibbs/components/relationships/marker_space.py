@@ -6,7 +6,10 @@ A genetic effect is the sum of three independent parts that share one Σ (Fernan
 
 p is the pedigree's share w of the blend, and carries any genetic groups. M has the principal
 components of the markers, with an ungenotyped animal's row filled in from its relatives'. ε is the
-error of that, and is 0 on the genotyped. Aⁿⁿ is the ungenotyped animals' block of A⁻¹.
+error of that, and Aⁿⁿ is the ungenotyped animals' block of A⁻¹.
+
+With all components, ε is 0 on the genotyped. With fewer, each of them has an independent ε with the
+variance that its row of M lacks. That variance would otherwise count as residual.
 
 The term's levels are the groups and u, and then p, ε and α, which no user sees.
 """
@@ -41,7 +44,7 @@ class MarkerSpace(Relationship):
         spectrum: The diagonal of M′NM, which has no other entries.
         polygenic: The relationships of the groups and p.
         polygenic_variances: The diagonal of wA.
-        ungenotyped: The animals that have an ε.
+        with_errors: The animals that have an ε.
     """
 
     title: ClassVar[str] = "genotypes in the space of markers"
@@ -58,18 +61,18 @@ class MarkerSpace(Relationship):
     spectrum: Array
     polygenic: Additive
     polygenic_variances: Array
-    ungenotyped: Array
+    with_errors: Array
 
     @staticmethod
     def of(
         polygenic: Additive,
         polygenic_variances: np.ndarray,
-        ungenotyped: np.ndarray,
+        with_errors: np.ndarray,
         error_root: sp.csr_array,
         components: np.ndarray,
         counts: np.ndarray,
     ) -> "MarkerSpace":
-        """`error_root` is a W of ε, whose columns are the `ungenotyped` animals."""
+        """`error_root` is a W of ε, whose columns are the animals `with_errors`."""
         rank, animals = components.shape
         groups = polygenic.size - animals
         root = polygenic.root()
@@ -86,14 +89,14 @@ class MarkerSpace(Relationship):
             spectrum=np.einsum("a,ca,ca->c", counts, components, components, dtype=float),
             polygenic=polygenic,
             polygenic_variances=polygenic_variances,
-            ungenotyped=ungenotyped,
+            with_errors=with_errors,
         )
 
     @cached_property
     def levels(self) -> dict[str, np.ndarray]:
         """Those of "groups", "animals", "polygenic", "errors" and "components", on the host."""
         rank, animals = self.components.values.shape
-        sizes = self.polygenic.size - animals, animals, animals, len(self.ungenotyped), rank
+        sizes = self.polygenic.size - animals, animals, animals, len(self.with_errors), rank
         parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
         return dict(
             zip(("groups", "animals", "polygenic", "errors", "components"), parts, strict=True)
@@ -103,7 +106,7 @@ class MarkerSpace(Relationship):
     def sparse_sums(self) -> sp.csr_array:
         """The map from all levels to p + ε, in the places of u, on the host."""
         levels = self.levels
-        rows = np.append(levels["animals"], levels["animals"][self.ungenotyped])
+        rows = np.append(levels["animals"], levels["animals"][self.with_errors])
         columns = np.append(levels["polygenic"], levels["errors"])
         return sp.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, self.size))
 
@@ -193,7 +196,7 @@ class MarkerSpace(Relationship):
         """That of the animals, with 1 for the other levels."""
         matrix = self.components.values
         own = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
-        own[self.ungenotyped] += self._error_variances()
+        own[self.with_errors] += self._error_variances()
         variances = np.ones(self.size)
         variances[self.levels["animals"]] = own
         return variances
