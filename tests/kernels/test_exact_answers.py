@@ -203,6 +203,22 @@ def test_the_marginal_likelihood_and_its_gradient_on_random_models(x64, seed):
         )
 
 
+def test_the_likelihood_near_a_residual_of_zero_is_right_or_refused(x64):
+    """With a record an animal it stays finite there, and rounding could make a false peak."""
+    traits = {"a": {"direct": "animal"}}
+    records = RECORDS.drop_duplicates("animal")
+    dense = Dense(traits, records, PEDIGREE)
+    likelihood = pedigibbs.marginal_likelihood(
+        {"traits": traits}, records=records, pedigree=PEDIGREE
+    )
+    likelihood = jax.jit(likelihood)
+    for residual in 10.0 ** -np.arange(2, 22, 0.5):
+        at = {"genetic": np.array([[9.0]]), "residual": np.array([[residual]])}
+        value = float(likelihood(at))
+        is_refused = not np.isfinite(value) and residual < 1e-10
+        assert is_refused or value == pytest.approx(dense.log_likelihood(at), abs=0.5)
+
+
 def test_reml_and_its_standard_errors_equal_a_dense_search():
     traits = {"a": {"fixed": ["sex"], "direct": "animal"}}
     dense = Dense(traits, RECORDS, PEDIGREE)

@@ -28,6 +28,9 @@ from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.solvers.equations import Equations
 from pedigibbs.solvers.ordering import node_places, order_equations
 
+_MOST_ROUNDING = 0.1
+"""In the deviance. It is reached at a residual variance near 1e-15 × the number of records."""
+
 
 @pytree
 class Marginal:
@@ -89,7 +92,17 @@ def log_likelihood(marginal: Marginal, covariances: Packed) -> Array:
     """log p(y | θ) in the model's units: the REML log likelihood. It is differentiable."""
     matrix, right, deviance = assemble(marginal, covariances)
     log_det, quadratic = cholesky.log_det_and_quadratic(marginal.pattern, matrix, right)
-    return -(deviance + log_det - quadratic) / 2
+    return _from_terms(deviance, log_det, quadratic)
+
+
+def _from_terms(deviance: Array, log_det: Array, quadratic: Array) -> Array:
+    """The log likelihood, or −∞ where rounding has swamped it.
+
+    As R nears zero, y′R⁻¹y and r′C⁻¹r grow without bound and cancel. What rounding leaves of them
+    could pass for a high peak.
+    """
+    is_swamped = quadratic * jnp.finfo(quadratic.dtype).eps > _MOST_ROUNDING
+    return jnp.where(is_swamped, -jnp.inf, -(deviance + log_det - quadratic) / 2)
 
 
 def draw_effects(
@@ -99,7 +112,7 @@ def draw_effects(
     matrix, right, deviance = assemble(marginal, covariances)
     factor = cholesky.factorise(marginal.pattern, matrix)
     mean, draw, quadratic = cholesky.sample(marginal.pattern, factor, right, noise)
-    likelihood = -(deviance + cholesky.log_det(factor) - quadratic) / 2
+    likelihood = _from_terms(deviance, cholesky.log_det(factor), quadratic)
     return likelihood, marginal.effects(mean), marginal.effects(draw)
 
 
