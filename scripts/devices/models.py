@@ -78,6 +78,11 @@ MODELS = {
     "dominance": related({"kind": "dominance", "column": "animal"}),
     "markers": model(SMALL, genomic={"rank": 500}),
     "factor_analytic": prior(ANIMAL | {"by": "site"}, family="factor_analytic", factors=1),
+    "factor_analytic, shared records": model(
+        SMALL,
+        traits=dict.fromkeys(("y", "z", "count"), ANIMAL),
+        priors={"genetic": {"family": "factor_analytic", "factors": 1}},
+    ),
     "inverse_wishart": prior(family="inverse_wishart", df=4, mean=40),
     "generalized_inverse_wishart": prior(
         MATERNAL, family="generalized_inverse_wishart", df=[8, 6], mode=[100, 100]

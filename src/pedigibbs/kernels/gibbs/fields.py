@@ -1,6 +1,7 @@
 """Two moves for a relationship with parameters, such as a field, which its many effects would pin.
 
 Each holds some standardized values, and so does well where a variance is small (Yu and Meng 2011).
+The second also serves a dense relationship, such as dominance, which residuals can closely mimic.
 """
 
 from dataclasses import replace
@@ -125,11 +126,16 @@ def plan_fields(planner: Planner) -> list[Update]:
     model = planner.model
     updates: list[Update] = []
     for index, term in enumerate(model.terms):
-        if not isinstance(term.relationship, Parametric) or not planner.recorded(index).all():
+        relationship = term.relationship
+        is_field = isinstance(relationship, Parametric)
+        is_dense = len(relationship.dense_levels) == term.size and term.distribution.normal
+        if not planner.recorded(index).all():
             continue
-        if term.relationship.can_carry:
+        if isinstance(relationship, Parametric) and relationship.can_carry:
             updates.append(Reshape(index))
-        updates += filter(None, (_nugget(planner, index, row) for row in range(len(term.traits))))
+        if is_field or (is_dense and not planner.coupled):
+            rows = range(len(term.traits))
+            updates += filter(None, (_nugget(planner, index, row) for row in rows))
     return updates
 
 
