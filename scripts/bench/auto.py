@@ -14,6 +14,8 @@ from timing import SCRATCH, SHARED, fit, header, row
 
 KERNELS = ("gibbs", "collapsed", "rotated")
 MARGIN = 1.5
+BAD_INPUT = 2
+"""The exit status with which a kernel is refused."""
 
 
 def outcome(config, kernel, seconds):
@@ -27,8 +29,9 @@ def outcome(config, kernel, seconds):
         done = subprocess.run(command, capture_output=True, env=environment, timeout=seconds)
     except subprocess.TimeoutExpired:
         return f"over {seconds:.0f}"
-    if done.returncode:
+    if done.returncode == BAD_INPUT:
         return "refused"
+    done.check_returncode()
     converged = json.loads((out / "run.json").read_text())["converged"]
     return f"**{time.perf_counter() - began:.0f}**" if converged else "not converged"
 

@@ -13,6 +13,9 @@ from pedigibbs.model.model import Model
 from pedigibbs.numerics.trees import Array
 from pedigibbs.solvers.equations import Equations
 
+_ROUNDS_FOR_ONE_EFFECT = 10
+_ROUNDS_FOR_SEVERAL = 25
+
 
 class Gibbs(Kernel):
     """Takes every model, at any size."""
@@ -94,6 +97,8 @@ def _round_seconds(model: Model) -> float:
 
 
 def _rounds_per_draw(model: Model) -> float:
-    """Animals without records, and more parameters, slow the chain."""
+    """Animals without records slow the chain, as do more parameters and effects that compete."""
     animals = max((term.size for term in model.terms), default=0)
-    return 25 * max(1.0, animals / len(model.pattern)) * (1 + model.dimension / 20)
+    has_one_effect = sum(len(term.traits) for term in model.terms) == 1
+    least = _ROUNDS_FOR_ONE_EFFECT if has_one_effect else _ROUNDS_FOR_SEVERAL
+    return least * max(1.0, animals / len(model.pattern)) * (1 + model.dimension / 20)
