@@ -130,6 +130,29 @@ def test_pine_by_both_routes():
     assert np.allclose(dense.markers["sd"].mean(), parts.markers["sd"].mean(), rtol=0.03)
 
 
+@needs_shared
+@pytest.mark.slow
+def test_pine_with_groups_equals_dense_algebra():
+    from bed_reader import open_bed
+
+    folder = SHARED / "data/pine"
+    pedigree = pd.read_csv(folder / "pedigree.csv").set_axis(["animal", "dam", "sire"], axis=1)
+    pedigree = pedigree[["animal", "sire", "dam"]].assign(line=pedigree.index % 3)
+    records = pd.read_csv(folder / "records.csv").rename(columns={"Genotype": "animal"})
+    records = records.assign(a=records["DBH_Adj"], sex=records.index % 2)
+    with open_bed(folder / "pine655.bed") as bed:
+        typed = pd.DataFrame(bed.read(dtype="float64"), bed.iid)
+    expected = with_groups(records, pedigree, single_step(relationship(pedigree), typed), VARIANCES)
+    config = {
+        "traits": ONE_TRAIT,
+        "priors": held(VARIANCES),
+        "genetic_groups": {"by": "line"},
+        "genomic": FULL | {"min_call_rate": 0, "max_conflicts": 1},
+    }
+    data = {"records": records, "pedigree": pedigree, "genotypes": folder / "pine655.bed"}
+    assert_same_breeding_values(pedigibbs.solve(config, **data), expected)
+
+
 @pytest.fixture(scope="module")
 def simulated():
     return pedigibbs.simulate(PROGRAMME)
@@ -284,6 +307,23 @@ def test_the_intervals_of_predictions_cover_the_truth():
     assert set(coverage.index) == {"markers", "parents"} and coverage.between(0.9, 0.98).all(), (
         coverage
     )
+
+
+@pytest.mark.slow
+def test_validation_judges_alike_by_both_routes(simulated):
+    config = {
+        "traits": {"y": {"direct": "animal"}},
+        "priors": held({"genetic": np.array([[0.4]]), "residual": np.array([[0.6]])}),
+        "validation": {"hide": {"year": {"min": 5}}},
+        "sampler": {"draws": 2000},
+    }
+    data = {name: getattr(simulated, name) for name in ("records", "pedigree", "genotypes")}
+    dense, parts = (
+        pedigibbs.validate(config | {"genomic": {"rank": rank}}, **data).summary
+        for rank in ("auto", "full")
+    )
+    assert ((dense["value"] - parts["value"]).abs() < 0.2 * dense["se"]).all()
+    assert np.allclose(dense["se"], parts["se"], rtol=0.3)
 
 
 @pytest.mark.slow

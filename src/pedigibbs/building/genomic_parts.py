@@ -24,7 +24,7 @@ _MOST_AUTO_VALUES = 8e8
 _MOST_EXACT_VALUES = 2e7
 """Up to so many animals × components, all are kept, and in double precision."""
 _LEAST_VARIANCE = 1e-8
-"""That of a part which a blend of 0 or 1 leaves out."""
+"""That of a part which has none, as under a blend of 0 or 1."""
 _OVERHEAD_BYTES = 1e9
 _SAMPLED_ANIMALS = 2000
 
@@ -102,8 +102,7 @@ def in_marker_space(
     error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
     with_errors = imputation.others
     if not found.complete:
-        kept = np.einsum("ca,ca->a", found.scores, found.scores, dtype=float)[genotyped]
-        lost = (weight * genotypes.diagonal + base - kept).clip(_LEAST_VARIANCE)
+        lost = _lost_variances(weight * genotypes.diagonal + base, found.scores, genotyped)
         error_root = sp.block_diag([error_root, sp.diags_array(lost**-0.5)], "csr")
         with_errors = np.append(with_errors, genotyped)
     space = MarkerSpace.of(polygenic, variances, with_errors, error_root, found.scores, counts)
@@ -130,6 +129,12 @@ def in_marker_space(
     hidden = [f"{STAND_IN}part {number}" for number in range(space.size - len(named.levels))]
     labels = np.append(named.levels, np.array(hidden, object))
     return Related(space, labels, source, markers, named.groups)
+
+
+def _lost_variances(whole: np.ndarray, scores: np.ndarray, genotyped: np.ndarray) -> np.ndarray:
+    """What the components lack of each genotyped animal's `whole` variance from the markers."""
+    kept = np.einsum("ca,ca->a", scores, scores, dtype=float)[genotyped]
+    return (whole - kept).clip(_LEAST_VARIANCE)
 
 
 def _beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:

@@ -161,7 +161,7 @@ def _in_a_sketch(rows: MarkerRows, size: int, dtype: np.dtype) -> tuple[_Sketch,
     root, order, rank, _ = pivoted_cholesky((sums @ products).T, lower=True, overwrite_a=True)
     independent = order[:rank] - 1
     sketch = _Sketch(sums[independent], np.asfortranarray(root[:rank, :rank]))
-    products = products.T[independent].T
+    products = products.T[independent].T  # This keeps the order in memory that BLAS needs.
     genotyped = solve(1, sketch.root, products, side=1, lower=True, trans_a=1, overwrite_b=True)
 
     scores = np.empty((len(rows.counts), rank), dtype)
