@@ -13,6 +13,7 @@ from pedigibbs.components.relationships import Additive, MarkerSpace
 from pedigibbs.config import Config, Genomic
 from pedigibbs.errors import SettingError, counted
 from pedigibbs.genotypes.genotypes import Genotypes
+from pedigibbs.genotypes.lower_rank import make_up
 from pedigibbs.genotypes.principal_components import MarkerRows, basis_size, principal_components
 from pedigibbs.messages import Note
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
@@ -31,21 +32,22 @@ _SAMPLED_ANIMALS = 2000
 
 @dataclass(frozen=True)
 class FromComponents(Markers):
-    """a and b are their prior deviations times Vα, with V the `axes`.
+    """a and b are their prior deviations times V diag(`stretches`) α, with V the `axes`.
 
     `beside_markers` takes all levels to the polygenic part of each. It is None in GBLUP.
     """
 
     axes: np.ndarray
+    stretches: np.ndarray
     beside_markers: sp.csr_array | None
 
     def effects(self, values: np.ndarray) -> np.ndarray:
-        return values.astype(self.axes.dtype) @ self.axes.T * self.deviations()
+        return (values * self.stretches).astype(self.axes.dtype) @ self.axes.T * self.deviations()
 
     def draws(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Outside the components, the effects keep their prior."""
         drawn = rng.normal(size=(len(values), len(self.axes))).astype(self.axes.dtype)
-        return drawn * self.deviations() + self.effects(values - drawn @ self.axes)
+        return drawn * self.deviations() + self.effects(values - drawn @ self.axes / self.stretches)
 
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
         return None if self.beside_markers is None else values @ self.beside_markers.T
@@ -101,9 +103,12 @@ def in_marker_space(
     error_root = _animals_alone(pedigree).root()[:, imputation.others]
     error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
     with_errors = imputation.others
+    stretches = np.ones(len(found.scores))
     if not found.complete:
-        lost = _lost_variances(weight * genotypes.diagonal + base, found.scores, genotyped)
-        error_root = sp.block_diag([error_root, sp.diags_array(lost**-0.5)], "csr")
+        whole = weight * genotypes.diagonal + base
+        stretches, remainders = make_up(found, genotyped, counts, whole)
+        np.multiply(found.scores, stretches[:, None].astype(dtype), out=found.scores)
+        error_root = sp.block_diag([error_root, sp.diags_array(remainders**-0.5)], "csr")
         with_errors = np.append(with_errors, genotyped)
     space = MarkerSpace.of(polygenic, variances, with_errors, error_root, found.scores, counts)
     levels = space.levels
@@ -116,6 +121,7 @@ def in_marker_space(
         rank=len(levels["components"]),
         share=found.share,
         axes=found.axes,
+        stretches=stretches,
         beside_markers=_beside_markers(space, genotyped) if single_step else None,
     )
     source = source_of(genotypes, single_step)
@@ -129,12 +135,6 @@ def in_marker_space(
     hidden = [f"{STAND_IN}part {number}" for number in range(space.size - len(named.levels))]
     labels = np.append(named.levels, np.array(hidden, object))
     return Related(space, labels, source, markers, named.groups)
-
-
-def _lost_variances(whole: np.ndarray, scores: np.ndarray, genotyped: np.ndarray) -> np.ndarray:
-    """What the components lack of each genotyped animal's `whole` variance from the markers."""
-    kept = np.einsum("ca,ca->a", scores, scores, dtype=float)[genotyped]
-    return (whole - kept).clip(_LEAST_VARIANCE)
 
 
 def _beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:

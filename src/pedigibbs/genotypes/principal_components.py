@@ -26,6 +26,8 @@ _SKETCH_MARGIN = 1.1
 _LEAST_WEIGHT = 0.01
 """That of an animal in S, in records, if no record tells of it."""
 _PROBES = 128
+_ROUNDING = 1e-7
+"""A component with less than this share of the first one's variance reaches no record."""
 _COLUMNS_AT_ONCE = 256
 _ROWS_AT_ONCE = 2048
 
@@ -62,10 +64,17 @@ class MarkerRows:
 
 @dataclass(frozen=True)
 class PrincipalComponents:
-    """M′ as `scores`, V as `axes`, and the `share` of the variance that they keep."""
+    """M′ as `scores`, V as `axes`, and the `share` of the variance that they keep.
+
+    Attributes:
+        spectrum: The diagonal of M′NM, which has no other entries.
+        missed: The variance that the markers outside a sketch give the records along each.
+    """
 
     scores: np.ndarray
     axes: np.ndarray
+    spectrum: np.ndarray
+    missed: np.ndarray
     share: float
     complete: bool
 
@@ -87,18 +96,21 @@ def principal_components(
         sketch, scores = _in_a_sketch(rows, size, dtype)
     is_whole = size == min(rows.shape)
     variances, rotation = _eigenvectors(scores, rows.counts)
-    total = variances.sum()
+    outside = np.zeros((len(scores), 1), dtype)
     if sketch and not is_whole:
-        total += sketch.variance_outside(rows, scores)
-    kept = np.cumsum(variances) / total
+        outside = sketch.outside(rows, scores)
+    kept = np.cumsum(variances) / (variances.sum() + rows.counts @ np.square(outside).mean(axis=1))
     rank = min(most, len(kept), 1 + int(np.searchsorted(kept, share)) if share else len(kept))
 
     rotation = np.ascontiguousarray(rotation[:, :rank])
     scores = _rotated(scores, rotation)
     axes = sketch.on_markers(rows, rotation) if sketch else rotation
+    spectrum = np.where(variances > _ROUNDING * variances[0], variances, 0)[:rank]
+    along = scores @ (rows.counts[:, None] * outside).astype(dtype)
+    missed = np.square(along).mean(axis=1) / np.where(spectrum > 0, spectrum, np.inf)
     complete = is_whole and rank == len(kept)
     share_kept = 1.0 if complete else min(float(kept[rank - 1]), 1.0)
-    return PrincipalComponents(scores, axes, share_kept, complete)
+    return PrincipalComponents(scores, axes, spectrum, missed, share_kept, complete)
 
 
 @dataclass(frozen=True)
@@ -118,15 +130,17 @@ class _Sketch:
             product[part] = (self.sums @ block).T @ weights
         return product
 
-    def variance_outside(self, rows: MarkerRows, scores: np.ndarray) -> float:
-        """That of JT(I − QQ′), by random probes (Hutchinson 1990). `scores` is JTQ."""
+    def outside(self, rows: MarkerRows, scores: np.ndarray) -> np.ndarray:
+        """JT(I − QQ′) times random probes, which give its variances (Hutchinson 1990).
+
+        `scores` is JTQ.
+        """
         probes = np.random.default_rng(0).normal(size=(rows.shape[1], _PROBES)).astype(scores.dtype)
         probed = np.zeros((rows.shape[0], _PROBES), scores.dtype)
         for part, block in rows.blocks(scores.dtype):
             probed += block @ probes[part]
         inside = scipy.linalg.solve_triangular(self.root, self.sums @ probed, lower=True)
-        outside = rows.fill(probed) - scores @ inside
-        return float(rows.counts @ np.square(outside).mean(axis=1))
+        return rows.fill(probed) - scores @ inside
 
 
 def _in_all_markers(rows: MarkerRows, dtype: np.dtype) -> np.ndarray:

@@ -9,7 +9,7 @@ components of the markers, with an ungenotyped animal's row filled in from its r
 error of that, and Aⁿⁿ is the ungenotyped animals' block of A⁻¹.
 
 With all components, ε is 0 on the genotyped. With fewer, each of them has an independent ε with the
-variance that its row of M lacks. That variance would otherwise count as residual.
+variance that its row of M lacks (see `genotypes/lower_rank.py`).
 
 The term's levels are the groups and u, and then p, ε and α, which no user sees.
 """
