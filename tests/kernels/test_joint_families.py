@@ -31,6 +31,8 @@ from pedigibbs.components.families.gaussian import Censored
 from pedigibbs.components.families.poisson import Poisson
 from pedigibbs.components.families.threshold import Ordinal
 from pedigibbs.components.families.zeros import ExcessZeros, HurdlePoisson
+from pedigibbs.kernels.gibbs import few_records
+from pedigibbs.kernels.gibbs.planner import Planner
 
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(
@@ -418,6 +420,27 @@ QUICK = {"learned spread"}
 @pytest.mark.parametrize("name", slow_but_for(QUICK, CASES))
 def test_families_keep_the_joint_distribution(name):
     score, statistic = worst_departure(*CASES[name])
+    assert score < 4, statistic
+
+
+@pytest.mark.slow
+def test_integrating_out_an_effect_with_few_records_keeps_the_joint_distribution(monkeypatch):
+    """Records repeat and are missing, the prior is in units of σ, and a second trait has leaves."""
+    monkeypatch.setattr(few_records, "_FEWEST_LEVELS_A_RECORD", 1)
+    trait = {"family": "binomial", "trials": "single", "direct": "animal", "random": ["pen"]}
+    apart = {"groups": [["sick"], ["b"]], "df": 4, "scale": 1}
+    priors = {"genetic": apart, "random": {"pen": {"df": 4, "scale": 0.5}}, "residual": apart}
+    config = {"traits": {"sick": trait, "b": {"direct": "animal"}}, "priors": priors}
+
+    def draw(rng):
+        pairs = (np.concatenate([half_t(rng, 4, [1]) for _ in "ab"], axis=1) for _ in "GR")
+        genetic, residual = (own * np.eye(2) for own in pairs)
+        return [genetic, half_t(rng, 4, [0.5]), residual]
+
+    model = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE).model
+    move = few_records.plan_few_records(Planner(model, interweave=True, wide=False))
+    assert len(move.loadings) < model.terms[0].size and not move.values.all()
+    score, statistic = worst_departure((config, draw))
     assert score < 4, statistic
 
 

@@ -45,6 +45,12 @@ class Block:
         return self.prior.free
 
     @property
+    def is_a_free_variance(self) -> bool:
+        """Whether it is one variance that is sampled, under a density of its own."""
+        has_density = isinstance(self.prior, MatrixPrior) and not self.prior.held_at_one()
+        return len(self.members) == 1 and self.free and has_density
+
+    @property
     def dimension(self) -> int:
         """The number of its coordinates."""
         return self.prior.dimension(len(self.members))

@@ -121,6 +121,11 @@ class Model:
         numbered = {n: block for alike in self.priors for n, block in alike.blocks().items()}
         return tuple(numbered[number] for number in range(len(numbered)))
 
+    def lone_block(self, matrix: int, row: int) -> Block | None:
+        """That of a variance, if it covaries with no other."""
+        matching = (own for own in self.blocks if (own.matrix, own.members) == (matrix, (row,)))
+        return next(matching, None)
+
     def with_blocks(self, blocks: Sequence[Block]) -> "Model":
         """The model with these priors on its covariances."""
         # A ratio ties its block to the residual's, and a prior in units of σ ties all of a trait's.

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from pedigibbs.model.distributions import EffectDistribution
-from pedigibbs.model.relationship import Relationship
+from pedigibbs.model.relationship import Parametric, Relationship
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array, per_record, pytree, static
 
@@ -39,6 +39,14 @@ class Term:
     def size(self) -> int:
         """The number of levels."""
         return self.relationship.size
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether all its effects are normal about zero, with one K that is known, on the host."""
+        relationship = self.relationship
+        has_one_matrix = not (relationship.has_parts or isinstance(relationship, Parametric))
+        is_proper = self.free is None and bool((relationship.weights > 0).all())
+        return has_one_matrix and is_proper and self.distribution.normal
 
     def loading(self, effect: int) -> Array | None:
         """An effect's loadings, or None if all are 1."""

@@ -27,8 +27,6 @@ from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD, Structured
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.blocks import AlikeBlocks
 from pedigibbs.model.model import Model, label
-from pedigibbs.model.prior import MatrixPrior
-from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
 from pedigibbs.numerics.draws import noise
@@ -253,19 +251,10 @@ def _has_separate_sites(planner: Planner, index: int) -> bool:
     """Whether the sites are independent given f, and each has a residual variance that can move."""
     model = planner.model
     alike = model.priors[index]
-    term = model.terms[alike.matrix]
-    relationship = term.relationship
-    has_one_matrix = not (relationship.has_parts or isinstance(relationship, Parametric))
-    is_proper = term.free is None and bool((relationship.weights > 0).all())
-    is_normal = term.distribution.normal and model.residuals.normal and model.classes == 1
     has_ratio = any(own.prior.is_ratio for own in model.priors)
+    has_plain_residuals = model.residuals.normal and model.classes == 1 and not has_ratio
     traits = _traits(model, alike)
-    residuals = (model.priors[at] for at in _residual_groups(model, alike))
-    are_apart = len(set(traits)) == len(traits) and all(map(_are_free_variances, residuals))
-    return has_one_matrix and is_proper and is_normal and are_apart and not has_ratio
-
-
-def _are_free_variances(alike: AlikeBlocks) -> bool:
-    prior = alike.one_prior()
-    is_sampled = isinstance(prior, MatrixPrior) and prior.free and not prior.held_at_one()
-    return is_sampled and alike.size == 1
+    blocks = (model.lone_block(len(model.terms), trait) for trait in traits)
+    are_free = all(own and own.is_a_free_variance for own in blocks)
+    are_apart = are_free and len(set(traits)) == len(traits)
+    return model.terms[alike.matrix].is_plain and has_plain_residuals and are_apart

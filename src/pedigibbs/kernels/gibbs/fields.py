@@ -13,9 +13,8 @@ import numpy as np
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.kernel import Info
-from pedigibbs.model.blocks import Block, Packed
+from pedigibbs.model.blocks import Packed
 from pedigibbs.model.model import label
-from pedigibbs.model.prior import MatrixPrior
 from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics.draws import open_uniform, select, standard_normal
@@ -90,7 +89,7 @@ class Nugget(Update):
         factor = 1 + (precision * products[:-1]).sum() / curvature
         factor += standard_normal(for_step) / jnp.sqrt(curvature)
 
-        block = _own_block(model.blocks, len(model.terms), self.trait)
+        block = model.lone_block(len(model.terms), self.trait)
         assert block
         on_entry = np.diag(np.arange(len(model.records)) == self.trait)
 
@@ -116,11 +115,6 @@ class Nugget(Update):
         return state, Info()
 
 
-def _own_block(blocks: tuple[Block, ...], residual: int, trait: int) -> Block | None:
-    """That of a residual variance which covaries with no other."""
-    return next((own for own in blocks if (own.matrix, own.members) == (residual, (trait,))), None)
-
-
 def plan_fields(planner: Planner) -> list[Update]:
     """Those of the two moves that each such term allows."""
     model = planner.model
@@ -142,8 +136,8 @@ def plan_fields(planner: Planner) -> list[Update]:
 def _nugget(planner: Planner, index: int, row: int) -> Nugget | None:
     model = planner.model
     trait = model.terms[index].traits[row]
-    block = _own_block(model.blocks, len(model.terms), trait)
-    is_free = block and isinstance(block.prior, MatrixPrior)
+    block = model.lone_block(len(model.terms), trait)
+    is_free = block and block.is_a_free_variance
     has_ratio = any(own.prior.is_ratio for own in model.priors)
     is_plain = model.gaussian and model.classes == 1 and not has_ratio
     if not (is_free and is_plain and planner.has_a_level_a_record(index, row)):

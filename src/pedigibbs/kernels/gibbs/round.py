@@ -9,6 +9,7 @@ from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.covariances import Covariances, plan_relationships
 from pedigibbs.kernels.gibbs.effects import AllEffects
 from pedigibbs.kernels.gibbs.exchanges import plan_exchanges
+from pedigibbs.kernels.gibbs.few_records import plan_few_records
 from pedigibbs.kernels.gibbs.fields import plan_fields
 from pedigibbs.kernels.gibbs.fixed_priors import Spreads
 from pedigibbs.kernels.gibbs.latent import LatentValues
@@ -39,7 +40,7 @@ def list_updates(planner: Planner) -> list[Update]:
         updates += plan_recentring(planner)
         updates += plan_exchanges(planner)
         updates += plan_structures(planner)
-        updates += plan_rescaling(planner, {pair for own in scalings for pair in own.effects})
+        updates += _plan_variances(planner, scalings)
     if planner.progeny_variance:
         updates.append(WithoutProgeny.of(planner, updates.pop()))
     updates.append(AllEffects.of(planner))
@@ -49,6 +50,20 @@ def list_updates(planner: Planner) -> list[Update]:
     updates += plan_relationships(planner)
     updates.append(Covariances.of(planner))
     return updates
+
+
+def _plan_variances(planner: Planner, scalings: list[Scaling]) -> list[Update]:
+    """The moves of the terms' variances that follow those of the latent values.
+
+    With few records the latent values' step is short, so that trait's effects are rescaled too.
+    """
+    few = plan_few_records(planner)
+    moved = {
+        pair for own in scalings for pair in own.effects if not (few and few.trait == own.trait)
+    }
+    if few is None:
+        return plan_rescaling(planner, moved)
+    return [*plan_rescaling(planner, moved | {(few.term, few.row)}), few]
 
 
 def prepare(
