@@ -195,6 +195,24 @@ def test_a_lower_rank_loses_none_of_a_genotyped_animals_variance():
     assert np.allclose(found[genotyped], np.diag(h.loc[genotyped, genotyped]))
 
 
+def test_a_sketch_keeps_the_variance_of_the_records_along_its_components(simulated, monkeypatch):
+    """Any that it lost there would inflate the estimate of the genetic variance."""
+    monkeypatch.setattr(principal_components, "MOST_IN_A_WHOLE_BASIS", 100)
+    config = {"traits": {"y": {"direct": "animal"}}, "genomic": {"rank": 80}}
+    data = {name: getattr(simulated, name) for name in ("records", "pedigree", "genotypes")}
+    problem = pedigibbs.build(config, **data)
+    space, ids = problem.model.terms[0].relationship, problem.records.pedigree.ids
+    typed = simulated.genotypes.rename(index=str)
+    h = single_step(relationship(simulated.pedigree), typed).loc[ids, ids].to_numpy()
+
+    directions = space.components.values * space.counts
+    on_levels = np.pad(directions, [(0, 0), (0, space.size - len(ids))])
+    found = np.diag(on_levels @ space.times(on_levels.T))
+    ratios = found / np.diag(directions @ h @ directions.T)
+    assert problem.markers.share < 0.8
+    assert abs(ratios.mean() - 1) < 0.01 and np.abs(ratios - 1).max() < 0.1
+
+
 def test_at_a_lower_rank_the_polygenic_part_is_all_that_the_markers_leave():
     typed = dosages(200)
     solution = solve(ONE_TRAIT, VARIANCES, typed, genomic={"rank": 5})

@@ -243,15 +243,17 @@ def test_a_simulated_field_and_dominance_come_back(tmp_path):
 
 @pytest.mark.slow
 def test_validation_with_loadings_and_fields_predicts_a_line_from_its_other_sites():
-    records = trial()
+    records = trial().eval("line = line + 1")
     config = several_sites("y") | {"sampler": {"draws": 500}}
     config["traits"] = {"y": {"by": "site", "direct": "line", "random": ["plot"]}}
     config["priors"] = {"genetic": ONE_FACTOR}
     lines = records["line"].unique()
     pedigree = pd.DataFrame({"animal": lines, "sire": None, "dam": None})
     records["hidden"] = (records["site"] == "c") & records["line"].isin(lines[::2])
-    config["validation"] = {"hide": {"hidden": [True]}}
-    hidden = pedigibbs.validate(config, records=records, pedigree=pedigree).hidden
+    config["validation"] = {"hide": {"hidden": {"min": 1}}}
+    hidden = pedigibbs.validate(
+        config, records=records.astype({"hidden": int}), pedigree=pedigree
+    ).hidden
     alone = pedigibbs.fit(config, records=records[~records["hidden"]], pedigree=pedigree)
     expected = alone.breeding_values.query("trait == 'y_c'").set_index("animal")
     expected = expected.loc[hidden["animal"]]
