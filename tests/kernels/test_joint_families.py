@@ -427,6 +427,7 @@ def test_families_keep_the_joint_distribution(name):
 def test_integrating_out_an_effect_with_few_records_keeps_the_joint_distribution(monkeypatch):
     """Records repeat and are missing, the prior is in units of σ, and a second trait has leaves."""
     monkeypatch.setattr(few_records, "_FEWEST_LEVELS_A_RECORD", 1)
+    monkeypatch.setattr(few_records, "FIRST_SPREAD", 0.5)  # Short steps would hide an error.
     trait = {"family": "binomial", "trials": "single", "direct": "animal", "random": ["pen"]}
     apart = {"groups": [["sick"], ["b"]], "df": 4, "scale": 1}
     priors = {"genetic": apart, "random": {"pen": {"df": 4, "scale": 0.5}}, "residual": apart}

@@ -24,8 +24,10 @@ from joint import (
 )
 
 import pedigibbs
+from pedigibbs.components.covariances import factor_steps
+from pedigibbs.kernels.gibbs import round as gibbs_round
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.round import prepare
+from pedigibbs.kernels.gibbs.structures import plan_structures
 from pedigibbs.model.slots import Slots
 
 pytestmark = pytest.mark.slow
@@ -161,10 +163,13 @@ def test_a_progeny_trial_keeps_the_joint_distribution():
     assert score < 4, statistic
 
 
-def test_integrating_out_specific_effects_keeps_the_joint_distribution():
+def test_integrating_out_specific_effects_keeps_the_joint_distribution(monkeypatch):
+    """The move is alone, and its steps are long, so that no other can hide an error in it."""
     config, draw = separate_sites()
     problem = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE)
-    assert "specifics/1" in [update.name for update in prepare(problem.model).updates]
+    monkeypatch.setattr(factor_steps, "FIRST_SPREAD", 0.5)
+    monkeypatch.setattr(gibbs_round, "list_updates", plan_structures)
+    assert [update.name for update in gibbs_round.prepare(problem.model).updates] == ["specifics/1"]
     score, statistic = departure_of(problem, draw, run_gibbs, {})
     assert score < 4, statistic
 

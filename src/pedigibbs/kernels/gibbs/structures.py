@@ -23,6 +23,7 @@ from pedigibbs.model.model import label
 from pedigibbs.model.prior import Structure
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
+from pedigibbs.numerics.dense import product
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import mix, pick
 from pedigibbs.numerics.trees import Array, pytree, static
@@ -120,10 +121,14 @@ class RescaleStructure(Update):
             position, root = now
             key, order, tuning = given
             covariance, _ = structure.at(position)
-            held = Roots.of(order @ covariance @ order.T).inverse @ order @ root
+
+            def roots_in_order(covariance: Array) -> Roots:
+                return Roots.of(product(product(order, covariance), order.T))
+
+            held = product(roots_in_order(covariance).inverse, product(order, root))
 
             def root_of(covariance: Array) -> Array:
-                return order.T @ Roots.of(order @ covariance @ order.T).lower @ held
+                return product(order.T, product(roots_in_order(covariance).lower, held))
 
             moved = structure.move(
                 key, position, tuning, lambda own: log_likelihood(root_of(own) - first_root)
