@@ -168,10 +168,12 @@ class RescaleStructure(Update):
         in_slot = np.eye(plan.slots.width, dtype=dtype)[np.array(plan.slots.slot)[traits]]
         on_path = np.eye(len(self.regressors.paths), dtype=dtype)[list(self.regressors.path_of)]
         reaches = pick(plan.model.patterns, traits).T[:, None] * in_slot.T[None]
+        reaches = stored(reaches[:, :, None] * on_path.T[None, None])
 
         def log_likelihood(change: Array) -> Array:
-            by_regressor = (on_path[:, :, None] * change[:, None]).reshape(len(change), count)
-            weights = reaches @ by_regressor
+            # As a matrix product, this has a gradient that XLA fails to compile for a GPU.
+            weights = (reaches[..., None] * change[None, None, None]).sum(axis=-2)
+            weights = weights.reshape(*reaches.shape[:2], count)
             left = with_residuals - among_regressors @ weights.mT / 2
             return jnp.einsum("stp,psi,pit->", precisions, weights, left)
 
