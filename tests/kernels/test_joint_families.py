@@ -25,14 +25,14 @@ from joint import (
 from scipy import special, stats
 
 import pedigibbs
+from pedigibbs import gibbs
 from pedigibbs.building import fixed_priors
 from pedigibbs.components.families.binomial import Binomial
 from pedigibbs.components.families.gaussian import Censored
 from pedigibbs.components.families.poisson import Poisson
 from pedigibbs.components.families.threshold import Ordinal
 from pedigibbs.components.families.zeros import ExcessZeros, HurdlePoisson
-from pedigibbs.kernels.gibbs import few_records
-from pedigibbs.kernels.gibbs.planner import Planner
+from pedigibbs.kernels.gibbs.latent_paths import LatentPaths
 
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(
@@ -41,6 +41,7 @@ DATA = RECORDS.assign(
     score=ROWS % 4,
     once=np.where(RECORDS["animal"].duplicated(), np.nan, ROWS % 4),
     eggs=ROWS % 3,
+    brood=np.where(RECORDS["animal"].duplicated(), np.nan, ROWS % 3),
     flock=ROWS * 3 // 2 % 6,
     single=1,
     trials=2 + 2 * (ROWS % 4),
@@ -233,6 +234,13 @@ def binary_process_with_student_t():
     return config, lambda rng: [5 / rng.chisquare(5, (N, 1, 1)), ONES]
 
 
+def with_a_first_variance_of_one(free):
+    """Given the first variance, the regression on it and what that leaves keep their law."""
+    slopes = free[:, 1, 0] / free[:, 0, 0]
+    left = free[:, 1, 1] - slopes * free[:, 1, 0]
+    return np.transpose([[np.ones(N), slopes], [slopes, left + slopes**2]], (2, 0, 1))
+
+
 def learned_spread(beside_a_count=False):
     """Thresholds, a large factor, three terms, and a second trait that covaries in each."""
     effects = {"direct": "animal", "random": ["pen"]}
@@ -249,11 +257,7 @@ def learned_spread(beside_a_count=False):
     }
 
     def draw(rng):
-        # Given the first variance, the regression on it and what that leaves keep their law.
-        free = inverse_wishart(rng, 7, pens)
-        slopes = free[:, 1, 0] / free[:, 0, 0]
-        left = free[:, 1, 1] - slopes * free[:, 1, 0]
-        residual = np.transpose([[np.ones(N), slopes], [slopes, left + slopes**2]], (2, 0, 1))
+        residual = with_a_first_variance_of_one(inverse_wishart(rng, 7, pens))
         terms = (
             inverse_wishart(rng, 7, genetic),
             inverse_wishart(rng, 7, pens),
@@ -288,6 +292,38 @@ def with_zero_part(family):
         return [inverse_wishart(rng, 7, genetic), half_t(rng, 4, [0.5]), residual]
 
     return {"traits": {"eggs": count, "b": {"direct": "animal"}}, "priors": priors}, draw
+
+
+def one_count_each(family):
+    """The count and its zero part covary genetically, and the zero part has a maternal effect."""
+    zero = {"covariates": ["x"], "direct": "animal", "maternal": "dam"}
+    count = {"family": family, "fixed": ["sex"], "direct": "animal", "random": ["pen"]}
+    genetic = np.array([[3, 1, -1], [1, 2, 0], [-1, 0, 2]])
+    priors = {
+        "genetic": WISHART | {"scale": genetic},
+        "random": {"pen": {"df": 4, "scale": 0.5}},
+        "residual": [{"groups": [["brood"]], "df": 12, "scale": 0.7}],
+    }
+
+    def draw(rng):
+        residual = np.concatenate([half_t(rng, 12, [0.7]), ONES], axis=1) * np.eye(2)
+        return [inverse_wishart(rng, 7, genetic), half_t(rng, 4, [0.5]), residual]
+
+    return {"traits": {"brood": count | {"zero": zero}}, "priors": priors}, draw
+
+
+def one_count_each_beside_a_score():
+    """Thresholds and a learned spread move too, and the residuals covary."""
+    traits = {
+        "score": {"family": "ordinal", "fixed": ["flock"], "direct": "animal"},
+        "brood": {"family": "poisson", "exposure": "w", "direct": "animal"},
+    }
+    scale = np.array([[3, 1], [1, 2]])
+    priors = dict.fromkeys(("genetic", "residual"), WISHART | {"scale": scale})
+    return {"traits": traits, "priors": priors}, lambda rng: [
+        inverse_wishart(rng, 7, scale),
+        with_a_first_variance_of_one(inverse_wishart(rng, 7, scale)),
+    ]
 
 
 def in_residual_units(case):
@@ -423,25 +459,19 @@ def test_families_keep_the_joint_distribution(name):
     assert score < 4, statistic
 
 
+PATHS = {
+    "hurdle": one_count_each("hurdle_poisson"),
+    "zero-inflated": one_count_each("zero_inflated_poisson"),
+    "beside a score": one_count_each_beside_a_score(),
+}
+
+
 @pytest.mark.slow
-def test_integrating_out_an_effect_with_few_records_keeps_the_joint_distribution(monkeypatch):
-    """Records repeat and are missing, the prior is in units of σ, and a second trait has leaves."""
-    monkeypatch.setattr(few_records, "_FEWEST_LEVELS_A_RECORD", 1)
-    monkeypatch.setattr(few_records, "FIRST_SPREAD", 0.5)  # Short steps would hide an error.
-    trait = {"family": "binomial", "trials": "single", "direct": "animal", "random": ["pen"]}
-    apart = {"groups": [["sick"], ["b"]], "df": 4, "scale": 1}
-    priors = {"genetic": apart, "random": {"pen": {"df": 4, "scale": 0.5}}, "residual": apart}
-    config = {"traits": {"sick": trait, "b": {"direct": "animal"}}, "priors": priors}
-
-    def draw(rng):
-        pairs = (np.concatenate([half_t(rng, 4, [1]) for _ in "ab"], axis=1) for _ in "GR")
-        genetic, residual = (own * np.eye(2) for own in pairs)
-        return [genetic, half_t(rng, 4, [0.5]), residual]
-
-    model = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE).model
-    move = few_records.plan_few_records(Planner(model, interweave=True, wide=False))
-    assert len(move.loadings) < model.terms[0].size and not move.values.all()
-    score, statistic = worst_departure((config, draw))
+@pytest.mark.parametrize("name", PATHS)
+def test_paths_of_whitened_effects_keep_the_joint_distribution(name):
+    model = pedigibbs.build(PATHS[name][0], records=DATA, pedigree=PEDIGREE).model
+    assert sum(isinstance(own, LatentPaths) for own in gibbs.prepare(model).updates) == 2
+    score, statistic = worst_departure(PATHS[name])
     assert score < 4, statistic
 
 

@@ -187,7 +187,7 @@ def test_auto_falls_back_to_gibbs_when_the_factor_does_not_fit():
     def choice(**sampler):
         return choose_kernel(
             pedigibbs.build(
-                {"traits": {"a": {"direct": "animal"}}, "sampler": sampler},
+                {"traits": {"a": {"direct": "animal", "random": ["animal"]}}, "sampler": sampler},
                 records=records,
                 pedigree=pedigree,
             )

@@ -87,8 +87,7 @@ def move(
     adapting = tuning.moves < adaptation
     momentum_key, uniform_key = jax.random.split(key)
     for_step, for_length, for_test = stored(open_uniform(uniform_key, (3,), position.dtype))
-    jitter = _LONGEST_STEP - (_LONGEST_STEP - _SHORTEST_STEP) * for_step**2
-    step_size = tuning.step_size * jitter * jnp.where(adapting, 1, _CAUTION)
+    step_size = varied_step(tuning, for_step, adapting)
     length = _SHORTEST_PATH + (_LONGEST_PATH - _SHORTEST_PATH) * for_length
     length *= min(1 + len(position) / _COORDINATES_THAT_DOUBLE_A_PATH, 2)
     steps = jnp.ceil(length / step_size).clip(1, _MOST_STEPS)
@@ -112,7 +111,7 @@ def move(
     chance = acceptance_chance(log_ratio)
     learned = slice(len(tuning.mean))
     slope = first.slope[learned] if conditional else None
-    tuning = _adapted(tuning, position[learned], slope, chance, adapting)
+    tuning = adapted(tuning, position[learned], slope, chance, adapting)
     statistics = {
         "acceptance_rate": chance,
         "diverging": ~(log_ratio > -_DIVERGENCE),
@@ -121,9 +120,16 @@ def move(
     return Moved(position, tuning, statistics)
 
 
-def _adapted(
+def varied_step(tuning: Tuning, uniform: Array, adapting: Array) -> Array:
+    """The step size of one path, from a uniform draw."""
+    jitter = _LONGEST_STEP - (_LONGEST_STEP - _SHORTEST_STEP) * uniform**2
+    return tuning.step_size * jitter * jnp.where(adapting, 1, _CAUTION)
+
+
+def adapted(
     tuning: Tuning, position: Array, slope: Array | None, chance: Array, adapting: Array
 ) -> Tuning:
+    """The tuning after a move that had some `chance`. With a `slope`, that gives the variances."""
     weight = adapting * _MEMORY_GAIN / (tuning.moves.astype(position.dtype) + _MEMORY_DELAY)
     gap = position - tuning.mean
     if slope is None:

@@ -1,7 +1,7 @@
 """Immutable pytrees, and the few things done to whole trees on the host."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -25,12 +25,17 @@ def per_record(**options: Any) -> Any:
     return dataclasses.field(metadata={"per_record": True}, **options)
 
 
-def some_records(tree: T, rows: np.ndarray) -> T:
-    """A dataclass with each of its `per_record` fields cut down to some rows."""
+def map_records(function: Callable[[Array], Array], tree: T) -> T:
+    """A dataclass after a function of each array in its `per_record` fields."""
     fields = dataclasses.fields(tree)  # type: ignore[arg-type]
     marked = [field.name for field in fields if "per_record" in field.metadata]
-    cut = {name: jax.tree.map(lambda leaf: leaf[..., rows], getattr(tree, name)) for name in marked}
-    return dataclasses.replace(tree, **cut)  # type: ignore[type-var]
+    changed = {name: jax.tree.map(function, getattr(tree, name)) for name in marked}
+    return dataclasses.replace(tree, **changed)  # type: ignore[type-var]
+
+
+def some_records(tree: T, rows: np.ndarray) -> T:
+    """A dataclass with each of its `per_record` fields cut down to some rows."""
+    return map_records(lambda leaf: leaf[..., rows], tree)
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field, static, per_record))
@@ -70,6 +75,15 @@ def cast(tree: T, dtype: str) -> T:
         return leaf.astype({"f": dtype, "i": "int32"}.get(leaf.dtype.kind, leaf.dtype), copy=False)
 
     return jax.tree.map(convert, tree, is_leaf=lambda part: isinstance(part, AsStored))
+
+
+def in_single_precision(tree: T) -> T:
+    """A tree with its floats in 32 bits, in a kernel."""
+
+    def convert(leaf: Array) -> Array:
+        return leaf.astype(np.float32) if np.result_type(leaf).kind == "f" else leaf
+
+    return jax.tree.map(convert, tree)
 
 
 def shapes_of(tree: Any) -> Shapes:

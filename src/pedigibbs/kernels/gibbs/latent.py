@@ -11,7 +11,6 @@ proposal is one step of Fisher scoring with noise (Gamerman 1997),
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +18,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.scales import Scales, Scaling
+from pedigibbs.kernels.gibbs.latent_trait import LatentTrait, OwnRecords
+from pedigibbs.kernels.gibbs.planner import Planner
+from pedigibbs.kernels.gibbs.scales import Scaling
 from pedigibbs.kernels.kernel import Info
-from pedigibbs.model.family import LatentFamily, Partner
 from pedigibbs.model.model import label
 from pedigibbs.numerics.dense import cholesky, solve_root
 from pedigibbs.numerics.draws import open_uniform, select, standard_normal
@@ -51,81 +51,29 @@ class _Point(NamedTuple):
         return jnp.log(jnp.diagonal(self.root)).sum() - (gap**2).sum() / (1 - alpha**2) / 2
 
 
-def _partner(state: State, plan: Plan, trait: int) -> Partner | None:
-    """The trait's other predictor, if that has latent values."""
-    other = plan.model.partner(trait)
-    if other is None or other not in plan.model.latent_traits:
-        return None
-    values = state.unknowns[label("family", other)].values
-    predictors = values - state.residuals[:, plan.slots.slot[other]]
-    return Partner(plan.model.families[other], predictors, values)
-
-
-class _Trait:
-    """One trait's latent values at any position of its `Scales`.
-
-    Given the other traits' residuals, this one's has the mean `offset` and the deviation `sd`.
-    """
-
-    def __init__(self, state: State, plan: Plan, scaling: Scaling) -> None:
-        trait = scaling.trait
-        slot = plan.slots.slot[trait]
-        family = plan.model.families[trait]
-        assert isinstance(family, LatentFamily)
-        self.family = family
-        if (partner := _partner(state, plan, trait)) is not None:
-            self.family = family.given(partner)
-        self.scales = Scales.of(state, plan, scaling)
-        self.observed = plan.model.observed[trait] > 0
-        self.latent = state.unknowns[label("family", trait)].values
-        self.fitted = self.latent - state.residuals[:, slot]
-
-        row = plan.slots.precisions(state.covariances[-1])[0][slot]
-        precision = jnp.where(row[slot] > 0, row[slot], 1)
-        slopes = -row / precision[None] * ~plan.in_slot(trait).T
-        residuals = state.residuals
-        scale: Array = 1
-        if (scales := plan.scales(state)) is not None:
-            residuals = residuals * scales
-            scale = jnp.where(self.observed, scales[:, min(slot, scales.shape[1] - 1)], 1)
-        self.sd = plan.slots.on_records(stored(precision**-0.5)) / scale
-        self.offset = 0
-        if plan.slots.width > 1:
-            self.offset = stored((plan.slots.on_records(slopes) * residuals).sum(axis=1) / scale)
-
-    def conditional(self, position: Array) -> Any:
-        factor = self.scales.residual_factor(position)
-        mean = self.fitted + self.scales.change(position) + factor * self.offset
-        parameters = self.scales.parameters(position)
-        return self.family.conditional(
-            jnp.where(self.observed, mean, 0), factor * self.sd, parameters
-        )
-
-    def point(self, position: Array, conditional: Any, scores: Array) -> _Point:
-        scales = self.scales
-        found = self.family.likelihood(conditional, scores)
-        rows = [found.by_mean[None] * scales.regressors]
-        if scales.scaling.residual:
-            place = scales.scaling.predictors
-            by_offset = found.by_mean * self.offset / scales.position[place]
-            rows.append((by_offset + found.by_log_sd / position[place])[None])
-        if found.by_parameters is not None:
-            rows.append(found.by_parameters)
-        slopes = stored(jnp.where(self.observed[None], jnp.concatenate(rows), 0))
-        log_prior, prior_slope, prior_curvature = scales.prior_around(position)
-        # A matrix this flat is multiplied faster one vector at a time.
-        *information, gradient = (slopes @ row for row in (*slopes, jnp.ones_like(slopes[0])))
-        root = cholesky(jnp.stack(information) + jnp.diag(prior_curvature + _RIDGE))
-        of_records = jnp.where(self.observed, found.log_density, 0).astype(position.dtype)
-        pull = solve_root(root, gradient + prior_slope)
-        return _Point(position, of_records, log_prior, root, pull)
+def _point(trait: LatentTrait, position: Array, conditional: Any, scores: Array) -> _Point:
+    found = trait.family.likelihood(conditional, scores)
+    slopes = stored(trait.slopes(position, found, trait.regressors))
+    log_prior, prior_slope, prior_curvature = trait.scales.prior_around(position)
+    # A matrix this flat is multiplied faster one vector at a time.
+    *information, gradient = (slopes @ row for row in (*slopes, jnp.ones_like(slopes[0])))
+    root = cholesky(jnp.stack(information) + jnp.diag(prior_curvature + _RIDGE))
+    of_records = jnp.where(trait.observed, found.log_density, 0).astype(position.dtype)
+    pull = solve_root(root, gradient + prior_slope)
+    return _Point(position, of_records, log_prior, root, pull)
 
 
 @pytree
 class LatentValues(Update):
-    """For the trait of a `scaling`."""
+    """For the trait of a `scaling`, on its `records`."""
 
     scaling: Scaling
+    records: OwnRecords
+
+    @staticmethod
+    def of(planner: Planner, scaling: Scaling) -> "LatentValues":
+        """For a model without padding."""
+        return LatentValues(scaling, OwnRecords.of(planner.observed[scaling.trait]))
 
     @property
     def name(self) -> str:
@@ -136,7 +84,7 @@ class LatentValues(Update):
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         move_key, redraw_key = jax.random.split(key)
-        trait = _Trait(state, plan, self.scaling)
+        trait = LatentTrait(state, plan, self.scaling, self.records)
         position = trait.scales.position
         conditional = trait.conditional(position)
         scores = stored(trait.family.scores(conditional, trait.latent))
@@ -147,11 +95,11 @@ class LatentValues(Update):
             uniform = stored(open_uniform(move_key, (len(position) + 2,), position.dtype))
             widest = angle if plan.relaxed else jnp.minimum(angle, np.pi / 2)
             alpha = jnp.cos(widest * jnp.minimum(0.05 + uniform[0] / _SHORT_SHARE, 1))
-            here = trait.point(position, conditional, scores)
+            here = _point(trait, position, conditional, scores)
             step = (1 - alpha) * here.pull + jnp.sqrt(1 - alpha**2) * standard_normal(uniform[2:])
             proposed = stored(position + solve_root(here.root, step, transposed=True))
             proposed_conditional = trait.conditional(proposed)
-            there = trait.point(proposed, proposed_conditional, scores)
+            there = _point(trait, proposed, proposed_conditional, scores)
 
             log_ratio = (there.of_records - here.of_records).sum() + there.of_prior - here.of_prior
             log_ratio += there.log_proposal(position, alpha) - here.log_proposal(proposed, alpha)
@@ -163,11 +111,7 @@ class LatentValues(Update):
             angle = adapted_step(angle, chance, _TARGET_ACCEPTANCE, state.rounds, adapting)
 
         drawn = trait.family.redraw(redraw_key, conditional, scores, plan.relaxed)
-        latent = stored(jnp.where(trait.observed, drawn, 0))
-        own = latent - trait.fitted - trait.scales.change(position)
-        changed = plan.in_slot(self.scaling.trait) & trait.observed[:, None]
-        residuals = jnp.where(changed, own[:, None], state.residuals)
-        state = replace(trait.scales.moved(position, latent), residuals=residuals)
+        state = trait.moved(position, drawn)
         state = state.with_tuning(self.name, jnp.minimum(angle, _WIDEST_ANGLE))
-        statistics = {f"acceptance_rate_{self.scaling.trait}": accepted.astype(latent.dtype)}
+        statistics = {f"acceptance_rate_{self.scaling.trait}": accepted.astype(angle.dtype)}
         return stored(state), Info(statistics=statistics)

@@ -9,10 +9,10 @@ from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.covariances import Covariances, plan_relationships
 from pedigibbs.kernels.gibbs.effects import AllEffects
 from pedigibbs.kernels.gibbs.exchanges import plan_exchanges
-from pedigibbs.kernels.gibbs.few_records import plan_few_records
 from pedigibbs.kernels.gibbs.fields import plan_fields
 from pedigibbs.kernels.gibbs.fixed_priors import Spreads
 from pedigibbs.kernels.gibbs.latent import LatentValues
+from pedigibbs.kernels.gibbs.latent_paths import plan_latent_paths
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.progeny import WithoutProgeny
 from pedigibbs.kernels.gibbs.recentre import plan_recentring
@@ -33,14 +33,15 @@ def list_updates(planner: Planner) -> list[Update]:
     """The updates of a round, in order. The classic sampler lacks those that interweave."""
     model = planner.model
     scalings = [Scaling.of(planner, trait) for trait in model.latent_traits]
-    updates: list[Update] = [LatentValues(scaling) for scaling in scalings]
+    paths = plan_latent_paths(planner, scalings)
+    updates: list[Update] = [*(paths or (LatentValues.of(planner, own) for own in scalings))]
     if planner.interweave:
         updates += filter(None, (Stretch.of(planner, scaling) for scaling in scalings))
         updates += plan_fields(planner)
         updates += plan_recentring(planner)
         updates += plan_exchanges(planner)
         updates += plan_structures(planner)
-        updates += _plan_variances(planner, scalings)
+        updates += plan_rescaling(planner, {pair for own in scalings for pair in own.effects})
     if planner.progeny_variance:
         updates.append(WithoutProgeny.of(planner, updates.pop()))
     updates.append(AllEffects.of(planner))
@@ -50,20 +51,6 @@ def list_updates(planner: Planner) -> list[Update]:
     updates += plan_relationships(planner)
     updates.append(Covariances.of(planner))
     return updates
-
-
-def _plan_variances(planner: Planner, scalings: list[Scaling]) -> list[Update]:
-    """The moves of the terms' variances that follow those of the latent values.
-
-    With few records the latent values' step is short, so that trait's effects are rescaled too.
-    """
-    few = plan_few_records(planner)
-    moved = {
-        pair for own in scalings for pair in own.effects if not (few and few.trait == own.trait)
-    }
-    if few is None:
-        return plan_rescaling(planner, moved)
-    return [*plan_rescaling(planner, moved | {(few.term, few.row)}), few]
 
 
 def prepare(

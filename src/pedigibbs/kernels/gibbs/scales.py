@@ -78,6 +78,10 @@ class Scaling:
         """The number of coordinates in which the predictor is linear. The residual's comes next."""
         return self.first_deviation + len(self.effects)
 
+    def place_of(self, term: int, row: int) -> int:
+        """The position of one effect's standard deviation."""
+        return self.first_deviation + self.effects.index((term, row))
+
 
 @dataclass(frozen=True)
 class Scales:
@@ -148,13 +152,6 @@ class Scales:
     def parameters(self, position: Array) -> Array:
         """The family's own, at a position."""
         return position[self.scaling.predictors + self.scaling.residual :]
-
-    def change(self, position: Array) -> Array:
-        """The change in each record's predictor on going to a position."""
-        if position is self.position:
-            return 0
-        steps = position - self.position
-        return sum(steps[at] * row for at, row in enumerate(self.regressors))
 
     def _factors(self, position: Array) -> dict[int, Array]:
         """For each packed matrix that changes, the factor on each row."""
