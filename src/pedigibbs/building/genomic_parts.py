@@ -13,10 +13,10 @@ from pedigibbs.components.relationships import Additive, MarkerSpace
 from pedigibbs.config import Config, Genomic
 from pedigibbs.errors import SettingError, counted
 from pedigibbs.genotypes.genotypes import Genotypes
+from pedigibbs.genotypes.imputation import Imputation
 from pedigibbs.genotypes.lower_rank import make_up
 from pedigibbs.genotypes.principal_components import MarkerRows, basis_size, principal_components
 from pedigibbs.messages import Note
-from pedigibbs.numerics.sparse_lu import SymmetricFactor
 from pedigibbs.pedigrees.pedigree import Pedigree
 
 _AUTO_SHARE = 0.99
@@ -53,29 +53,6 @@ class FromComponents(Markers):
         return None if self.beside_markers is None else values @ self.beside_markers.T
 
 
-class _Imputation:
-    """J, which gives the ungenotyped animals −(Aⁿⁿ)⁻¹Aⁿᵍ times the rows of the genotyped."""
-
-    def __init__(self, pedigree: Pedigree, genotyped: np.ndarray) -> None:
-        self.size = len(pedigree)
-        self.genotyped = genotyped
-        self.others = np.setdiff1d(np.arange(self.size), genotyped)
-        rows = pedigree.inverse_relationship()[self.others]
-        self.across = -rows[:, genotyped]
-        self.factor = SymmetricFactor(rows[:, self.others]) if self.across.nnz else None
-
-    def fill(self, columns: np.ndarray) -> np.ndarray:
-        filled = np.zeros((self.size, columns.shape[1]), columns.dtype)
-        filled[self.genotyped] = columns
-        if self.factor:
-            filled[self.others] = self.factor.solve(self.across @ columns.astype(float))
-        return filled
-
-    def gather(self, columns: np.ndarray) -> np.ndarray:
-        own = columns[self.genotyped]
-        return own + self.across.T @ self.factor.solve(columns[self.others]) if self.factor else own
-
-
 def in_marker_space(
     config: Config, records: Records, genotypes: Genotypes, pedigree: Pedigree, notes: list[str]
 ) -> Related:
@@ -92,11 +69,10 @@ def in_marker_space(
     if single_step:
         weight, base = tuned(settings, _pedigree_means(pedigree, genotyped), (diagonal, 0.0))
         error_variance = 1 - settings.blend
-    imputation = _Imputation(pedigree, genotyped)
+    imputation = Imputation(pedigree, genotyped)
     counts = _record_counts(config, records, pedigree)
     scale = float(np.sqrt(weight / genotypes.divisor))
-    informing = imputation.gather(counts[:, None])[:, 0]
-    rows = MarkerRows(genotypes, scale, np.sqrt(base), imputation.fill, counts, informing)
+    rows = MarkerRows(genotypes, scale, np.sqrt(base), imputation, counts)
     found = principal_components(rows, most, share, dtype)
 
     polygenic, variances = _polygenic(pedigree, max(settings.blend, _LEAST_VARIANCE))
@@ -167,7 +143,7 @@ def _wanted(
 def _bytes(shape: tuple[int, int], animals: int, most: int, dtype: np.dtype) -> float:
     """The most that is held at once, while the components are found or while chains run."""
     size = basis_size(shape, most)
-    beside_scores = max(3 * size**2, shape[0] * size, animals * most) + size**2
+    beside_scores = max(3 * size**2, shape[0] * size) + size**2
     finding = animals * size + beside_scores
     running = (2 * animals + shape[1]) * most
     return _OVERHEAD_BYTES + dtype.itemsize * max(finding, running)

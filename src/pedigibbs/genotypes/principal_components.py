@@ -10,8 +10,9 @@ all of it, or the span of the rows of ST. S is the identity, unless both animals
 many. Each of its rows then sums a few animals with random signs (Clarkson and Woodruff 2013).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +20,7 @@ import scipy.sparse as sp
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from pedigibbs.genotypes.genotypes import Genotypes
+from pedigibbs.genotypes.imputation import Imputation
 from pedigibbs.machine.display import showing_progress
 
 MOST_IN_A_WHOLE_BASIS = 12_000
@@ -37,17 +39,15 @@ class MarkerRows:
     """T = [`scale` Z, `constant`], and what goes with it.
 
     Attributes:
-        fill: J, from columns on the genotyped animals to columns on all animals.
+        imputation: J.
         counts: N.
-        informing: J′N1, about the records that tell of each genotyped animal.
     """
 
     genotypes: Genotypes
     scale: float
     constant: float
-    fill: Callable[[np.ndarray], np.ndarray]
+    imputation: Imputation
     counts: np.ndarray
-    informing: np.ndarray
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -60,6 +60,15 @@ class MarkerRows:
             centred *= self.scale
             yield part, centred
         yield slice(-1, None), np.full((self.shape[0], 1), self.constant, dtype)
+
+    def filled(self, columns: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
+        """J times some columns."""
+        out = np.empty((len(self.counts), columns.shape[1]), columns.dtype, order)
+        for some in _in_batches(
+            columns.shape[1], _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"
+        ):
+            self.imputation.fill(columns[:, some], out[:, some])
+        return out
 
 
 @dataclass(frozen=True)
@@ -103,7 +112,8 @@ def principal_components(
     rank = min(most, len(kept), 1 + int(np.searchsorted(kept, share)) if share else len(kept))
 
     rotation = np.ascontiguousarray(rotation[:, :rank])
-    scores = _rotated(scores, rotation)
+    scores = _rotated(scores, rows.imputation.genotyped, rotation)
+    scores = rows.filled(scores.T, "F").T  # That is quicker than rotating every animal's row.
     axes = sketch.on_markers(rows, rotation) if sketch else rotation
     spectrum = np.where(variances > _ROUNDING * variances[0], variances, 0)[:rank]
     along = scores @ (rows.counts[:, None] * outside).astype(dtype)
@@ -140,14 +150,14 @@ class _Sketch:
         for part, block in rows.blocks(scores.dtype):
             probed += block @ probes[part]
         inside = scipy.linalg.solve_triangular(self.root, self.sums @ probed, lower=True)
-        return rows.fill(probed) - scores @ inside
+        return rows.filled(probed) - scores @ inside
 
 
 def _in_all_markers(rows: MarkerRows, dtype: np.dtype) -> np.ndarray:
     """JT."""
     scores = np.empty((len(rows.counts), rows.shape[1]), dtype)
     for part, block in rows.blocks(dtype):
-        scores[:, part] = rows.fill(block)
+        rows.imputation.fill(block, scores[:, part])
     return scores
 
 
@@ -165,7 +175,7 @@ def _sums(informing: np.ndarray, size: int, dtype: np.dtype) -> sp.csr_array:
 
 def _in_a_sketch(rows: MarkerRows, size: int, dtype: np.dtype) -> tuple[_Sketch, np.ndarray]:
     """One of at most `size` rows, and JTQ. A row that others make up is left out."""
-    sums = _sums(rows.informing, size, dtype)
+    sums = _sums(rows.imputation.gather(rows.counts), size, dtype)
     products = np.zeros((rows.shape[0], size), dtype, "F")
     add_product, solve = get_blas_funcs(["gemm", "trsm"], [products])
     for _, block in rows.blocks(dtype):
@@ -177,11 +187,7 @@ def _in_a_sketch(rows: MarkerRows, size: int, dtype: np.dtype) -> tuple[_Sketch,
     sketch = _Sketch(sums[independent], np.asfortranarray(root[:rank, :rank]))
     products = products.T[independent].T  # This keeps the order in memory that BLAS needs.
     genotyped = solve(1, sketch.root, products, side=1, lower=True, trans_a=1, overwrite_b=True)
-
-    scores = np.empty((len(rows.counts), rank), dtype)
-    for some in _in_batches(rank, _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"):
-        scores[:, some] = rows.fill(genotyped[:, some])
-    return sketch, scores
+    return sketch, rows.filled(genotyped)
 
 
 def _in_batches(size: int, step: int, stage: str) -> Iterator[slice]:
@@ -209,9 +215,9 @@ def _eigenvectors(scores: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, n
     return values[::-1].clip(0).astype(float), vectors[:, ::-1]
 
 
-def _rotated(scores: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """`scores` times the rotation, transposed."""
-    rotated = np.empty((rotation.shape[1], len(scores)), scores.dtype)
-    for some in _in_batches(len(scores), _ROWS_AT_ONCE, "Rotating components"):
-        rotated[:, some] = rotation.T @ scores[some].T
+def _rotated(scores: np.ndarray, animals: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """Some animals' rows of the `scores` times the rotation, transposed."""
+    rotated = np.empty((rotation.shape[1], len(animals)), scores.dtype)
+    for some in _in_batches(len(animals), _ROWS_AT_ONCE, "Rotating components"):
+        rotated[:, some] = rotation.T @ scores[animals[some]].T
     return rotated

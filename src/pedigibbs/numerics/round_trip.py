@@ -18,7 +18,7 @@ from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import mix
 from pedigibbs.numerics.trees import Array
 
-_ROWS_AT_ONCE = 16
+_ROWS_AT_ONCE = 8
 _FEWEST_VALUES_IN_PIECES = 1_000_000
 """A smaller matrix stays in the cache as a whole."""
 
@@ -47,19 +47,16 @@ def round_trip(
 
         rows = stored(piece(matrix, 0))
         own = piece(offsets, 1) + mix(piece(gains, 2), _onto_rows(rows, values))
-        total += _from_rows(rows, (own * is_new).astype(matrix.dtype))
+        weights = stored((own * is_new).astype(matrix.dtype))
+        total += sum(weights[:, at, None] * rows[at][None] for at in range(_ROWS_AT_ONCE))
         return lax.dynamic_update_slice_in_dim(components, own, first, 1), total
 
     pieces = math.ceil(len(matrix) / _ROWS_AT_ONCE)
-    return lax.fori_loop(0, pieces, add_piece, (offsets, jnp.zeros(values.shape, dtype)))
+    components, total = lax.fori_loop(0, pieces, add_piece, (offsets, jnp.zeros_like(values)))
+    return components, total.astype(dtype)
 
 
 # XLA multiplies a flat matrix by a few vectors twice as fast one at a time as together.
 @sequential_vmap
 def _onto_rows(rows: Array, vectors: Array) -> Array:
     return lax.map(lambda vector: rows @ vector, vectors)
-
-
-@sequential_vmap
-def _from_rows(rows: Array, vectors: Array) -> Array:
-    return lax.map(lambda vector: vector @ rows, vectors)

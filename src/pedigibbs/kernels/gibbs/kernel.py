@@ -15,6 +15,8 @@ from pedigibbs.solvers.equations import Equations
 
 _ROUNDS_FOR_ONE_EFFECT = 10
 _ROUNDS_FOR_SEVERAL = 25
+_WARMUP_OF_DEAR_ROUNDS = 100
+"""It grows like any other, if the chains have not left their starts by then."""
 
 
 class Gibbs(Kernel):
@@ -34,7 +36,7 @@ class Gibbs(Kernel):
         return Cost(_compile_seconds(model) + sampling)
 
     def prepare(self, model: Model, options: Options, groundwork: Any = None) -> Plan:
-        adaptation = round.WARMUP if options.warmup is None else options.warmup
+        adaptation = _shortest_warmup(model) if options.warmup is None else options.warmup
         return round.prepare(
             model,
             options.interweave,
@@ -44,7 +46,7 @@ class Gibbs(Kernel):
         )
 
     def first_warmup(self, plan: Plan) -> int:
-        return round.WARMUP
+        return _shortest_warmup(plan.model)
 
     def gains_by_vmap(self, model: Model) -> bool:
         plain = (own.distribution.normal and not own.relationship.has_parts for own in model.terms)
@@ -75,6 +77,10 @@ class Gibbs(Kernel):
 
     def describe(self, proposal: str | None) -> str:
         return "Gibbs sampling"
+
+
+def _shortest_warmup(model: Model) -> int:
+    return _WARMUP_OF_DEAR_ROUNDS if model.has_a_large_matrix else round.WARMUP
 
 
 def _compile_seconds(model: Model) -> float:
