@@ -22,8 +22,8 @@ def near_duplicates(genotypes: Genotypes, correlation: float) -> list[str]:
     exact = rough[later]
     if len(later) and not genotypes.are_few:
         products = np.zeros(len(later))
-        for part, dosages in genotypes.dosages(np.append(later, earlier)):
-            first, second = np.split(np.nan_to_num(dosages - 2 * genotypes.frequencies[part]), 2)
+        for _, centred in genotypes.blocks(animals=np.append(later, earlier)):
+            first, second = np.split(centred, 2)
             products += np.einsum("am,am->a", first, second)
         exact = products / genotypes.divisor / scales[later] / scales[earlier]
     pairs = zip(ids[later], ids[earlier], np.minimum(exact, 1), strict=True)

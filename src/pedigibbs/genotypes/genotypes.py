@@ -75,12 +75,15 @@ class Genotypes:
             dosages[:, self.columns[part] < 0] = np.nan
             yield part, dosages
 
-    def blocks(self, dtype: Any = float) -> Iterator[tuple[slice, np.ndarray]]:
+    def blocks(
+        self, dtype: Any = float, animals: np.ndarray | slice = slice(None)
+    ) -> Iterator[tuple[slice, np.ndarray]]:
         """Each slice of the markers with its Z, (animals, slice): dosages less 2p, or 0."""
-        for part, dosages in self.dosages(slice(None)):
-            centred = np.asfortranarray(dosages, dtype)
-            centred -= 2 * self.frequencies[part]
-            np.copyto(centred, 0, where=np.isnan(centred))
+        means = (2 * self.frequencies).astype(dtype)
+        for part, dosages in self.dosages(animals):
+            centred = np.subtract(dosages, means[part], dtype=dtype, order="F")
+            if (missing := np.isnan(dosages)).any():
+                np.copyto(centred, 0, where=missing)
             yield part, centred
 
     @property

@@ -25,11 +25,10 @@ def window_shares(
     step = 1 + len(genotypes.ids) * len(described) * len(effects) // _MOST_VALUES
     animals = np.arange(0, len(genotypes.ids), step)
     values = np.zeros((len(effects), len(described), len(animals)))
-    for part, dosages in genotypes.dosages(animals):
-        centred = np.nan_to_num(dosages - 2 * genotypes.frequencies[part].astype(dosages.dtype)).T
-        for own, row in zip(values, effects[:, part], strict=True):
+    for part, centred in genotypes.blocks(np.float32, animals):
+        for own, row in zip(values, effects[:, part].astype(np.float32), strict=True):
             places = window[part], np.arange(len(row))
-            own += sp.csr_array((row, places), (len(described), len(row))) @ centred
+            own += sp.csr_array((row, places), (len(described), len(row))) @ centred.T
     frames = []
     for (trait, role), own in zip(labels, values, strict=True):
         shares = own.var(axis=1) / (own.sum(axis=0).var() or np.inf)
