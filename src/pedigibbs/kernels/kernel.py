@@ -115,6 +115,7 @@ class Kernel(ABC):
     Attributes:
         rounds_per_draw: The fewest rounds that an effective draw is likely to take.
         harmless_divergences: The share of diverging draws that needs no warning.
+        gains_by_optimising: Whether its loops run faster on a CPU for being compiled with care.
         needs: What it does with a model, which a component may refuse.
         conflicts: What it cannot go with.
         step: `step(key, state, plan, choose)` gives one chain's next state and an `Info`.
@@ -126,6 +127,7 @@ class Kernel(ABC):
     name: ClassVar[str]
     rounds_per_draw: ClassVar[float]
     harmless_divergences: ClassVar[float] = 0
+    gains_by_optimising: ClassVar[bool] = True
     needs: ClassVar[tuple[Feature, ...]] = ()
     conflicts: ClassVar[tuple[Feature, ...]] = ()
     step: Callable[..., tuple[Any, Info]]

@@ -28,6 +28,7 @@ _BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
 }
 _MOST_KEPT = 48
 _cache: dict[Hashable, Future[Any]] = {}
+_being_traced: set[threading.Event] = set()
 _lock = threading.Lock()
 
 
@@ -71,7 +72,7 @@ def compile_soon(
     bits if any of them does.
 
     Args:
-        brief: Whether it will run for less time than it takes to compile. It is then not optimised.
+        brief: Whether to compile quickly, because optimising would take longer than it saves.
     """
     leaves, structure = jax.tree.flatten(arguments)
     in_64_bits = any(leaf.dtype == "float64" for leaf in leaves)
@@ -82,9 +83,11 @@ def compile_soon(
     placed = next(filter(None, shardings), None)
     device = next(iter(placed.device_set)) if placed else host_device()
     key = function, options, structure, shapes, shardings
+    traced = threading.Event()
 
     def compile() -> jax.stages.Compiled:
         lowered = jax.jit(function, static_argnums=range(len(options))).lower(*options, *arguments)
+        traced.set()
         if device.platform != "cpu":
             return lowered.compile()
         return _compile(lowered, _BRIEF_OPTIONS if brief else _CPU_OPTIONS)
@@ -105,8 +108,19 @@ def compile_soon(
                 del _cache[next(iter(_cache))]
             pool = ThreadPoolExecutor(1)
             _cache[key] = pool.submit(build)
+            _cache[key].add_done_callback(lambda _: traced.set())
+            _being_traced.add(traced)
             pool.shutdown(wait=False)
         return _cache[key]
+
+
+def wait_for_tracing() -> None:
+    """Until only XLA has work left to compile. Other Python code would hold up the tracing."""
+    with _lock:
+        started = list(_being_traced)
+        _being_traced.clear()
+    for traced in started:
+        traced.wait()
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

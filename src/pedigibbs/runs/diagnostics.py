@@ -19,7 +19,8 @@ from pedigibbs.machine.compiling import cores
 RHAT_LIMIT = 1.01
 LEAST_DRAWS = 8
 """Shorter chains tell nothing of their autocorrelation. Each then counts as one effective draw."""
-_MOST_STACKED_DRAWS = 100_000
+_MOST_STACKED_DRAWS = 40_000
+"""Of the parameters that are judged together. So few stay in a core's cache."""
 _ROUNDING = 1e-14
 _TAILS = (0.05, 0.95)
 

@@ -78,11 +78,12 @@ class Dispatcher:
         """Start compiling for an engine's plan as it is, on each device. This precedes `run`."""
         program = self._programs[engine] = engine.program()
         devices = set(self._workers.devices)
+        brief = not engine.kernel.gains_by_optimising
         for device in devices:
             if (program, device) not in self._compiled:
                 function, like = loop_arguments(engine, device, self.width)
                 self._compiled[program, device] = compile_soon(
-                    function, *like, options=(engine.loop,)
+                    function, *like, options=(engine.loop,), brief=brief
                 )
         return [self._compiled[program, device] for device in devices]
 

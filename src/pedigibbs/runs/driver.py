@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from pedigibbs.errors import RunError, Stopped
-from pedigibbs.machine.compiling import single_threaded_lapack
+from pedigibbs.machine.compiling import single_threaded_lapack, wait_for_tracing
 from pedigibbs.machine.display import Outlook, Show, show_nothing
 from pedigibbs.numerics.trees import cast, from_named_leaves, named_leaves
 from pedigibbs.runs.checkpoints import fit_to_engine
@@ -32,7 +32,13 @@ _CHUNK_SECONDS = 1.0
 _MOST_CHUNK_GROWTH = 8
 _RUNNING_PER_SAVING = 10
 _NEEDED_LATER = ("xarray",)
-_NEEDED_BY_REPORT = ("matplotlib.figure", "jinja2", "h5netcdf", "arviz_stats.base")
+_NEEDED_BY_REPORT = (
+    "matplotlib.figure",
+    "matplotlib.backends.backend_svg",
+    "jinja2",
+    "h5netcdf",
+    "arviz_stats.base",
+)
 """These imports take over a second in all, and can be done while XLA compiles."""
 
 
@@ -245,6 +251,7 @@ def _get_ready(fits: Sequence[Fit], dispatcher: Dispatcher, hooks: Hooks) -> Non
             (_restore if fit.progress.states else _start)(fit, compile_for)
     whole = [fit for fit in fits if fit.engine.effects]
     reports = any(fit.save and fit.engine.problem.config.output.report for fit in whole)
+    wait_for_tracing()
     for module in _NEEDED_LATER * bool(whole) + _NEEDED_BY_REPORT * reports:
         if not all(future.done() for future in compiling):
             importlib.import_module(module)

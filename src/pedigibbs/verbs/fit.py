@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -179,8 +180,11 @@ def _finish(
 
 def _store(run: Run, folder: Path) -> None:
     """`run.json` comes last, so a folder that says it is finished is."""
-    store_draws(run, folder)
-    store_summaries(run, folder)
+    with ThreadPoolExecutor(1) as meanwhile:
+        if run.config.output.report:
+            meanwhile.submit(lambda: run.densities)  # The run keeps them. Any error comes again.
+        store_draws(run, folder)
+        store_summaries(run, folder)
     if run.config.output.report:
         began = time.perf_counter()
         _store_report(run, folder)

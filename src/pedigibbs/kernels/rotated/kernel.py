@@ -20,6 +20,8 @@ class Rotated(Kernel):
     rounds_per_draw = 1.5
     harmless_divergences = 0.02
     """Where a variance nears zero a few paths diverge, and `rescaling.py` moves in their stead."""
+    gains_by_optimising = False
+    """Its time goes to dense products, which are library calls."""
     needs = (Feature.INTEGRATION, Feature.FACTORING)
     conflicts = (
         Feature.SINGLE_PRECISION,
