@@ -19,6 +19,7 @@ import numpy as np
 from jax import lax
 
 from pedigibbs.kernels.gibbs.contract import Plan, State
+from pedigibbs.kernels.gibbs.faint_rows import Rows
 from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
 from pedigibbs.kernels.gibbs.groups import deviations
 from pedigibbs.model.blocks import Packed
@@ -45,6 +46,8 @@ _SHORT_SHARE = 0.05
 _PLAIN_SHARE = 0.15
 """This share is proposed from the regression alone. The slope of a prior with a spike at zero
 would otherwise keep a chain from going in or out of that."""
+_FAINT_SHARE = 0.15
+"""This share goes to the proposal of `faint_rows.py`, if any row is faint."""
 
 
 class Entry(NamedTuple):
@@ -140,25 +143,14 @@ def move_roots(
 
     `further` is a log density of the covariances, in place of that of the fixed effects' priors.
     """
-    position = regression.position()
-    identity = np.eye(len(position), dtype=position.dtype)
-    _, whitener = root_and_inverse(regression.information + _RIDGE * identity)
-    centre = product(whitener, regression.gradient - _RIDGE * position)
-    log_prior = _log_prior(
-        state, plan.model, regression, further or weight_of_covariances(plan.model, state)
-    )
+    further = further or weight_of_covariances(plan.model, state)
+    target = _Target(regression, _log_prior(state, plan.model, regression, further))
+    position = target.position
 
-    def log_weight(whitened: Array) -> tuple[Array, Array, Array]:
-        """What the rotation leaves out of the log density, its slope, and the step."""
-        step = product(whitened + centre, whitener)
-        value, slope = jax.value_and_grad(log_prior)(step)
-        reached = position + step
-        slope = product(whitener, jnp.nan_to_num(slope) + _RIDGE * reached)
-        return value + _RIDGE * product(reached, reached) / 2, slope, step
-
-    momentum_key, uniform_key = jax.random.split(key)
+    momentum_key, uniform_key, faint_key = jax.random.split(key, 3)
     for_kind, for_test = stored(open_uniform(uniform_key, (2,), position.dtype))
     is_plain = for_kind > 1 - _PLAIN_SHARE
+    adapting = (state.rounds < plan.adaptation) & ~is_plain
     longest = state.tuning[name]
     steps = jnp.ceil(WHOLE_ANGLE / longest).clip(1, _MOST_STEPS)
     angle = jnp.minimum(WHOLE_ANGLE / steps, longest) * jnp.minimum(for_kind / _SHORT_SHARE, 1)
@@ -166,15 +158,21 @@ def move_roots(
     # A kick of tan(angle / 2) on each side of a rotation has no error where the weight is
     # log-linear.
     path = _Path(angle, jnp.tan(angle / 2), steps.astype(jnp.int32))
-    path = select(is_plain, _Path(np.pi / 2, 0, 1), path)
-    step, log_ratio = _follow(log_weight, -centre, momentum, path)
+    path = select(is_plain, _TO_THE_MOMENTUM, path)
+
+    row_of = [(entry.term, entry.row) for entry in regression.entries]
+    if rows := Rows.of(row_of, target.information):
+        for_faint = ~is_plain & (for_kind > 1 - _PLAIN_SHARE - _FAINT_SHARE)
+        adapting &= ~for_faint
+        step, log_ratio = target.follow_or_resize(faint_key, rows, for_faint, momentum, path)
+    else:
+        step, log_ratio = target.follow(momentum, path)
 
     accepted = passes(for_test, log_ratio)
     step = jnp.where(accepted, step, 0)
     covariances = select(
         accepted, regression.covariances(state.covariances, step), state.covariances
     )
-    adapting = (state.rounds < plan.adaptation) & ~is_plain
     chance = acceptance_chance(log_ratio)
     longest = adapted_step(longest, chance, _TARGET_ACCEPTANCE, state.rounds, adapting)
     state = replace(state, covariances=covariances)
@@ -217,27 +215,65 @@ class _Path(NamedTuple):
     steps: Array
 
 
-def _follow(
-    log_weight: Callable[[Array], tuple[Array, Array, Array]],
-    whitened: Array,
-    momentum: Array,
-    path: _Path,
-) -> tuple[Array, Array]:
-    """The step at the end of a path, and the log of its Metropolis ratio."""
-    angle, kick, steps = path
+_TO_THE_MOMENTUM = _Path(np.pi / 2, 0, 1)
+"""A quarter turn, which ends where the momentum points."""
 
-    # The first turn rotates by nothing, and finds the energy at the start.
-    def advance(turn: Array, point: _Point) -> _Point:
-        cosine = jnp.where(turn > 0, jnp.cos(angle), 1)
-        sine = jnp.where(turn > 0, jnp.sin(angle), 0)
-        whitened = cosine * point.whitened + sine * point.momentum
-        momentum = cosine * point.momentum - sine * point.whitened
-        value, slope, step = log_weight(whitened)
-        momentum += jnp.where(turn > 0, kick, 0) * slope
-        energy = (product(whitened, whitened) + product(momentum, momentum)) / 2 - value
-        first_energy = jnp.where(turn > 0, point.first_energy, energy)
-        return _Point(whitened, momentum + kick * slope, step, first_energy, energy)
 
-    start = _Point(whitened, momentum, 0 * whitened, 0 * angle, 0 * angle)
-    end = lax.fori_loop(jnp.int32(0), steps + 1, advance, start)
-    return end.step, end.first_energy - end.energy
+class _Target:
+    """The density of a step s, in the coordinates w that make the regression standard normal.
+
+    With H = RR′, s = (w + centre) R⁻¹. So the chain is now at w = −centre.
+    """
+
+    def __init__(self, regression: Regression, log_prior: Callable[[Array], Array]) -> None:
+        self.log_prior = log_prior
+        self.position = regression.position()
+        identity = np.eye(len(self.position), dtype=self.position.dtype)
+        self.information = regression.information + _RIDGE * identity
+        self.root, self.whitener = root_and_inverse(self.information)
+        self.centre = product(self.whitener, regression.gradient - _RIDGE * self.position)
+
+    def log_weight(self, whitened: Array) -> tuple[Array, Array, Array]:
+        """What the rotation leaves out of the log density, its slope, and the step."""
+        step = product(whitened + self.centre, self.whitener)
+        value, slope = jax.value_and_grad(self.log_prior)(step)
+        reached = self.position + step
+        slope = product(self.whitener, jnp.nan_to_num(slope) + _RIDGE * reached)
+        return value + _RIDGE * product(reached, reached) / 2, slope, step
+
+    def follow(self, momentum: Array, path: _Path) -> tuple[Array, Array]:
+        """The step at the end of a path, and the log of its Metropolis ratio."""
+        angle, kick, steps = path
+
+        # The first turn rotates by nothing, and finds the energy at the start.
+        def advance(turn: Array, point: _Point) -> _Point:
+            cosine = jnp.where(turn > 0, jnp.cos(angle), 1)
+            sine = jnp.where(turn > 0, jnp.sin(angle), 0)
+            whitened = cosine * point.whitened + sine * point.momentum
+            momentum = cosine * point.momentum - sine * point.whitened
+            value, slope, step = self.log_weight(whitened)
+            momentum += jnp.where(turn > 0, kick, 0) * slope
+            energy = (product(whitened, whitened) + product(momentum, momentum)) / 2 - value
+            first_energy = jnp.where(turn > 0, point.first_energy, energy)
+            return _Point(whitened, momentum + kick * slope, step, first_energy, energy)
+
+        start = _Point(-self.centre, momentum, 0 * self.centre, 0 * angle, 0 * angle)
+        end = lax.fori_loop(jnp.int32(0), steps + 1, advance, start)
+        return end.step, end.first_energy - end.energy
+
+    def follow_or_resize(
+        self, key: Array, rows: Rows, for_faint: Array, momentum: Array, path: _Path
+    ) -> tuple[Array, Array]:
+        """The same, but a move that is `for_faint` rows offers them new lengths, if there are any.
+
+        A quarter turn takes the chain to that offer, so that the prior is compiled only once.
+        """
+        resizes = for_faint & rows.any_faint(self.position)
+        offered, log_hastings = rows.propose(key, self.position)
+        whitened = product(offered, self.root) - self.centre
+        of_regression = (product(self.centre, self.centre) - product(whitened, whitened)) / 2
+        momentum = jnp.where(resizes, whitened, momentum)
+        step, log_ratio = self.follow(momentum, select(resizes, _TO_THE_MOMENTUM, path))
+        has_no_way_back = for_faint & rows.any_faint(self.position + step)
+        of_path = jnp.where(has_no_way_back, -jnp.inf, log_ratio)
+        return step, jnp.where(resizes, log_ratio + of_regression + log_hastings, of_path)
