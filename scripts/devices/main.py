@@ -13,7 +13,7 @@ from unittest import mock
 
 import jax
 from compilers import TARGETS, compile_for
-from models import MODELS, herd
+from models import MODELS, WITHOUT_DAMS, herd
 from programs import Program
 
 import pedigibbs
@@ -59,6 +59,8 @@ def engine_for(name):
         records, pedigree, genotypes = herd(dams, genotyped="genomic" in config)
         if "sire" in config["traits"].get("y", {}):
             pedigree = pedigree[pedigree["animal"].isin(records["sire"])].assign(dam=None)
+        if name in WITHOUT_DAMS:
+            pedigree = pedigree.assign(dam=None)
         problem = pedigibbs.build(config, records=records, pedigree=pedigree, genotypes=genotypes)
     return Engine(problem, choose_kernel(problem))
 

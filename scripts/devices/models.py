@@ -29,7 +29,6 @@ def herd(dams, genotyped=False):
         event=(latent > 0.5).astype(int),
         grade=np.digitize(latent, [-1, 0, 1]),
         count=rng.poisson(np.exp(latent / 2)),
-        rare_count=np.where(np.arange(len(records)) % 6, np.nan, rng.poisson(np.exp(latent / 2))),
         trials=5,
         successes=rng.binomial(5, 1 / (1 + np.exp(-latent))),
         censored=np.where(latent > 1, "right", ""),
@@ -75,7 +74,8 @@ MODELS = {
     "hurdle_poisson": family("count", family="hurdle_poisson"),
     "zero_inflated_poisson": family("count", family="zero_inflated_poisson"),
     "dispersion": family("y", dispersion={"direct": "animal"}),
-    "count with few records": family("rare_count", family="poisson"),
+    "poisson, sparse pedigree": family("count", family="poisson"),
+    "hurdle, sparse pedigree": family("count", family="hurdle_poisson"),
     "autoregressive": related({"autoregressive": ["row", "column"]}),
     "dominance": related({"kind": "dominance", "column": "animal"}),
     "markers": model(SMALL, genomic={"rank": 500}),
@@ -102,3 +102,5 @@ MODELS = {
     "collapsed": model(SMALL, "collapsed", traits={"y": MATERNAL}),
     "rotated": model(SMALL, "rotated", traits=TWO),
 }
+WITHOUT_DAMS = {name for name in MODELS if name.endswith("sparse pedigree")}
+"""Their pedigrees name only sires, so that an animal has few ancestors."""
