@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 from herds import ROOT
 
-from pedigibbs.machine import cache, compiling
+from pedigibbs.machine import cache, compiling, memory
 
 
 @pytest.fixture
@@ -135,3 +135,21 @@ def test_the_command_compiles_nothing_for_another_seed_and_prior_and_gives_the_s
 
     (cold, stored), (other, _), (warm, at_the_end) = fit(1, 10), fit(2, 20), fit(1, 10)
     assert stored and at_the_end == stored and warm.equals(cold) and not other.equals(cold)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="Only Linux limits mapped regions.")
+def test_programs_are_freed_before_their_mapped_regions_pass_the_limit(monkeypatch):
+    def compiled(size):
+        return compiling.compile_soon(jax.numpy.sin, np.ones(size, "float32")).result()
+
+    in_use = compiled(1)
+    before = memory.share_of_mappings()
+    for size in range(2, 30):
+        compiled(size)
+    most = memory.share_of_mappings()
+    assert most > before
+
+    monkeypatch.setattr(compiling, "_MOST_SHARE_OF_MAPPINGS", (before + most) / 2)
+    compiled(30)
+    assert memory.share_of_mappings() < (before + most) / 2
+    np.testing.assert_allclose(in_use(np.ones(1, "float32")), np.sin(1), rtol=1e-6)

@@ -1,6 +1,7 @@
 """Ahead-of-time compilation, shared between all arguments of the same shapes."""
 
 import functools
+import gc
 import os
 import threading
 from collections.abc import Callable, Hashable, Iterator
@@ -12,6 +13,7 @@ import jax
 from threadpoolctl import ThreadpoolController
 
 from pedigibbs.machine.cache import cached
+from pedigibbs.machine.memory import share_of_mappings
 from pedigibbs.messages import log
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -27,6 +29,8 @@ _BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
     "xla_cpu_use_fusion_emitters": False,
 }
 _MOST_KEPT = 48
+_MOST_SHARE_OF_MAPPINGS = 2 / 3
+"""A compiled model maps thousands of regions of memory, and past Linux's limit XLA crashes."""
 _cache: dict[Hashable, Future[Any]] = {}
 _being_traced: set[threading.Event] = set()
 _lock = threading.Lock()
@@ -102,6 +106,8 @@ def compile_soon(
 
         return call
 
+    if key not in _cache and share_of_mappings() > _MOST_SHARE_OF_MAPPINGS:
+        _forget_programs()
     with _lock:
         if key not in _cache:
             if len(_cache) >= _MOST_KEPT:
@@ -121,6 +127,16 @@ def wait_for_tracing() -> None:
         _being_traced.clear()
     for traced in started:
         traced.wait()
+
+
+def _forget_programs() -> None:
+    """Free every compiled program that is not in use. JAX keeps them too, and can only drop all."""
+    wait_for_tracing()
+    with _lock:
+        for key in [key for key, future in _cache.items() if future.done()]:
+            del _cache[key]
+    jax.clear_caches()
+    gc.collect()
 
 
 def _compile(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:

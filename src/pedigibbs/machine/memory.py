@@ -2,6 +2,7 @@
 
 import ctypes
 import sys
+from pathlib import Path
 
 import psutil
 
@@ -18,6 +19,15 @@ def host_memory() -> int:
 def usable_memory(gigabytes: float | None) -> float:
     """The bytes to plan on: as many as the user says, or else a share of the host's."""
     return gigabytes * 1e9 if gigabytes else USABLE_SHARE * host_memory()
+
+
+def share_of_mappings() -> float:
+    """How many regions of memory this process has mapped, over Linux's limit. Elsewhere it is 0."""
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        return Path("/proc/self/maps").read_bytes().count(b"\n") / limit
+    except OSError:
+        return 0
 
 
 def release_freed_memory() -> None:
