@@ -6,6 +6,8 @@ Its names load on first use, so importing is instant, and changes no setting of 
 import importlib
 from typing import Any
 
+__version__ = "0.4.0.dev0"
+
 _MODULES = {
     "collapsed": "kernels.collapsed",
     "config": "config",
@@ -39,8 +41,6 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"pedigibbs.{_MODULES[name]}")
     if name in _HOMES:
         return getattr(importlib.import_module(f"pedigibbs.{_HOMES[name]}"), name)
-    if name == "__version__":
-        return importlib.import_module("importlib.metadata").version("pedigibbs")
     raise AttributeError(f"module 'pedigibbs' has no attribute {name!r}")
 
 

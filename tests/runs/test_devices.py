@@ -86,7 +86,7 @@ def test_every_kernel_lowers_for_cuda_and_tpu(name, precision):
         engine.basis,
         engine.start(),
         np.arange(4, dtype=np.int32),
-        Span(*np.ones(5, np.int32)),
+        Span.idle(engine.loop),
     )
     leaves, structure = jax.tree.flatten(arguments)
     function = jax.jit(

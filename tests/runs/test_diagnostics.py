@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 
 from pedigibbs.results.densities import kernel_density
 from pedigibbs.results.summary import summarise
-from pedigibbs.runs.diagnostics import autocorrelation, effective_size, rhat
+from pedigibbs.runs.diagnostics import Ranked, autocorrelation
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 8), (2, 11), (3, 14), (4, 151), (8, 1000)])
@@ -19,9 +19,9 @@ def test_diagnostics_are_those_of_arviz(chains, length):
     )
     for method, prob in (("bulk", None), ("mean", None), ("tail", (0.05, 0.95))):
         np.testing.assert_allclose(
-            effective_size(draws, method), array_stats.ess(draws, method=method, prob=prob)
+            Ranked(draws).effective_size(method), array_stats.ess(draws, method=method, prob=prob)
         )
-    np.testing.assert_allclose(rhat(draws), array_stats.rhat(draws))
+    np.testing.assert_allclose(Ranked(draws).rhat(), array_stats.rhat(draws))
     np.testing.assert_allclose(
         autocorrelation(draws), array_stats.autocorr(draws).mean(axis=1), atol=1e-12
     )
@@ -47,5 +47,7 @@ def test_a_parameter_with_a_draw_that_is_no_number_has_no_diagnostics():
     draws = np.random.default_rng(0).normal(size=(2, 4, 50))
     draws[0, 1, 2] = np.nan
     assert (
-        np.isnan(rhat(draws)).tolist() == np.isnan(effective_size(draws)).tolist() == [True, False]
+        np.isnan(Ranked(draws).rhat()).tolist()
+        == np.isnan(Ranked(draws).effective_size()).tolist()
+        == [True, False]
     )

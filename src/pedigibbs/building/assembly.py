@@ -96,6 +96,7 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
         confounding=find_confounding(model, layout, fixed),
         start=starting_values(start, priors, layout) if start else None,
         notes=notes,
+        conventions=conventions,
     )
     if config.derived:
         problem = replace(problem, derived=Derived.of(config.derived, problem.parameter_names()))

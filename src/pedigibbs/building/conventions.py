@@ -17,6 +17,7 @@ class Conventions:
         reads_id_files: Whether a file beside a relationship matrix may give its ids.
         scales_latent_priors: Whether the default priors of counts take their scale from the data.
         most_dense_genotypes: Up to so many genotyped animals, their matrix is formed by default.
+        nests_many_chains: Whether many chains form superchains, however long they are.
     """
 
     read_genotypes: Callable[..., Genotypes] = read_genotypes
@@ -25,6 +26,7 @@ class Conventions:
     reads_id_files: bool = True
     scales_latent_priors: bool = True
     most_dense_genotypes: float = MOST_DENSE
+    nests_many_chains: bool = True
 
 
 TODAY = Conventions()

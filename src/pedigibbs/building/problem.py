@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pedigibbs.building.conventions import Conventions
 from pedigibbs.building.derived import Derived
 from pedigibbs.building.fixed import FixedEffects
 from pedigibbs.building.fixed_priors import learned_names
@@ -53,6 +54,7 @@ class Problem:
     confounding: Confounding
     start: Covariances | None
     notes: list[str]
+    conventions: Conventions
     derived: Derived = field(default_factory=Derived)
 
     @cached_property

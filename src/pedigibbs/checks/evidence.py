@@ -18,7 +18,7 @@ from pedigibbs.checks.loo import count_draws
 from pedigibbs.errors import listing
 from pedigibbs.model.coordinates import position_of, variations_at
 from pedigibbs.model.model import Model, Variation
-from pedigibbs.runs.diagnostics import effective_size
+from pedigibbs.runs.diagnostics import Ranked
 from pedigibbs.runs.traces import at_draw
 from pedigibbs.solvers.solver import Solver
 
@@ -139,7 +139,9 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> Estimate:
     value = optimize.brentq(imbalance, middle - _WIDEST_GAP, middle + _WIDEST_GAP)
     first = expit(proposed - value)
     second = expit(value - posterior)
-    variance = first.var() / len(first) + second.var() / float(effective_size(second[None], "mean"))
+    variance = first.var() / len(first) + second.var() / float(
+        Ranked(second[None]).effective_size("mean")
+    )
     return Estimate(value, float(np.sqrt(variance) / first.mean()))
 
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from cyclopts import App, Parameter
 
 import pedigibbs
-from pedigibbs.cli.printing import show
+from pedigibbs.cli.printing import GrowingTable, show
 
 app = App(
     name="pedigibbs",
@@ -186,9 +186,16 @@ def benchmark(
     set: Set = None,
 ) -> None:
     """Check an accelerator's posterior against the CPU's, and time it as the batch grows."""
-    result = pedigibbs.benchmark(config, max_chains=max_chains, set=set or ())
-    show(_without_levels(result.posterior), "Posterior")
-    show(result.speed, "Speed")
+    speeds = GrowingTable("Speed")
+
+    def print_rows(table: str, rows: Any) -> None:
+        if table == "speed":
+            speeds.add(rows)
+        else:
+            show(_without_levels(rows), "Posterior")
+
+    result = pedigibbs.benchmark(config, max_chains=max_chains, set=set or (), on_result=print_rows)
+    print()
     if not result.agrees:
         raise pedigibbs.RunError(result.verdict)
     print(result.verdict)

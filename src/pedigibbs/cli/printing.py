@@ -24,7 +24,24 @@ def show(frame: "pd.DataFrame", title: str = "") -> None:
         justify = str.rjust if values.dtype.kind in "iuf" else str.ljust
         columns.append([justify(cell, max(map(len, cells))) for cell in cells])
     lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
-    print(plain("\n".join([title, *lines] if title else lines)), end="\n\n")
+    print(plain("\n".join([title, *lines] if title else lines)), end="\n\n", flush=True)
+
+
+class GrowingTable:
+    """A table of numbers that is printed row by row. Each column is as wide as its name."""
+
+    def __init__(self, title: str) -> None:
+        self._title = title
+        self._has_begun = False
+
+    def add(self, rows: "pd.DataFrame") -> None:
+        """Print some more rows."""
+        if not self._has_begun:
+            print(self._title, "  ".join(rows.columns), sep="\n")
+            self._has_begun = True
+        for row in rows.to_dict("records"):
+            cells = (_cell(name, value).rjust(len(name)) for name, value in row.items())
+            print("  ".join(cells), flush=True)
 
 
 def _cell(column: str, value: Any) -> str:

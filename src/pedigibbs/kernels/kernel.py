@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 
 from pedigibbs.machine.processors import Processor
@@ -15,7 +16,8 @@ from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.solvers.equations import Equations
 from pedigibbs.solvers.solver import Solver
 
-_WARM_RHAT = 1.25
+_ADAPTATION_IN_A_POOL = 0.4
+"""The share of the rounds of adaptation that chains need if they pool what they learn."""
 
 
 @pytree
@@ -73,6 +75,7 @@ class Options:
     Attributes:
         effective_draws: About how many the run will need.
         coupled: Whether pairs of chains have to be able to meet exactly.
+        pooled: Whether there are many chains, which will share their tuning.
         processor: What the plan is made for.
     """
 
@@ -82,7 +85,14 @@ class Options:
     precision: str = "float64"
     effective_draws: float = 600
     coupled: bool = False
+    pooled: bool = False
     processor: Processor = field(default_factory=Processor)
+
+    def adaptation(self, alone: int) -> int:
+        """The rounds during which steps adapt, for a kernel whose chains need so many `alone`."""
+        if self.warmup is not None:
+            return self.warmup
+        return round(_ADAPTATION_IN_A_POOL * alone) if self.pooled else alone
 
 
 @dataclass(frozen=True)
@@ -104,6 +114,15 @@ class Cost:
     seconds: float
     memory: float = 0
     groundwork: Any = None
+
+
+def typical(learned: Any, like: Any = None) -> Any:
+    """The median over chains of some tuning, for as many chains as it has, or as `like` has."""
+
+    def median(values: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(np.median(values, axis=0), target.shape).astype(target.dtype)
+
+    return jax.tree.map(median, learned, learned if like is None else like)
 
 
 class Kernel(ABC):
@@ -170,9 +189,13 @@ class Kernel(ABC):
         """The plan with what `tune` gave, in this process or an earlier one."""
         return plan
 
-    def is_warm(self, trace: Mapping[str, np.ndarray], rhat: Callable[[], float]) -> bool:
-        """Whether the chains have left their starts. `rhat()` is over the warm-up's second half."""
-        return rhat() <= _WARM_RHAT
+    def is_warm(self, trace: Mapping[str, np.ndarray], agree: Callable[[], bool]) -> bool:
+        """Whether the chains have left their starts. `agree()` judges that by R-hat."""
+        return agree()
+
+    def pool(self, states: Any) -> Any:
+        """The states of all chains, with one tuning in place of what each has learned."""
+        return states
 
     def gains_by_vmap(self, model: Model) -> bool:
         """Whether a few chains run faster on a CPU in one call than in turn."""

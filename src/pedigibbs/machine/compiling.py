@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 
 from pedigibbs.machine.cache import cached
 from pedigibbs.machine.memory import share_of_mappings
+from pedigibbs.machine.stopwatch import timed
 from pedigibbs.messages import log
 
 _CPU_OPTIONS: dict[str, Any] = {
@@ -97,12 +98,12 @@ def compile_soon(
         return _compile(lowered, _BRIEF_OPTIONS if brief else _CPU_OPTIONS)
 
     def build() -> Callable[..., Any]:
-        with jax.enable_x64(in_64_bits), jax.default_device(device):
+        with timed("compiling"), jax.enable_x64(in_64_bits), jax.default_device(device):
             compiled = cached(compile, (function, options, structure, shapes, brief), device)
 
         def call(*arguments: Any) -> Any:
-            with jax.enable_x64(in_64_bits):
-                return compiled(*arguments)
+            with timed("running"), jax.enable_x64(in_64_bits):
+                return jax.block_until_ready(compiled(*arguments))
 
         return call
 

@@ -1,4 +1,4 @@
-"""The arrays of a checkpoint of format 1, under today's names and in today's layout."""
+"""The arrays of an earlier checkpoint, under today's names and in today's layout."""
 
 import re
 
@@ -11,14 +11,8 @@ from pedigibbs.numerics.trees import Shapes
 Arrays = dict[str, np.ndarray]
 
 
-def states(old: Arrays, model: Model, blank: Arrays, own: Shapes, rounds: int) -> Arrays:
-    """The states of all chains.
-
-    Args:
-        blank: Today's states before any round. They supply what the old ones lack.
-        own: The shapes of one state, without any padding.
-        rounds: How many each chain has made.
-    """
+def states(old: Arrays, model: Model, rounds: int) -> Arrays:
+    """The states of format 1 under today's names, after so many `rounds` of each chain."""
     named = _packed(
         {name.removeprefix("states/"): rows for name, rows in old.items()}, model, "covariances"
     )
@@ -43,12 +37,20 @@ def states(old: Arrays, model: Model, blank: Arrays, own: Shapes, rounds: int) -
     if "log_weight" in named:  # The next round works it out afresh, at the same position.
         named["log_weight"] = np.full_like(named["log_weight"], -np.inf)
     named.setdefault("rounds", np.full(len(named["covariances/0"]), rounds))
+    return {f"states/{name}": rows for name, rows in named.items()}
 
-    found = {}
-    for path, like in blank.items():
-        rows = named.get(path.removeprefix("states/"), like)
-        found[path] = _padded_anew(rows, own[path], like)
-    return found
+
+def in_layout_of(blank: Arrays, old: Arrays, unpadded: Shapes) -> Arrays:
+    """Stored states with today's arrays and padding.
+
+    Args:
+        blank: Today's states before any round. They supply what the `old` ones lack.
+        unpadded: The shapes of one chain's state, without any padding.
+    """
+    return {
+        path: _padded_anew(old.get(path, like), unpadded[path], like)
+        for path, like in blank.items()
+    }
 
 
 def _padded_anew(rows: np.ndarray, own: list[int], like: np.ndarray) -> np.ndarray:

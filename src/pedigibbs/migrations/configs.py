@@ -1,18 +1,22 @@
 """The model that a stored run began with. Its `run.json` keeps the config as first written."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 from pedigibbs.building.conventions import TODAY, Conventions
 from pedigibbs.building.design_checks import wide_prior_warning
 from pedigibbs.config import Config, FixedEffectsPrior
 from pedigibbs.config.priors import WIDE_SD
+from pedigibbs.migrations import FIRST_FORMAT, FORMAT
 from pedigibbs.migrations.genotypes import read_earlier_genotypes, read_earlier_new_dosages
 from pedigibbs.migrations.observed_scales import earlier_observed_scale
 from pedigibbs.migrations.pedigree_columns import earlier_columns
 from pedigibbs.registry import FAMILIES
 
-FORMAT_1 = Conventions(
+FORMAT_2 = Conventions(nests_many_chains=False)
+FORMAT_1 = replace(
+    FORMAT_2,
     read_genotypes=read_earlier_genotypes,
     read_new_dosages=read_earlier_new_dosages,
     observed_scale=earlier_observed_scale,
@@ -20,6 +24,8 @@ FORMAT_1 = Conventions(
     scales_latent_priors=False,
     most_dense_genotypes=float("inf"),
 )
+CONVENTIONS = {1: FORMAT_1, 2: FORMAT_2, FORMAT: TODAY}
+"""What a run goes on with, by the format in which it began."""
 
 
 def began_in_format_1(table: Mapping[str, Any]) -> bool:
@@ -27,9 +33,16 @@ def began_in_format_1(table: Mapping[str, Any]) -> bool:
     return "fixed_effects" not in table["priors"]
 
 
-def conventions_of(table: Mapping[str, Any]) -> Conventions:
-    """Those of a stored config."""
-    return FORMAT_1 if began_in_format_1(table) else TODAY
+def first_format(info: Mapping[str, Any]) -> int:
+    """The format in which a run or a sweep began, from its `run.json`."""
+    if info.get("command") != "sweep" and began_in_format_1(info["config"]):
+        return 1
+    return info.get(FIRST_FORMAT, info.get("format", FORMAT))
+
+
+def conventions_of(info: Mapping[str, Any]) -> Conventions:
+    """The conventions that a run began with, from its `run.json`."""
+    return CONVENTIONS[first_format(info)]
 
 
 def with_earlier_priors(config: Config) -> Config:

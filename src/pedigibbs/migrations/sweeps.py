@@ -1,18 +1,10 @@
-"""A sweep that was begun in format 1. Its results and checkpoints are kept."""
+"""A sweep that was begun in an earlier format. Its results and checkpoints are kept."""
 
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from pedigibbs.migrations import FORMAT
-
-FIRST_FORMAT = "first_format"
-"""The key of a sweep's `run.json` that says in which format it began."""
-
-
-def first_format(info: Mapping[str, Any]) -> int:
-    """That of a stored sweep."""
-    return info.get(FIRST_FORMAT, info["format"])
 
 
 def forget_shapes(folder: Path, info: Mapping[str, Any]) -> None:

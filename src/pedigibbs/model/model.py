@@ -289,12 +289,13 @@ class Model:
         return np.bincount(self.pattern, minlength=self.patterns.shape[1])
 
     def effects_from(self, flat: np.ndarray) -> Effects:
-        """Undo `Effects.flat`."""
+        """Undo `Effects.flat`. Any leading axes stay in front."""
         shapes = [design.free.shape for design in self.fixed]
         shapes += [(len(term.traits), term.size) for term in self.terms]
         ends = pairwise(accumulate(map(math.prod, shapes), initial=0))
         parts = [
-            flat[slice(*span)].reshape(shape) for span, shape in zip(ends, shapes, strict=True)
+            flat[..., slice(*span)].reshape(*flat.shape[:-1], *shape)
+            for span, shape in zip(ends, shapes, strict=True)
         ]
         return Effects(tuple(parts[: len(self.fixed)]), tuple(parts[len(self.fixed) :]))
 

@@ -91,10 +91,13 @@ class Slots:
         inverses, log_dets = small.invert(self.covariances(residual, self.seen))
         return inverses * self.seen[:, None] * self.seen[None], log_dets
 
-    def host_precisions(self, residual: np.ndarray) -> np.ndarray:
-        """Those inverses on the host, (patterns, slots, slots)."""
+    def host_precisions(self, residual: np.ndarray, axes: int = 0) -> np.ndarray:
+        """For each pattern, the inverse of R's observed part among zeros, on the host.
+
+        The packed `residual` may have some leading `axes`. It gives (…, patterns, slots, slots).
+        """
         both = (self.seen[:, None] * self.seen[None]).T
-        parts = np.ravel(residual)[self.entries.T]
+        parts = np.reshape(residual, (*np.shape(residual)[:axes], -1))[..., self.entries.T]
         return np.linalg.inv(parts * both + np.eye(self.width) * (1 - both)) * both
 
 

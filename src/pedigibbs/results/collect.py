@@ -20,10 +20,10 @@ from pedigibbs.results.run import Run
 from pedigibbs.results.summary import is_negligible
 from pedigibbs.results.tree import draws_tree
 from pedigibbs.runs.chains import EFFECT_SUMS
-from pedigibbs.runs.diagnostics import Verdict
-from pedigibbs.runs.engine import Engine, superchains
+from pedigibbs.runs.engine import Engine
 from pedigibbs.runs.progress import Progress
 from pedigibbs.runs.traces import Arrays, named_draws, pooled, traced_by, under, variation_draws
+from pedigibbs.runs.verdict import Verdict
 
 _LEAST_ACCEPTANCE = 0.1
 _FEWEST_JUDGED_MOVES = 200
@@ -59,7 +59,7 @@ def collect(
         "diagnostics": asdict(verdict),
         "proposal": engine.kernel.proposal(engine.plan),
         "chains": settings.chains,
-        "superchains": superchains(settings.chains, settings.superchains, settings.draws),
+        "superchains": engine.superchains,
         "warmup": progress.warmup,
         "draws": progress.draws,
         "seconds": dict(progress.seconds),

@@ -163,7 +163,7 @@ def _from_markers(
         )
     genomic = evaluation.info["genomic"]
     run = run_markers(evaluation.markers, genomic, evaluation.breeding_values["animal"].nunique())
-    read = conventions_of(evaluation.info["config"]).read_new_dosages
+    read = conventions_of(evaluation.info).read_new_dosages
     genotypes = read_new_genotypes(data, settings, run, known_ids, notes=notes, read=read)
     effects = evaluation.marker_effects(evaluation.markers).loc[genotypes.markers].to_numpy()
     bases = np.array([genomic["bases"][f"{effect}.{trait}"] for effect, trait in evaluation.labels])

@@ -198,5 +198,21 @@ def _convergence(info: dict[str, Any], target: float) -> str:
         return f"Converged: {lowest}, and the highest R-hat is {rhat}."
     return (
         f"Not converged: {lowest}, for {min(sizes)[2]}, and the highest R-hat is {rhat} (limit "
-        f"{RHAT_LIMIT}), for {worst['rhat_parameter']}. Add draws with `pedigibbs resume --draws`."
+        f"{RHAT_LIMIT}), for {worst['rhat_parameter']}. {_remedy(worst)}"
     )
+
+
+def _remedy(diagnostics: dict[str, Any]) -> str:
+    """What else is wrong with a run that has not converged, and what to do."""
+    if parameter := diagnostics.get("stuck_parameter"):
+        return (
+            f"Chain {diagnostics['stuck_chain']} is stuck, or apart from the others, in "
+            f"{parameter}. Fit again with a longer sampler.warmup. If that is no cure, the "
+            "posterior may have two modes."
+        )
+    if parameter := diagnostics.get("drifting_parameter"):
+        return (
+            f"The chains were still drifting in {parameter}, so the warm-up was too short. "
+            "Fit again with a longer sampler.warmup."
+        )
+    return "Add draws with `pedigibbs resume --draws`."

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pedigibbs.registry import registered
 from pedigibbs.results.densities import kernel_density
-from pedigibbs.runs.diagnostics import autocorrelation, effective_size, of_each, rhat, varies
+from pedigibbs.runs.diagnostics import Ranked, autocorrelation, of_each, varies
 
 COLUMNS = [
     "parameter",
@@ -78,7 +78,8 @@ def summarise(
     def table(draws: np.ndarray) -> list[list[float]]:
         pooled = np.sort(draws.reshape(len(draws), -1))
         sd = pooled.std(axis=1, ddof=1)
-        for_mean, *sizes = (effective_size(draws, method) for method in ("mean", "bulk", "tail"))
+        ranked = Ranked(draws)
+        for_mean, *sizes = map(ranked.effective_size, ("mean", "bulk", "tail"))
         # In a short over-relaxed chain, an ESS above the number of draws is too uncertain to lower
         # the error.
         errors = sd / np.sqrt(np.minimum(for_mean, pooled.shape[1]))
@@ -90,7 +91,7 @@ def summarise(
             peaks,
             *_shortest_intervals(pooled),
         ]
-        return np.transpose([*columns, errors, *sizes, rhat(draws, superchains)]).tolist()
+        return np.transpose([*columns, errors, *sizes, ranked.rhat(superchains)]).tolist()
 
     rows |= of_each(table, parameters)
     return pd.DataFrame([[name, *row] for name, row in rows.items()], columns=COLUMNS)

@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.generator import round_key
+from pedigibbs.numerics.sparse import rows_at
 from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Array
 from pedigibbs.runs.batching import over_chains
@@ -27,31 +29,41 @@ class Loop:
     Attributes:
         step: The kernel.
         stride: The most draws that one call makes.
-        gap: Every so many draws, all effects are handed to the host. With None, they never are.
+        slots: The most snapshots of all effects that one call takes. With none, it sums no effects.
     """
 
     step: Callable[..., Any]
     stride: int
-    gap: int | None
+    slots: int
 
 
 class Span(NamedTuple):
-    """Which rounds to run, and the place in the stride at which their draws start."""
+    """Which rounds a call runs.
+
+    Attributes:
+        slot: For each draw, the number of snapshots that the call has taken before it, (stride,).
+    """
 
     seed: Array
     first_round: Array
     draws: Array
     thin: Array
-    offset: Array
+    slot: Array
+
+    @staticmethod
+    def idle(loop: Loop) -> "Span":
+        """A span without any round."""
+        none = np.int32(0)
+        return Span(none, none, none, np.int32(1), np.zeros(loop.stride, np.int32))
 
 
 class Recorded(NamedTuple):
-    """What a call records of each chain.
+    """What a call records.
 
     Attributes:
-        traces: For each draw of the stride, what `traces.py` describes.
-        sums: Over all rounds: `EFFECT_SUMS`, and what the components average.
-        snapshots: All effects at every `gap`th draw.
+        traces: For each chain and draw, what `traces.py` describes.
+        sums: Over all chains and rounds: `EFFECT_SUMS`, and what the components average.
+        snapshots: For each chain and slot, all effects at the last draw that had that slot.
     """
 
     traces: dict[str, Array]
@@ -63,7 +75,6 @@ def advance(
     loop: Loop, plan: Any, basis: SparseRows, states: Any, chains: Array, span: Span
 ) -> tuple[Any, Recorded]:
     """Run `span.draws × span.thin` rounds of each chain. `chains` are their numbers in the run."""
-    gap = loop.gap or loop.stride
 
     @jax.jit
     def recorded_round(state: Any, chain: Array, round: Array) -> tuple[Any, Recorded]:
@@ -77,29 +88,30 @@ def advance(
         }
         traces = {f"{group}/{name}": own[name] for group, own in groups.items() for name in own}
         traces["functionals"] = basis.times(flat)
-        if not loop.gap:
+        if not loop.slots:
             return state, Recorded(traces, {}, None)
         sums = dict(zip(EFFECT_SUMS, (flat, flat**2, info.expected.flat()), strict=True))
         return state, Recorded(traces, sums | info.averaged, flat)
 
     def each_chain(states: Any, index: Array) -> tuple[Any, Recorded]:
         run = partial(recorded_round, round=span.first_round + index)
-        return over_chains(run, states, chains)
+        states, each = over_chains(run, states, chains)
+        return states, each._replace(sums=jax.tree.map(partial(jnp.sum, axis=0), each.sums))
 
     def body(index: Array, carry: tuple[Any, Recorded]) -> tuple[Any, Recorded]:
         states, so_far = carry
         states, now = each_chain(states, index)
-        draw = span.offset + lax.div(index, span.thin)
+        draw = lax.div(index, span.thin)
         # Later rounds overwrite earlier ones, so each place ends with the last round of its turn.
         traces = _put(so_far.traces, _packed(now.traces), draw)
-        snapshots = _put(so_far.snapshots, now.snapshots, lax.div(draw, jnp.int32(gap)))
+        snapshots = _put(so_far.snapshots, now.snapshots, rows_at(span.slot, draw))
         return states, Recorded(traces, jax.tree.map(jnp.add, so_far.sums, now.sums), snapshots)
 
     _, like = jax.eval_shape(each_chain, states, jnp.int32(0))
     empty = Recorded(
         traces=_zeros(jax.eval_shape(_packed, like.traces), loop.stride),
-        sums=_zeros(like.sums),
-        snapshots=_zeros(like.snapshots, loop.stride // gap),
+        sums=jax.tree.map(jnp.zeros_like, like.sums),
+        snapshots=_zeros(like.snapshots, loop.slots),
     )
     states, recorded = lax.fori_loop(jnp.int32(0), span.draws * span.thin, body, (states, empty))
     return states, recorded._replace(traces=_unpacked(recorded.traces, like.traces))
@@ -128,9 +140,9 @@ def _unpacked(packed: Any, like: dict[str, Array]) -> dict[str, Array]:
     return traces
 
 
-def _zeros(tree: Any, *draws: int) -> Any:
+def _zeros(tree: Any, draws: int) -> Any:
     def zeros(like: Array) -> Array:
-        return jnp.zeros((like.shape[0], *draws, *like.shape[1:]), like.dtype)
+        return jnp.zeros((like.shape[0], draws, *like.shape[1:]), like.dtype)
 
     return jax.tree.map(zeros, tree)
 

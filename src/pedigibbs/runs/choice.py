@@ -8,12 +8,12 @@ the choices that follow.
 from dataclasses import dataclass, replace
 
 from pedigibbs.building.problem import Problem
-from pedigibbs.config import Sampler
 from pedigibbs.errors import InputError
 from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options
 from pedigibbs.kernels.registry import KERNELS
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.runs.resources import Footprint, memory_limit, processor, workers
+from pedigibbs.runs.superchains import has_many_chains
 
 
 @dataclass(frozen=True)
@@ -30,9 +30,10 @@ class Choice:
         return Choice(KERNELS[name], reason, Cost(0))
 
 
-def kernel_options(settings: Sampler) -> Options:
+def kernel_options(problem: Problem) -> Options:
     """What kernels read of the `sampler` table."""
-    # R-hat under 1.01 takes about 150 effective draws a chain, whatever the target.
+    settings = problem.config.sampler
+    # R-hat under 1.01 takes about 150 effective draws a chain or superchain, whatever the target.
     wanted = max(settings.target_ess, 150 * min(settings.chains, 8))
     return Options(
         settings.seed,
@@ -40,6 +41,7 @@ def kernel_options(settings: Sampler) -> Options:
         settings.interweave,
         settings.precision,
         wanted,
+        pooled=has_many_chains(problem),
         processor=processor(settings),
     )
 
@@ -47,7 +49,7 @@ def kernel_options(settings: Sampler) -> Options:
 def choose_kernel(problem: Problem, coupled: bool = False) -> Choice:
     """The kernel that the config names, or else the one expected to finish first."""
     settings = problem.config.sampler
-    options = replace(kernel_options(settings), coupled=coupled)
+    options = replace(kernel_options(problem), coupled=coupled)
     count = min(len(workers()), settings.chains)
     budget = Budget(count, (memory_limit(settings) - Footprint.of(problem).shared) / count)
     if settings.kernel != "auto":

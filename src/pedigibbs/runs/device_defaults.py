@@ -1,4 +1,4 @@
-"""What the keys of `[sampler]` come to on a GPU or a TPU, where the config does not set them."""
+"""What the keys of `[sampler]` come to on each device, where the config does not set them."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -13,6 +13,7 @@ from pedigibbs.machine.processors import is_slow_in_float64
 from pedigibbs.messages import Note
 from pedigibbs.model.features import Feature
 from pedigibbs.runs.resources import Footprint, memory_limit, workers
+from pedigibbs.runs.superchains import FEWEST_OF_MANY_CHAINS, MOST_SUPERCHAINS
 
 _FILLING_EFFECTS = 2_000_000
 """The effects, over all of its chains, that keep an accelerator busy."""
@@ -28,8 +29,6 @@ def with_device_defaults(problem: Problem, alone: bool = True) -> Problem:
     One that runs `alone` also gets enough chains. In a sweep, other replicates fill the device.
     """
     device = workers()[0]
-    if device.platform == "cpu":
-        return problem
     settings = problem.config.sampler
     notes: list[str] = []
     changes: dict[str, Any] = {}
@@ -50,16 +49,28 @@ def with_device_defaults(problem: Problem, alone: bool = True) -> Problem:
 
 
 def _filling_chains(problem: Problem) -> int:
-    devices = len(workers())
+    """As many chains as keep the workers busy and fit the memory."""
+    devices = workers()
     footprint = Footprint.of(problem)
-    spare = (memory_limit(problem.config.sampler) - footprint.shared) / devices
+    spare = memory_limit(problem.config.sampler) - footprint.shared
     affordable = _SHARE_FOR_CHAINS * spare / (footprint.running + footprint.waiting)
-    wanted = min(_FILLING_EFFECTS / problem.model.size, affordable)
+    if devices[0].platform == "cpu":
+        return _one_for_each_core(min(len(devices), affordable))
+    wanted = min(_FILLING_EFFECTS / problem.model.size, affordable / len(devices))
     each = 2 ** int(np.log2(np.clip(wanted, _FEWEST_CHAINS, _MOST_CHAINS)))
-    return each * devices * jax.process_count()
+    return each * len(devices) * jax.process_count()
+
+
+def _one_for_each_core(cores: float) -> int:
+    """Only many chains end a run sooner than four. Several hosts might not agree on their cores."""
+    if cores < FEWEST_OF_MANY_CHAINS or jax.process_count() > 1:
+        return _FEWEST_CHAINS
+    return int(min(cores, _MOST_CHAINS)) // MOST_SUPERCHAINS * MOST_SUPERCHAINS
 
 
 def _slow_choices(problem: Problem, device: Any) -> Iterator[str]:
+    if device.platform == "cpu":
+        return
     settings = problem.config.sampler
     if settings.precision == "float64" and is_slow_in_float64(device):
         yield (

@@ -7,6 +7,7 @@ and so is slower than the sampling of a small model.
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from itertools import chain
 from typing import Any
 
@@ -45,53 +46,98 @@ def of_each(
         stacked = np.array([parameters[name] for name in names], float)
         return zip(names, function(stacked), strict=True)
 
+    groups = _in_groups(parameters)
+    if min(len(groups), cores()) < 2:
+        return dict(chain.from_iterable(map(of_some, groups)))
     with ThreadPoolExecutor(cores()) as pool:
-        return dict(chain.from_iterable(pool.map(of_some, _in_groups(parameters))))
+        return dict(chain.from_iterable(pool.map(of_some, groups)))
 
 
-def effective_size(draws: np.ndarray, method: str = "bulk") -> np.ndarray:
-    """The effective sample size, by the method "bulk", "tail" or "mean"."""
-    if draws.shape[-1] < LEAST_DRAWS:
-        return np.full(draws.shape[:-2], float(draws.shape[-2]))
-    halves = _split(draws)
-    if method == "tail":
-        below = halves <= np.quantile(draws, _TAILS, axis=(-2, -1), keepdims=True)
-        sizes = _geyer_size(below.astype(float)).min(axis=0)
-    else:
-        sizes = _geyer_size(_normal_scores(halves) if method == "bulk" else halves)
-    return _unless_nan(draws, sizes)
+@dataclass(frozen=True)
+class Ranked:
+    """Draws, (…, chains, draws), with the normal scores that several diagnostics share.
+
+    A draw's *normal score* is the normal quantile of its rank among the draws of all chains. Scores
+    are held by half chains: the first halves of all chains, and then their last halves.
+    """
+
+    draws: np.ndarray
+
+    @cached_property
+    def halves(self) -> np.ndarray:
+        """The draws by half chains. The middle one of an odd number is left out."""
+        half = self.draws.shape[-1] // 2
+        return np.concatenate([self.draws[..., :half], self.draws[..., -half:]], axis=-2)
+
+    @cached_property
+    def scores(self) -> np.ndarray:
+        """The normal scores of the draws, by half chains."""
+        return _normal_scores(self.halves)
+
+    @cached_property
+    def folded_scores(self) -> np.ndarray:
+        """The normal scores of the draws' distances from their median, by half chains."""
+        median = np.median(self.halves, axis=(-2, -1), keepdims=True)
+        return _normal_scores(np.abs(self.halves - median))
+
+    def effective_size(self, method: str = "bulk") -> np.ndarray:
+        """The effective sample size, by the method "bulk", "tail" or "mean"."""
+        *leading, chains, length = self.draws.shape
+        if length < LEAST_DRAWS:
+            return np.full(leading, float(chains))
+        if method == "tail":
+            below = self.halves <= np.quantile(self.draws, _TAILS, axis=(-2, -1), keepdims=True)
+            sizes = _geyer_size(below.astype(float)).min(axis=0)
+        else:
+            sizes = _geyer_size(self.scores if method == "bulk" else self.halves)
+        return self._unless_nan(sizes)
+
+    def rhat(self, superchains: int | None = None) -> np.ndarray:
+        """Split R-hat, or nested R-hat (Margossian et al. 2024) over some `superchains`.
+
+        It is the higher of its values for the scores and the folded scores.
+        """
+        *leading, chains, length = self.draws.shape
+        if length < LEAST_DRAWS:
+            if not superchains:
+                return np.full(leading, np.nan)
+            means = self.draws.mean(axis=-1)
+            return _nested_rhat(means, np.zeros_like(means), superchain_of(chains, superchains))
+        if chains == 1:
+            return Ranked(self.halves).rhat()
+        scores = np.stack([self.scores, self.folded_scores])
+        means, variances = scores.mean(axis=-1), scores.var(axis=-1, ddof=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            if superchains:
+                both = _nested_rhat(
+                    means, variances, np.tile(superchain_of(chains, superchains), 2)
+                )
+            else:
+                ratios = means.var(axis=-1, ddof=1) / variances.mean(axis=-1)
+                both = np.sqrt(ratios + 1 - 1 / scores.shape[-1])
+        return self._unless_nan(np.fmax(*both))
+
+    def _unless_nan(self, values: np.ndarray) -> np.ndarray:
+        return np.where(np.isnan(self.draws).any(axis=(-2, -1)), np.nan, values)
 
 
-def rhat(draws: np.ndarray, superchains: int | None = None) -> np.ndarray:
-    """Rank-normalised split R-hat, or nested R-hat (Margossian et al. 2024) over superchains."""
-    if superchains:
-        return _nested_rhat(draws, superchains)
-    if draws.shape[-1] < LEAST_DRAWS:
-        return np.full(draws.shape[:-2], np.nan)
-    if draws.shape[-2] == 1:
-        even = draws.shape[-1] // 2 * 2
-        draws = draws[..., :even].reshape(*draws.shape[:-2], 2, -1)
-    halves = _split(draws)
-    folded = np.abs(halves - np.median(halves, axis=(-2, -1), keepdims=True))
-    scores = _normal_scores(np.stack([halves, folded]))
-    between = scores.mean(axis=-1).var(axis=-1, ddof=1)
-    within = scores.var(axis=-1, ddof=1).mean(axis=-1)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        of_bulk, of_tails = np.sqrt(between / within + 1 - 1 / halves.shape[-1])
-        return _unless_nan(draws, np.fmax(of_bulk, of_tails))
+def superchain_of(chains: int, superchains: int) -> np.ndarray:
+    """Each chain's superchain. Neighbours share one, and sizes differ by at most a chain."""
+    return np.arange(chains) * superchains // chains
 
 
-def _nested_rhat(draws: np.ndarray, superchains: int) -> np.ndarray:
-    if draws.shape[-1] >= LEAST_DRAWS:
-        from arviz_stats.base import array_stats
+def _nested_rhat(means: np.ndarray, variances: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    """√(1 + B / W), from each chain's mean and variance, (…, chains), and its superchain.
 
-        superchain_of = np.repeat(np.arange(superchains), draws.shape[-2] // superchains)
-        return array_stats.rhat_nested(draws, superchain_of)
-    # ArviZ needs several draws a chain. This is the same formula without its within-chain term.
-    means = draws.mean(axis=-1).reshape(*draws.shape[:-2], superchains, -1)
-    between = means.mean(axis=-1).var(axis=-1, ddof=1)
-    within = means.var(axis=-1, ddof=1).mean(axis=-1)
-    return np.sqrt(1 + between / within)
+    B is the variance among the superchains' means, and W the mean variance within a superchain.
+    """
+    members = [groups == group for group in np.unique(groups)]
+    centres = [means[..., chains].mean(axis=-1) for chains in members]
+    within = [
+        means[..., chains].var(axis=-1, ddof=1) + variances[..., chains].mean(axis=-1)
+        for chains in members
+    ]
+    return np.sqrt(1 + np.var(centres, axis=0, ddof=1) / np.mean(within, axis=0))
 
 
 def autocorrelation(draws: np.ndarray) -> np.ndarray:
@@ -99,15 +145,6 @@ def autocorrelation(draws: np.ndarray) -> np.ndarray:
     covariances = _autocovariance(draws)
     with np.errstate(divide="ignore", invalid="ignore"):
         return (covariances / covariances[..., :1]).mean(axis=-2)
-
-
-def _split(draws: np.ndarray) -> np.ndarray:
-    half = draws.shape[-1] // 2
-    return np.concatenate([draws[..., :half], draws[..., -half:]], axis=-2)
-
-
-def _unless_nan(draws: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(draws).any(axis=(-2, -1)), np.nan, values)
 
 
 def _normal_scores(draws: np.ndarray) -> np.ndarray:
@@ -125,11 +162,15 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     firsts = np.flatnonzero(is_new)
     ties = np.diff(firsts, append=rows.size)
 
-    # A mean rank is a whole number or a half, so each possible score is computed once.
-    by_half_rank = ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
     scores = np.empty(rows.size)
-    scores[order] = by_half_rank[2 * (firsts % count) + ties - 1].repeat(ties)
+    scores[order] = _scores_by_half_rank(count)[2 * (firsts % count) + ties - 1].repeat(ties)
     return scores.reshape(draws.shape)
+
+
+@lru_cache(maxsize=1)
+def _scores_by_half_rank(count: int) -> np.ndarray:
+    """The score of each mean rank that `count` draws can have: 1, 1.5, 2 and so on."""
+    return ndtri((np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4))
 
 
 def _autocovariance(draws: np.ndarray) -> np.ndarray:
@@ -166,52 +207,7 @@ def _geyer_size(draws: np.ndarray) -> np.ndarray:
     return np.where(np.ptp(draws, axis=(-2, -1)) > 0, count / time, count)
 
 
-def highest_rhat(
-    parameters: Mapping[str, np.ndarray], superchains: int | None = None
-) -> tuple[float, str]:
-    """The highest R-hat, and the parameter that has it. One that is unknown counts as infinite."""
-    found = of_each(
-        lambda draws: np.nan_to_num(rhat(draws, superchains), nan=np.inf, posinf=np.inf), parameters
-    )
-    return max(((float(value), name) for name, value in found.items()), default=(np.inf, ""))
-
-
-def _lowest_size(parameters: Mapping[str, np.ndarray], method: str) -> tuple[float, str]:
-    found = of_each(lambda draws: np.nan_to_num(effective_size(draws, method)), parameters)
-    return min(((float(value), name) for name, value in found.items()), default=(1.0, ""))
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """The worst bulk ESS, R-hat and tail ESS, and the parameters that have them."""
-
-    ess: float
-    ess_parameter: str
-    rhat: float
-    rhat_parameter: str
-    tail_ess: float
-    tail_parameter: str
-
-    @staticmethod
-    def of(parameters: Mapping[str, np.ndarray], superchains: int | None = None) -> "Verdict":
-        """Judge all parameters that vary."""
-        ess, ess_parameter = _lowest_size(parameters, "bulk")
-        tail_ess, tail_parameter = _lowest_size(parameters, "tail")
-        highest, rhat_parameter = highest_rhat(parameters, superchains)
-        return Verdict(
-            ess=ess,
-            ess_parameter=ess_parameter,
-            rhat=highest,
-            rhat_parameter=rhat_parameter,
-            tail_ess=tail_ess,
-            tail_parameter=tail_parameter,
-        )
-
-    @property
-    def lowest_ess(self) -> float:
-        """The lower ESS of the bulk, which gives means, and the tails, which give intervals."""
-        return min(self.ess, self.tail_ess)
-
-    def meets(self, target_ess: float) -> bool:
-        """Whether the run has converged."""
-        return self.lowest_ess >= target_ess and self.rhat < RHAT_LIMIT
+def highest_rhat(parameters: Mapping[str, np.ndarray]) -> float:
+    """The highest split R-hat of the parameters that vary, or NaN if any is unknown."""
+    found = of_each(lambda draws: Ranked(draws).rhat(), parameters)
+    return float(np.max(list(found.values()))) if found else np.nan

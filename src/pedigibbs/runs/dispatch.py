@@ -1,11 +1,15 @@
-"""Sharing out chunks over compiled calls, and those over the workers and hosts."""
+"""Sharing out chunks over compiled calls, and those over the workers and hosts.
+
+States stay on their device from one call to the next. What a call has recorded is read in another
+thread, while the next call runs.
+"""
 
 from collections.abc import Callable, Hashable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -14,22 +18,30 @@ from pedigibbs.machine.compiling import compile_soon, on_device
 from pedigibbs.numerics.trees import stack
 from pedigibbs.runs.batching import Call, Workers
 from pedigibbs.runs.chains import Recorded, Span, advance, advance_problems
-from pedigibbs.runs.engine import Chunk, Engine
+from pedigibbs.runs.engine import Chunk, Engine, Leg
 from pedigibbs.runs.hosts import from_all_hosts
 from pedigibbs.runs.traces import Arrays
 
-Result = tuple[Any, Arrays, Arrays]
-"""The states after a chunk, the new sums, and the chunk's trace."""
 
-IDLE = Span(*np.array([0, 0, 0, 1, 0], np.int32))
+class Result(NamedTuple):
+    """What a chunk gives: the states of each batch, the new sums, and the chunk's trace."""
+
+    batches: list[Any]
+    sums: Arrays
+    trace: Arrays
 
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """A chunk to be run from some states. `sums` have a row for each batch of chains."""
+    """A chunk to be run.
+
+    Attributes:
+        batches: The states of each batch of chains. They may be on the host or on a device.
+        sums: The running sums, with a row for each batch.
+    """
 
     engine: Engine
-    states: Any
+    batches: Sequence[Any]
     sums: Arrays
     chunk: Chunk
 
@@ -45,18 +57,19 @@ class _Lane:
         self.engine = request.engine
         batch = self.engine.batch
         self.chains = np.arange(index * batch, (index + 1) * batch, dtype=np.int32)
-        self.states = jax.tree.map(lambda leaf: leaf[self.chains], request.states)
+        self.states = request.batches[index]
         self.sums = {name: np.array(rows[index], copy=copy) for name, rows in request.sums.items()}
         self.pieces: list[Arrays] = []
         self.error: Exception | None = None
 
-    def read(self, recorded: Recorded, span: Span) -> None:
+    def read(self, recorded: Recorded, leg: Leg) -> None:
         try:
-            self.pieces.append(self.engine.read(recorded, span, self.request.chunk.kept, self.sums))
+            self.pieces.append(self.engine.read(recorded, leg, self.request.chunk.kept, self.sums))
         except Exception as error:
             self.error = error
 
-    def result(self) -> Result:
+    def result(self) -> tuple[Any, Arrays, Arrays]:
+        """The batch's states, sums and trace."""
         if self.error:
             raise self.error
         return self.states, self.sums, _joined(self.pieces, np.hstack)
@@ -93,9 +106,7 @@ class Dispatcher:
         for request in requests:
             engine = request.engine
             engine.release_memory()
-            lanes.append(
-                [_Lane(request, at) for at in range(engine.settings.chains // engine.batch)]
-            )
+            lanes.append([_Lane(request, at) for at in range(len(request.batches))])
             if request.chunk.kept and engine.effects:
                 _ = engine.snapshots  # Made once, before any thread needs it.
         if jax.process_count() > 1:
@@ -111,8 +122,10 @@ class Dispatcher:
             _Lane(lanes[0].request, index, copy=True) for index in turns.clip(max=len(lanes) - 1)
         ]
         self._run_lanes(mine)
-        by_host = from_all_hosts([lane.result() for lane in mine])
-        return _whole([by_host[index % hosts][index // hosts] for index in range(len(lanes))])
+        by_host = from_all_hosts(jax.device_get([lane.result() for lane in mine]))
+        in_order = (by_host[index % hosts][index // hosts] for index in range(len(lanes)))
+        batches, sums, traces = zip(*in_order, strict=True)
+        return Result(list(batches), _joined(sums, np.stack), _joined(traces, np.concatenate))
 
     def _run_lanes(self, lanes: Sequence[_Lane]) -> None:
         alike: dict[Hashable, list[_Lane]] = {}
@@ -132,18 +145,27 @@ class Dispatcher:
             compiled = self._compiled[self._programs[lanes[0].engine], device].result()
             states = on_device(self._packed([lane.states for lane in lanes]), device)
             chains = self._packed([lane.chains for lane in lanes])
-            of_lanes = (lane.engine.spans(lane.request.chunk) for lane in lanes)
-            for spans in zip_longest(*of_lanes, fillvalue=IDLE):
-                states, recorded = compiled(*constants, states, chains, self._packed(spans))
-                for lane, span, own in zip(lanes, spans, self._unpacked(recorded), strict=False):
-                    if span.draws:
-                        lane.read(own, span)
+            idle = Span.idle(lanes[0].engine.loop)
+            of_lanes = (lane.engine.legs(lane.request.chunk) for lane in lanes)
+            with ThreadPoolExecutor(1) as reader:
+                reading = reader.submit(lambda: None)
+                for legs in zip_longest(*of_lanes):
+                    spans = self._packed([leg.span if leg else idle for leg in legs])
+                    states, recorded = compiled(*constants, states, chains, spans)
+                    reading.result()  # So that no more than two calls' records are held.
+                    reading = reader.submit(self._read, lanes, legs, recorded)
+                reading.result()
             for lane, own in zip(lanes, self._unpacked(states), strict=False):
                 lane.states = own
                 lane.engine.release_memory()
         except Exception as error:
             for lane in lanes:
                 lane.error = error
+
+    def _read(self, lanes: Sequence[_Lane], legs: Sequence[Leg | None], recorded: Any) -> None:
+        for lane, leg, part in zip(lanes, legs, self._unpacked(recorded), strict=False):
+            if leg:
+                lane.read(part, leg)
 
     def _packed(self, trees: Sequence[Any]) -> Any:
         """The argument of a call. Spare lanes repeat the first."""
@@ -152,18 +174,24 @@ class Dispatcher:
         return stack([*trees, *[trees[0]] * (self.width - len(trees))])
 
     def _unpacked(self, tree: Any) -> list[Any]:
-        """Each lane's part of what a call gave, on the host."""
-        leaves, structure = jax.tree.flatten(tree)
-        leaves = [np.asarray(leaf) for leaf in leaves]
-        lanes = zip(*leaves, strict=True) if self.width > 1 else [leaves]
-        return [jax.tree.unflatten(structure, own) for own in lanes]
+        """Each lane's part of what a call gave. A lone lane's stays on the device."""
+        if self.width == 1:
+            return [tree]
+        leaves, structure = jax.tree.flatten(jax.device_get(tree))
+        return [jax.tree.unflatten(structure, parts) for parts in zip(*leaves, strict=True)]
 
 
 def loop_arguments(engine: Engine, device: Any, width: int = 1) -> tuple[Callable[..., Any], Any]:
     """The function that runs an engine's chains, and its arguments' shapes after `engine.loop`."""
     chains = np.zeros(engine.batch, np.int32)
-    arguments = engine.plan, engine.basis, engine.blank(engine.batch), chains, IDLE
-    sharding = jax.sharding.SingleDeviceSharding(device)
+    arguments = (
+        engine.plan,
+        engine.basis,
+        engine.blank(engine.batch),
+        chains,
+        Span.idle(engine.loop),
+    )
+    sharding = jax.sharding.make_single_device_sharding(device)
     leading = (width,) if width > 1 else ()
 
     def like(leaf: np.ndarray) -> jax.ShapeDtypeStruct:
@@ -173,13 +201,13 @@ def loop_arguments(engine: Engine, device: Any, width: int = 1) -> tuple[Callabl
 
 
 def _result_of(lanes: Sequence[_Lane]) -> Result:
-    states, _, traces = zip(*(lane.result() for lane in lanes), strict=True)
-    return _joined(states, np.concatenate), lanes[0].request.sums, _joined(traces, np.concatenate)
+    batches, _, traces = zip(*(lane.result() for lane in lanes), strict=True)
+    return Result(list(batches), lanes[0].request.sums, _joined(traces, np.concatenate))
 
 
-def _whole(batches: Sequence[Result]) -> Result:
-    states, sums, traces = zip(*batches, strict=True)
-    return _joined(states, np.concatenate), _joined(sums, np.stack), _joined(traces, np.concatenate)
+def all_chains(batches: Sequence[Any]) -> Any:
+    """The states of some batches as one tree on the host, chains first."""
+    return _joined(jax.device_get(batches), np.concatenate)
 
 
 def _joined(trees: Any, join: Any) -> Any:

@@ -9,7 +9,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,15 +18,15 @@ import numpy as np
 from pedigibbs.errors import RunError, Stopped
 from pedigibbs.machine.compiling import single_threaded_lapack, wait_for_tracing
 from pedigibbs.machine.display import Outlook, Show, show_nothing
-from pedigibbs.numerics.trees import cast, from_named_leaves, named_leaves
+from pedigibbs.numerics.trees import named_leaves
 from pedigibbs.runs.checkpoints import fit_to_engine
-from pedigibbs.runs.diagnostics import Verdict
-from pedigibbs.runs.dispatch import Dispatcher, Request
+from pedigibbs.runs.dispatch import Dispatcher, Request, Result, all_chains
 from pedigibbs.runs.engine import Chunk, Engine
 from pedigibbs.runs.hosts import from_all_hosts
 from pedigibbs.runs.judging import judge_draws, judge_warmup, outlook, verdict_of
 from pedigibbs.runs.progress import Progress
 from pedigibbs.runs.traces import Arrays, under
+from pedigibbs.runs.verdict import Verdict
 
 _CHUNK_SECONDS = 1.0
 _MOST_CHUNK_GROWTH = 8
@@ -49,13 +49,14 @@ class Fit:
     Attributes:
         save: Writes a checkpoint.
         total_draws: A fixed length to which the run is extended.
+        batches: The states of each batch of chains while it runs. They stay on their devices.
     """
 
     engine: Engine
     progress: Progress
     save: Callable[[Progress], None] | None = None
     total_draws: int | None = None
-    states: Any = None
+    batches: list[Any] = field(default_factory=list)
     verdict: Verdict | None = None
     error: Exception | None = None
 
@@ -70,6 +71,14 @@ class Fit:
             raise self.error
         assert self.verdict
         return self.engine, self.progress, self.verdict
+
+    def fetched(self) -> Progress:
+        """The progress, with the chains' present states copied into it."""
+        if self.batches:
+            self.progress.states = named_leaves({"states": all_chains(self.batches)})
+        if self.progress.finished:
+            self.batches = []
+        return self.progress
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
@@ -120,10 +129,11 @@ def _running(fits: Sequence[Fit]) -> list[Fit]:
 
 
 def _settle(fit: Fit) -> None:
-    """A run that was stored as finished has yet to get its verdict."""
-    if not (fit.error or fit.verdict):
+    """Fetch the last states. A run that was stored as finished has yet to get its verdict too."""
+    if not fit.error:
         with fit.guarded():
-            fit.verdict = verdict_of(fit.engine, fit.progress)
+            progress = fit.fetched()
+            fit.verdict = fit.verdict or verdict_of(fit.engine, progress)
 
 
 class _Clock:
@@ -145,7 +155,7 @@ class _Clock:
         for fit in fits:
             if fit.save and not fit.error and (due or fit.progress.finished):
                 with fit.guarded():
-                    fit.save(fit.progress)
+                    fit.save(fit.fetched())
         if due:
             now = time.perf_counter()
             self._due = now + (
@@ -162,10 +172,10 @@ def _next_chunk(fits: Sequence[Fit], dispatcher: Dispatcher, hooks: Hooks, clock
 
     began = time.perf_counter()
     moving = [fit for fit in fits if chunks[fit].draws]
-    requests = [Request(fit.engine, fit.states, fit.progress.sums, chunks[fit]) for fit in moving]
+    requests = [Request(fit.engine, fit.batches, fit.progress.sums, chunks[fit]) for fit in moving]
     for fit, result in zip(moving, dispatcher.run(requests), strict=True):
         with fit.guarded():
-            _take(fit, chunks[fit], *result())
+            _take(fit, chunks[fit], result())
     took = time.perf_counter() - began
     for fit in _running(fits):
         if chunks[fit].first_draw + chunks[fit].draws >= fit.progress.goal:
@@ -193,10 +203,19 @@ def _outlook(fit: Fit) -> Outlook:
 
 
 def _judge(fit: Fit) -> None:
-    if fit.progress.warm:
-        fit.verdict = judge_draws(fit.engine, fit.progress, fit.total_draws)
-    else:
-        judge_warmup(fit.engine, fit.progress, fit.total_draws)
+    engine, progress = fit.engine, fit.progress
+    if progress.warm:
+        fit.verdict = judge_draws(engine, progress, fit.total_draws)
+        return
+    if engine.many_chains and progress.warmup == _adaptation(engine):
+        fit.batches = engine.in_batches(engine.kernel.pool(all_chains(fit.batches)))
+    judge_warmup(engine, progress, fit.total_draws)
+
+
+def _adaptation(engine: Engine) -> int:
+    """The rounds after which the chains have stopped tuning, and the warm-up is first judged."""
+    asked = engine.settings.warmup
+    return engine.kernel.first_warmup(engine.plan) if asked is None else asked
 
 
 def _chunk(fit: Fit, strides: int) -> Chunk:
@@ -208,13 +227,13 @@ def _chunk(fit: Fit, strides: int) -> Chunk:
     return Chunk(progress.warmup + progress.draws * thin, done, count, thin, progress.warm)
 
 
-def _take(fit: Fit, chunk: Chunk, states: Any, sums: Arrays, trace: Arrays) -> None:
-    _check_finite(trace, chunk)
+def _take(fit: Fit, chunk: Chunk, result: Result) -> None:
+    _check_finite(result.trace, chunk)
     progress = fit.progress
-    fit.states = states
-    progress.states = named_leaves({"states": states})
-    progress.sums = sums
-    progress.traces.append(trace)
+    fit.batches = result.batches
+    progress.states = {}  # They are out of date.
+    progress.sums = result.sums
+    progress.traces.append(result.trace)
     if progress.warm:
         progress.draws = chunk.first_draw + chunk.draws
     else:
@@ -252,6 +271,9 @@ def _get_ready(fits: Sequence[Fit], dispatcher: Dispatcher, hooks: Hooks) -> Non
     whole = [fit for fit in fits if fit.engine.effects]
     reports = any(fit.save and fit.engine.problem.config.output.report for fit in whole)
     wait_for_tracing()
+    for fit in _running(whole):
+        with fit.guarded():
+            _ = fit.engine.snapshots  # It solves some equations, which is best done meanwhile.
     for module in _NEEDED_LATER * bool(whole) + _NEEDED_BY_REPORT * reports:
         if not all(future.done() for future in compiling):
             importlib.import_module(module)
@@ -271,11 +293,9 @@ def _start(fit: Fit, compile_for: Callable[[Engine], None]) -> None:
     if progress.tuned:
         engine.adopt(progress.tuned)
         compile_for(engine)
-    fit.states = engine.start()
-    progress.states = named_leaves({"states": fit.states})
+    fit.batches = engine.in_batches(engine.start())
     progress.sums = engine.empty_sums()
-    asked = engine.settings.warmup
-    progress.goal = engine.kernel.first_warmup(engine.plan) if asked is None else asked
+    progress.goal = _adaptation(engine)
 
 
 def _restore(fit: Fit, compile_for: Callable[[Engine], None]) -> None:
@@ -283,10 +303,7 @@ def _restore(fit: Fit, compile_for: Callable[[Engine], None]) -> None:
     fit_to_engine(progress, engine)
     engine.adopt(progress.tuned)
     compile_for(engine)
-    states = from_named_leaves(engine.blank(1), progress.states, "states")
-    fit.states = cast(
-        states, engine.settings.precision
-    )  # A sweep may have moved to another device.
+    fit.batches = engine.in_batches(engine.restored(progress.states))
     if fit.total_draws and progress.warm and progress.draws < fit.total_draws:
         progress.goal = fit.total_draws
         progress.finished = False

@@ -1,10 +1,12 @@
 """A kernel made ready for one problem: its plan, its first states, and how its draws are read."""
 
 import hashlib
+import math
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from operator import itemgetter
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,24 +17,24 @@ from pedigibbs.kernels.kernel import Kernel
 from pedigibbs.machine.compiling import shared_with_cpu
 from pedigibbs.machine.memory import release_freed_memory
 from pedigibbs.numerics.sparse_rows import SparseRows
-from pedigibbs.numerics.trees import Shapes, cast, pad_to, shapes_of, stack, unpadded
+from pedigibbs.numerics.trees import Shapes, cast, from_named_leaves, pad_to, shapes_of, unpadded
 from pedigibbs.runs import resources
 from pedigibbs.runs.chains import EFFECT_SUMS, Loop, Recorded, Span
 from pedigibbs.runs.choice import Choice, kernel_options
-from pedigibbs.runs.snapshots import Snapshots, conditioned_rows, empty_sums
-from pedigibbs.runs.traces import Arrays, at_draw, variation_draws
+from pedigibbs.runs.diagnostics import superchain_of
+from pedigibbs.runs.snapshots import Snapshots, empty_sums, snapshot_draws
+from pedigibbs.runs.superchains import count_superchains, has_many_chains
+from pedigibbs.runs.traces import Arrays, at_draw, covariance_draws
+from pedigibbs.runs.verdict import LEAST_DRAWS_TO_BE_STILL
 from pedigibbs.solvers.solver import Solver
 
-_PLAIN_STRIDE = 64
-_SNAPSHOTS_OF_A_SHORT_RUN = 1000
-_EFFECTS_THAT_COST_A_ROUND = 5000
-_VALUES_IN_A_CALL = 400_000
-_MOST_SNAPSHOTS_IN_A_CALL = 16
+_DRAW_VALUES_IN_A_CALL = 500_000
+_EFFECTIVE_DRAWS_IN_A_CALL = (1.5, 20)
+"""A call is long enough to hide its own cost, and short enough to answer a signal soon."""
+_SNAPSHOT_VALUES_IN_A_CALL = 400_000
 _SIZE_WORTH_RELEASING = 400_000
-_LARGE_MODEL = 500_000
-_FEWEST_DRAWS_FOR_SPLIT_RHAT = 50
-_FEWEST_NESTED_CHAINS = 16
-_MOST_SUPERCHAINS = 8
+_FEWEST_DRAWS = 100
+_EARLIER_FOR_DEAR_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Chunk:
     draws: int
     thin: int
     kept: bool
+
+
+class Leg(NamedTuple):
+    """One compiled call of a chunk: its `span`, and which of its draws are `snapshots`."""
+
+    span: Span
+    snapshots: np.ndarray
 
 
 class Engine:
@@ -68,10 +77,12 @@ class Engine:
         self.kernel = choice.kernel
         self.effects = effects
         self.settings = problem.config.sampler
+        self.superchains = count_superchains(problem)
+        self.many_chains = has_many_chains(problem)
         self.footprint = resources.Footprint.of(problem, choice.cost.memory)
         gains_by_vmap = self.kernel.gains_by_vmap(problem.model)
         self.batch = batch or resources.batch_size(problem, self.footprint, gains_by_vmap)
-        self._options = kernel_options(self.settings)
+        self._options = kernel_options(problem)
         self._is_large = problem.model.size > _SIZE_WORTH_RELEASING
         self._unpadded = self._prepared()
         self.pad(padding or {})
@@ -97,10 +108,11 @@ class Engine:
         # Where each real effect is among the padded ones.
         size = self.plan.model.size
         padded = self.plan.model.effects_from(np.arange(size))
-        self._real = unpadded(padded, model.effects_from(np.arange(model.size))).flat()
+        real = unpadded(padded, model.effects_from(np.arange(model.size))).flat()
+        self._real = real if size > model.size else slice(None)
         basis = self.problem.functionals.basis
         moved = sp.csr_array(
-            (basis.data, self._real[basis.indices], basis.indptr), (basis.shape[0], size)
+            (basis.data, real[basis.indices], basis.indptr), (basis.shape[0], size)
         )
         self.basis = self._fitted(
             "basis", SparseRows.of(moved, moved.shape[:1], self._options.processor.wide)
@@ -130,25 +142,24 @@ class Engine:
 
     @cached_property
     def loop(self) -> Loop:
-        """How often the host takes a snapshot of all effects, and how many one call gathers."""
-        if not self.effects:
-            return Loop(self.kernel.step, _PLAIN_STRIDE, None)
-        settings, size = self.settings, self.problem.model.size
-        gap = self._rounds_between_snapshots() // settings.thin
-        if settings.draws:
-            for_enough = settings.draws * settings.chains // _SNAPSHOTS_OF_A_SHORT_RUN
-            gap = min(gap, settings.draws, max(for_enough, size // _EFFECTS_THAT_COST_A_ROUND))
-        gap = max(gap, 1)
-        values = 2 ** size.bit_length() * self.batch * max(1, settings.thin // 32)
-        snapshots = int(np.clip(_VALUES_IN_A_CALL // values, 1, _MOST_SNAPSHOTS_IN_A_CALL))
-        return Loop(self.kernel.step, gap * snapshots, gap)
+        """How many draws one call makes, and how many snapshots of all effects it has room for."""
+        values = self.plan.model.size * self.batch
+        cores_a_call = max(self._options.processor.cores / len(resources.workers()), 1)
+        worth = np.clip(cores_a_call * _DRAW_VALUES_IN_A_CALL / values, *_EFFECTIVE_DRAWS_IN_A_CALL)
+        stride = math.ceil(worth * self.kernel.rounds_per_draw / self.settings.thin)
+        slots = int(np.clip(_SNAPSHOT_VALUES_IN_A_CALL // values, 1, stride))
+        return Loop(self.kernel.step, stride, slots if self.effects else 0)
 
-    def _rounds_between_snapshots(self) -> int:
-        if self.kernel.rounds_per_draw < 2:
-            return 1
-        if conditioned_rows(self.problem):
-            return 10
-        return 20 if self.problem.model.size > _LARGE_MODEL else 32
+    @cached_property
+    def first_length(self) -> int:
+        """The draws of each chain at which the run is first judged. It will not end before."""
+        settings = self.settings
+        rounds_per_draw = max(self.kernel.rounds_per_draw / settings.thin, 1)
+        if self.problem.model.has_a_large_matrix:
+            rounds_per_draw /= _EARLIER_FOR_DEAR_ROUNDS
+        fewest = LEAST_DRAWS_TO_BE_STILL if self.many_chains else _FEWEST_DRAWS
+        hoped = math.ceil(rounds_per_draw * settings.target_ess / settings.chains)
+        return settings.draws or min(max(hoped, fewest), settings.max_draws)
 
     @cached_property
     def unpadded_blank(self) -> Any:
@@ -156,17 +167,28 @@ class Engine:
         return self.kernel.blank(self._unpadded, self.problem.neutral)
 
     def blank(self, chains: int) -> Any:
-        """Such states in the shapes of the loop."""
-        return self._fitted("states", stack([self.unpadded_blank] * chains))
+        """Read-only states of some chains in the shapes of the loop, which cost nothing to make."""
+        one = self._fitted(
+            "states", jax.tree.map(lambda leaf: np.array([leaf]), self.unpadded_blank)
+        )
+        return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape[1:])), one)
 
     def start(self) -> Any:
         """The first state of every chain. The chains of a superchain share theirs."""
         settings = self.settings
-        groups = superchains(settings.chains, settings.superchains, settings.draws)
-        groups = groups or settings.chains
-        states = first_states(self.problem, self.kernel, self._unpadded, groups, settings.seed)
-        rows = np.repeat(np.arange(groups), settings.chains // groups)
+        starts = self.superchains or settings.chains
+        states = first_states(self.problem, self.kernel, self._unpadded, starts, settings.seed)
+        rows = superchain_of(settings.chains, starts)
         return self._fitted("states", jax.tree.map(lambda leaf: leaf[rows], states))
+
+    def restored(self, stored: Arrays) -> Any:
+        """The states that a checkpoint holds by name, in this run's precision."""
+        return cast(from_named_leaves(self.blank(1), stored, "states"), self.settings.precision)
+
+    def in_batches(self, states: Any) -> list[Any]:
+        """The states of all chains, cut into those of each call."""
+        firsts = range(0, self.settings.chains, self.batch)
+        return [jax.tree.map(itemgetter(slice(at, at + self.batch)), states) for at in firsts]
 
     def tune(self) -> Arrays:
         """Tune the kernel, and return what a checkpoint has to hold of that."""
@@ -201,33 +223,47 @@ class Engine:
                 sums |= {f"{label}/{name}": np.zeros(own.shape) for name, own in averaged.items()}
         return {name: np.zeros((batches, *one.shape), one.dtype) for name, one in sums.items()}
 
-    def spans(self, chunk: Chunk) -> Iterator[Span]:
-        """The calls that make up a chunk. They end at whole strides, so chunks round alike."""
-        done = 0
-        while done < chunk.draws:
-            offset = (chunk.first_draw + done) % self.loop.stride
-            count = min(self.loop.stride - offset, chunk.draws - done)
-            first_round = chunk.first_round + done * chunk.thin
-            yield Span(
-                *np.array([self.settings.seed, first_round, count, chunk.thin, offset], np.int32)
-            )
-            done += count
+    def legs(self, chunk: Chunk) -> Iterator[Leg]:
+        """The calls that make up a chunk. Each ends at a whole stride, or when its slots are full.
 
-    def read(self, recorded: Recorded, span: Span, kept: bool, sums: Arrays) -> Arrays:
-        """The trace of one call. If its draws are `kept`, their effects are added to `sums`."""
-        start, end = span.offset, span.offset + span.draws
-        piece = {name: rows[:, start:end].copy() for name, rows in recorded.traces.items()}
+        Chunks begin at whole strides too, so sums round alike however the clock has cut them.
+        """
+        loop, settings = self.loop, self.settings
+        first, last = chunk.first_draw, chunk.first_draw + chunk.draws
+        wanted = np.zeros(0, int)
+        if chunk.kept and loop.slots:
+            wanted = snapshot_draws(first, last, settings.chains, self.first_length)
+        while first < last:
+            end = min((first // loop.stride + 1) * loop.stride, last)
+            snapshots = wanted[(first <= wanted) & (wanted < end)][: loop.slots] - first
+            if 0 < loop.slots == len(snapshots):
+                end = first + snapshots[-1] + 1
+            first_round = chunk.first_round + (first - chunk.first_draw) * chunk.thin
+            numbers = np.array([settings.seed, first_round, end - first, chunk.thin], np.int32)
+            slot = np.searchsorted(snapshots, np.arange(loop.stride)).astype(np.int32)
+            yield Leg(Span._make([*numbers, slot]), snapshots)
+            first = end
+
+    def read(self, recorded: Recorded, leg: Leg, kept: bool, sums: Arrays) -> Arrays:
+        """The trace of one call. If its draws are `kept`, their effects are added to `sums`.
+
+        Only what is needed of the `recorded` arrays is fetched from their device.
+        """
+        count = leg.span.draws
+        piece = {name: np.asarray(rows)[:, :count].copy() for name, rows in recorded.traces.items()}
         piece["functionals"] = piece["functionals"][..., : self.problem.functionals.basis.shape[0]]
-        if not (kept and (gap := self.loop.gap)):
+        if not (kept and self.loop.slots):
             return piece
-        for name, values in recorded.sums.items():
-            total = values.sum(axis=0, dtype=float)
-            sums[name] += total[self._real] if name in EFFECT_SUMS else total[: len(sums[name])]
-        turns = np.arange(start // gap, end // gap)
-        draws = recorded.snapshots[:, turns][..., self._real]
-        variations = variation_draws(self.problem.model, recorded.traces)
-        variations = at_draw(variations, (slice(None), (turns + 1) * gap - 1))
-        return piece | {"conditionals": self.snapshots.read(draws, variations, sums)}
+        for name, total in recorded.sums.items():
+            real = self._real if name in EFFECT_SUMS else slice(len(sums[name]))
+            sums[name] += np.asarray(total)[real]
+        conditionals = np.zeros((self.batch, 0, *self.snapshots.shape_of_conditionals))
+        if taken := len(leg.snapshots):
+            draws = np.asarray(recorded.snapshots)[:, :taken][..., self._real]
+            covariances = covariance_draws(self.problem.model, piece)
+            at_snapshots = at_draw(covariances, (slice(None), leg.snapshots))
+            conditionals = self.snapshots.read(draws, at_snapshots, sums)
+        return piece | {"conditionals": conditionals}
 
 
 def first_states(problem: Problem, kernel: Kernel, plan: Any, chains: int, seed: int) -> Any:
@@ -239,12 +275,3 @@ def first_states(problem: Problem, kernel: Kernel, plan: Any, chains: int, seed:
 def paddable(shapes: Shapes) -> Shapes:
     """The shapes of all arrays but those of priors, which no replicate's size changes."""
     return {path: shape for path, shape in shapes.items() if "/priors/" not in path}
-
-
-def superchains(chains: int, asked: int | None, draws: int | None) -> int | None:
-    """The number of groups for nested R-hat: as asked, or up to 8 for many short chains."""
-    short = draws is not None and draws < _FEWEST_DRAWS_FOR_SPLIT_RHAT
-    if asked or not short or chains < _FEWEST_NESTED_CHAINS:
-        return asked
-    divisors = [groups for groups in range(2, _MOST_SUPERCHAINS + 1) if chains % groups == 0]
-    return max(divisors, default=None)

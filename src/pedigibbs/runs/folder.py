@@ -5,7 +5,6 @@ import hashlib
 import json
 import os
 import shutil
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -16,16 +15,18 @@ from urllib.parse import quote
 
 from filelock import FileLock, Timeout
 
+from pedigibbs import __version__
 from pedigibbs.config import Config, Format
 from pedigibbs.errors import InputError, listing
 from pedigibbs.inputs.companions import file_set
 from pedigibbs.inputs.grids import frame_grid
 from pedigibbs.inputs.rows import frame_as_text
+from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.migrations import FORMAT
 from pedigibbs.migrations.configs import conventions_of, stored_settings, with_earlier_columns
 from pedigibbs.runs.files import replacing, write_json
 
-RUN_FILES = (
+RUN_FILES: tuple[str, ...] = (
     "run.json",
     "summary.csv",
     "breeding_values.csv",
@@ -48,7 +49,7 @@ RUN_FILES = (
     "checkpoints",
     "frames",
 )
-_PACKAGES = ("pedigibbs", "jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
+_PACKAGES = ("jax", "jaxlib", "numpy", "scipy", "numpyro", "optax")
 _COMPANIONS = "beside"
 """The key under which `run.json` has the digests of an input's companion files."""
 
@@ -218,22 +219,18 @@ def path_from(folder: Path, path: str | Path) -> str:
 
 
 def write_info(
-    folder: Path, command: str, config: Config, results: dict[str, Any], began: float
+    folder: Path, command: str, config: Config, results: dict[str, Any], stopwatch: Stopwatch
 ) -> dict[str, Any]:
     """Write the `run.json` of a command that works in one go, and return it."""
-    ending = {
-        "command": command,
-        "finished": True,
-        "seconds": {"total": time.perf_counter() - began},
-    }
-    info = results | provenance(config, folder) | ending
+    info = results | provenance(config, folder) | {"command": command, "finished": True}
+    info["seconds"] = stopwatch.seconds()
     write_json(folder / "run.json", info)
     return info
 
 
 def versions() -> dict[str, str]:
     """The versions of the packages that decide a result."""
-    return {name: version(name) for name in _PACKAGES}
+    return {"pedigibbs": __version__} | {name: version(name) for name in _PACKAGES}
 
 
 def stored_config(folder: Path, info: dict[str, Any]) -> Config:
@@ -252,7 +249,7 @@ def stored_config(folder: Path, info: dict[str, Any]) -> Config:
             )
         digests = stored.get(_COMPANIONS, {})
         _refuse_changed_companions(same, digests)
-        if conventions_of(info["config"]).reads_id_files:
+        if conventions_of(info).reads_id_files:
             _refuse_new_companions(same, digests)
         config = config.with_source(role, str(same))
     return with_earlier_columns(config, info["config"])

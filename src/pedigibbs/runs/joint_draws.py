@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pedigibbs.numerics.trees import from_named_leaves, unpadded
-from pedigibbs.runs.dispatch import Dispatcher, Request
+from pedigibbs.numerics.trees import unpadded
+from pedigibbs.runs.dispatch import Dispatcher, Request, all_chains
 from pedigibbs.runs.engine import Chunk, Engine
 from pedigibbs.runs.progress import Progress
 from pedigibbs.runs.traces import Arrays, at_draw
@@ -24,7 +24,7 @@ class JointDraw(NamedTuple):
 def joint_draws(engine: Engine, progress: Progress, count: int) -> Iterator[JointDraw]:
     """Draws from the rounds that follow a finished run, which is left as it was."""
     model, settings = engine.problem.model, engine.settings
-    states = from_named_leaves(engine.blank(1), progress.states, "states")
+    batches = engine.in_batches(engine.restored(progress.states))
     like = model.effects_from(np.zeros(model.size))
     rounds = progress.draws * settings.thin
     turns = -(-count // settings.chains)
@@ -35,8 +35,9 @@ def joint_draws(engine: Engine, progress: Progress, count: int) -> Iterator[Join
         chunk = Chunk(
             progress.warmup + rounds + turn * gap, first_draw=0, draws=1, thin=gap, kept=False
         )
-        (result,) = dispatcher.run([Request(engine, states, {}, chunk)])
-        states, _, trace = result()
+        (result,) = dispatcher.run([Request(engine, batches, {}, chunk)])
+        batches, _, trace = result()
+        padded = all_chains([states.effects for states in batches])
         for chain in range(min(settings.chains, count - turn * settings.chains)):
-            effects = unpadded(at_draw(states.effects, chain), like)
+            effects = unpadded(at_draw(padded, chain), like)
             yield JointDraw(effects.flat(), at_draw(trace, (chain, 0)))

@@ -1,17 +1,37 @@
-"""What the host takes from a snapshot of all effects: ranks, reliabilities, conditionals."""
+"""What the host takes from a snapshot of all effects: ranks, reliabilities, conditionals.
+
+A run takes about as many snapshots with a thousand chains as with four, and a longer run takes
+them further apart. So the host's work stays small beside that of any device.
+"""
+
+import math
 
 import numpy as np
 
 from pedigibbs.building.problem import Problem
 from pedigibbs.model.blocks import Covariances
 from pedigibbs.model.model import GENETIC, Variation
-from pedigibbs.runs.traces import Arrays, at_draw
+from pedigibbs.runs.traces import Arrays, at_draw, pooled
 
+_SNAPSHOTS = 640
+"""So many independent ones give a probability with a standard error of at most 0.02."""
+_VALUES_AT_ONCE = 200_000
 _MARKER_DRAWS = 256
 _MOST_CONDITIONALS = 32
 _MOST_STORED_VALUES = 30_000_000
 _ROUGH_TOLERANCE = 1e-3
 _LARGE_MODEL = 200_000
+
+
+def snapshot_draws(first: int, last: int, chains: int, length: int) -> np.ndarray:
+    """The draws from `first` up to `last` at which every chain gives a snapshot.
+
+    After d draws a chain has given n log₂(1 + d / `length`) of them, but at most one for a draw.
+    n is its share of those that a run of that length should have.
+    """
+    each = math.ceil(_SNAPSHOTS / chains)
+    taken = np.floor(each * np.log2(1 + np.arange(first, last + 1) / length))
+    return first + np.flatnonzero(np.diff(taken))
 
 
 def conditioned_rows(problem: Problem) -> list[int]:
@@ -52,45 +72,52 @@ class Snapshots:
         self._ranked = [span.real for span in problem.labels.spans if span.kind == "genetic"]
         self._rows = conditioned_rows(problem)
         self._lines = _Lines(problem, self._rows) if self._rows else None
+        self.shape_of_conditionals = 2, len(self._rows)
 
-    def read(self, draws: np.ndarray, variations: Variation, sums: Arrays) -> np.ndarray:
+    def read(self, draws: np.ndarray, covariances: Covariances, sums: Arrays) -> np.ndarray:
         """Add snapshots, (chains, snapshots, effects), to the sums of `empty_sums`.
 
         Gives the conditional mean and deviation of each functional, (chains, snapshots, 2, rows).
         """
-        conditionals = np.zeros((*draws.shape[:2], 2, len(self._rows)))
-        # One at a time, so that rounding does not depend on where a chunk ends.
-        for turn, chain in np.ndindex(draws.shape[1], len(draws)):
-            flat = draws[chain, turn].astype(float)
+        flat, covariances = pooled((draws, covariances))
+        conditionals = np.zeros((len(flat), *self.shape_of_conditionals))
+        step = max(_VALUES_AT_ONCE // flat.shape[1], 1)
+        for first in range(0, len(flat), step):
+            some = slice(first, first + step)
+            effects, matrices = at_draw((flat, covariances), some)
             if self._ranked:
-                genetic, residual = (
-                    variations.covariances[at][chain, turn] for at in (GENETIC, -1)
-                )
-                self._add(flat, genetic, residual, sums)
+                self._count_best(effects, sums["best"])
+                self._add_moments(effects, matrices, sums)
             if self._lines:
-                covariances = at_draw(variations.covariances, (chain, turn))
-                conditionals[chain, turn] = self._lines.conditionals(flat, covariances)
-        return conditionals
+                conditionals[some] = self._lines.conditionals(effects, matrices)
+        return conditionals.reshape(*draws.shape[:2], *self.shape_of_conditionals)
 
-    def _add(
-        self, flat: np.ndarray, genetic: np.ndarray, residual: np.ndarray, sums: Arrays
-    ) -> None:
-        model = self._problem.model
+    def _count_best(self, flat: np.ndarray, best: np.ndarray) -> None:
         for positions in self._ranked:
-            values = flat[positions]
-            below = len(values) - max(1, round(self._problem.config.output.top * len(values)))
-            sums["best"][positions] += values >= np.partition(values, below)[below]
-        variances = np.diag(genetic)[:, None]
-        log_ratios = np.log(variances / np.diag(residual)[list(model.terms[GENETIC].traits), None])
+            values = flat[:, positions]
+            animals = values.shape[1]
+            below = animals - max(1, round(self._problem.config.output.top * animals))
+            limits = np.partition(values, below, axis=1)[:, below, None]
+            best[positions] += (values >= limits).sum(axis=0, dtype=best.dtype)
+
+    def _add_moments(self, flat: np.ndarray, covariances: Covariances, sums: Arrays) -> None:
+        """Add what `estimated_reliability` needs, and keep the latest draws behind any markers."""
+        model = self._problem.model
+        variances, residual = (
+            np.diagonal(covariances[at], axis1=1, axis2=2)[..., None] for at in (GENETIC, -1)
+        )
+        log_ratios = np.log(variances / residual[:, list(model.terms[GENETIC].traits)])
         values = model.effects_from(flat).random[GENETIC]
         if markers := self._problem.markers:
-            turn = int(sums["ratio_moments"][0, 0, 0]) % len(sums["marked"])
-            sums["marked"][turn] = np.hstack([values[:, markers.levels], variances])
+            turns = int(sums["ratio_moments"][0, 0, 0]) + np.arange(len(flat))
+            marked = np.concatenate([values[..., markers.levels], variances], axis=-1)
+            sums["marked"][turns % len(sums["marked"])] = marked
+        for power, total in enumerate(sums["ratio_moments"]):
+            total += (log_ratios**power).sum(axis=0)
         scaled = values / np.sqrt(variances)
-        sums["ratio_moments"] += log_ratios ** np.arange(3)[:, None, None]
         parts = scaled, scaled**2, scaled * log_ratios, values, values**2
         for total, part in zip(sums["genetic_moments"], parts, strict=True):
-            total += part
+            total += part.sum(axis=0)
 
 
 class _Lines:
@@ -126,19 +153,23 @@ class _Lines:
             self._term_products.append(self._pulls[-1] @ parts.mT)
 
     def conditionals(self, flat: np.ndarray, covariances: Covariances) -> np.ndarray:
-        """The conditional mean and standard deviation of each functional, (2, functionals)."""
+        """Each functional's conditional mean and deviation at some draws, (draws, 2, rows)."""
         equations = self._equations
         model = equations.model
-        precisions = equations.slots.host_precisions(model.pack(covariances)[-1])
+        precisions = equations.slots.host_precisions(model.pack(covariances)[-1], axes=1)
         residuals = equations.records - equations.on_values(flat)
-        slope = np.tensordot(
-            self._on_records, equations.weigh(precisions[model.pattern], residuals)
-        )
-        curvature = np.tensordot(self._record_products, precisions, 3)
+        weighted = equations.weigh(precisions[:, model.pattern], residuals)
+        slope = _inner_products(weighted, self._on_records)
+        curvature = _inner_products(precisions, self._record_products)
         for index, values in enumerate(model.effects_from(flat).random):
             inverse = np.linalg.inv(covariances[index])
-            slope -= np.tensordot(self._pulls[index], inverse @ values)
-            curvature += np.tensordot(self._term_products[index], inverse)
+            slope -= _inner_products(inverse @ values, self._pulls[index])
+            curvature += _inner_products(inverse, self._term_products[index])
         curvature = np.where(curvature > 0, curvature, np.inf)  # A held effect has no direction.
-        means = self._weights @ flat + self._offset + self._lengths * slope / curvature
-        return np.stack([means, np.abs(self._lengths) / np.sqrt(curvature)])
+        means = (self._weights @ flat.T).T + self._offset + self._lengths * slope / curvature
+        return np.stack([means, np.abs(self._lengths) / np.sqrt(curvature)], axis=1)
+
+
+def _inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The sum of products of each array in one stack with each in another, (left, right)."""
+    return left.reshape(len(left), -1) @ right.reshape(len(right), -1).T

@@ -12,11 +12,11 @@ from pedigibbs.errors import InputError
 from pedigibbs.numerics.trees import Shapes, largest
 from pedigibbs.runs.checkpoints import Checkpoints
 from pedigibbs.runs.choice import Choice, choose_kernel
-from pedigibbs.runs.diagnostics import Verdict
 from pedigibbs.runs.driver import Fit, Hooks, drive
 from pedigibbs.runs.engine import Engine
 from pedigibbs.runs.progress import Progress
 from pedigibbs.runs.resources import PROCESS_BYTES, Footprint, memory_limit, workers
+from pedigibbs.runs.verdict import Verdict
 
 Outcome = Fit | Exception
 """A finished fit, or what stopped it."""

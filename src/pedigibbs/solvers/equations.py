@@ -79,8 +79,8 @@ class Equations:
         return self.slots.gather(self.model.records)
 
     def on_values(self, flat: np.ndarray) -> np.ndarray:
-        """Wx, (records, slots)."""
-        return (self.design @ flat).reshape(-1, self.slots.width)
+        """Wx, (…, records, slots), for one vector of effects or for several in rows."""
+        return (self.design @ flat.T).T.reshape(*flat.shape[:-1], -1, self.slots.width)
 
     def fitted(self, flat: np.ndarray) -> np.ndarray:
         """Wx, (traits, records), with zeros where a trait is missing."""
@@ -94,7 +94,7 @@ class Equations:
     @staticmethod
     def weigh(precisions: np.ndarray, values: np.ndarray) -> np.ndarray:
         """R⁻¹v, record by record."""
-        return np.einsum("rab,...rb->...ra", precisions, values)
+        return np.einsum("...rab,...rb->...ra", precisions, values)
 
     def inverses(self, variation: Variation) -> list[sp.csr_array]:
         """K⁻¹ of each term, at any parameters that it has."""

@@ -1,7 +1,7 @@
 """A device on trial: its posterior against the CPU's, and its speed as more chains share a call."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +12,13 @@ from scipy.special import ndtri
 
 from pedigibbs.building.assembly import build_problem
 from pedigibbs.building.problem import Problem
-from pedigibbs.config import Config
+from pedigibbs.config import Config, Sampler
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.loading import load_config
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.display import Show
 from pedigibbs.results.summary import summarise
+from pedigibbs.runs.device_defaults import with_device_defaults
 from pedigibbs.runs.dispatch import Dispatcher, Request
 from pedigibbs.runs.driver import Fit, Hooks
 from pedigibbs.runs.engine import Chunk, Engine
@@ -32,6 +33,11 @@ _MOST_CHAINS_ON_A_CPU = 64
 _MOST_CHAINS_ON_AN_ACCELERATOR = 4096
 _CHAIN_GROWTH = 4
 _MOST_CHUNK_GROWTH = 16
+_SIZES_OF_A_RUN = {"chains", "superchains", "warmup", "draws"}
+_SPEED_COLUMNS = ["chains", "batch", "draws_per_second", "ess_per_second"]
+
+OnResult = Callable[[str, pd.DataFrame], None]
+"""Is given new rows of the table "posterior" or "speed", as soon as they are known."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,13 +82,18 @@ class Benchmark:
         )
 
 
-def run_benchmark(problem: Problem, most_chains: int | None, show: Show) -> Benchmark:
-    """Fit on the default device and on the CPU, and then time ever more chains on the device."""
+def run_benchmark(
+    problem: Problem, asked: Config, most_chains: int | None, show: Show, on_result: OnResult
+) -> Benchmark:
+    """Fit on the default device and on the CPU, and then time ever more chains on the device.
+
+    `asked` is the user's config, without what the device has chosen for the problem.
+    """
     fit = _fit(problem, Hooks(show=show))
     device = jax.local_devices()[0]
     ours, converged = _posterior(fit)
     show("fitting on the CPU", 0, 0)
-    theirs, converged_on_cpu = _on_cpu(problem.config)
+    theirs, converged_on_cpu = _on_cpu(asked)
     both = ours.join(theirs.add_suffix("_cpu")).dropna(subset="ess_bulk")
     if both.empty:
         raise InputError(
@@ -90,19 +101,21 @@ def run_benchmark(problem: Problem, most_chains: int | None, show: Show) -> Benc
         )
     error = np.hypot(both["mcse_mean"], both["mcse_mean_cpu"])
     both["z"] = (both["mean"] - both["mean_cpu"]) / error
+    posterior = both[["mean", "mean_cpu", "sd", "sd_cpu", "z"]].reset_index()
+    on_result("posterior", posterior)
+
     default = _MOST_CHAINS_ON_A_CPU if device.platform == "cpu" else _MOST_CHAINS_ON_AN_ACCELERATOR
-    speeds = _speeds(fit, most_chains or default, show)
-    speed = pd.DataFrame(speeds, columns=["chains", "batch", "draws_per_second"])
     efficiency = both["ess_bulk"].min() / (fit.engine.settings.chains * fit.progress.draws)
-    return Benchmark(
-        posterior=both[["mean", "mean_cpu", "sd", "sd_cpu", "z"]].reset_index(),
-        speed=speed.assign(ess_per_second=efficiency * speed["draws_per_second"]),
-        info={
-            "device": device.device_kind,
-            "kernel": fit.engine.kernel.name,
-            "converged": converged and converged_on_cpu,
-        },
-    )
+    rows = []
+    for chains, batch, speed in _speeds(fit, most_chains or default, show):
+        rows.append((chains, batch, speed, efficiency * speed))
+        on_result("speed", pd.DataFrame(rows[-1:], columns=_SPEED_COLUMNS))
+    info = {
+        "device": device.device_kind,
+        "kernel": fit.engine.kernel.name,
+        "converged": converged and converged_on_cpu,
+    }
+    return Benchmark(posterior, pd.DataFrame(rows, columns=_SPEED_COLUMNS), info)
 
 
 def _fit(problem: Problem, hooks: Hooks) -> Fit:
@@ -114,16 +127,22 @@ def _fit(problem: Problem, hooks: Hooks) -> Fit:
 
 def _posterior(fit: Fit) -> tuple[pd.DataFrame, bool]:
     engine, progress, verdict = fit.result()
-    summary = summarise(named_draws(engine.problem, progress.trace()), modes=False)
+    summary = summarise(
+        named_draws(engine.problem, progress.trace()), engine.superchains, modes=False
+    )
     return summary.set_index("parameter"), verdict.meets(engine.settings.target_ess)
 
 
 def _on_cpu(config: Config) -> tuple[pd.DataFrame, bool]:
-    """The posterior in float64 with another seed, from a process that sees only the CPU."""
+    """The posterior in float64 with another seed, from a process that sees only the CPU.
+
+    It has as many chains as suit the CPU, and they run for as long as they need.
+    """
     import loky
 
+    kept = config.sampler.model_dump(exclude=_SIZES_OF_A_RUN, exclude_unset=True)
     changes = {"seed": config.sampler.seed ^ 1, "precision": "float64", "plan": "cpu"}
-    reference = load_config(config, {f"sampler.{key}": value for key, value in changes.items()})
+    reference = config.model_copy(update={"sampler": Sampler.model_validate(kept | changes)})
     pool = loky.ProcessPoolExecutor(1, env={"JAX_PLATFORMS": "cpu"})
     try:
         return pool.submit(_posterior_of, reference).result()
@@ -132,7 +151,7 @@ def _on_cpu(config: Config) -> tuple[pd.DataFrame, bool]:
 
 
 def _posterior_of(config: Config) -> tuple[pd.DataFrame, bool]:
-    return _posterior(_fit(build_problem(config), Hooks()))
+    return _posterior(_fit(with_device_defaults(build_problem(config)), Hooks()))
 
 
 def _chain_counts(most: int) -> Iterator[int]:
@@ -169,15 +188,18 @@ def _draws_per_second(engine: Engine, fit: Fit) -> float:
     dispatcher = Dispatcher()
     engine.adopt(fit.progress.tuned)
     dispatcher.compile(engine)
-    states = jax.tree.map(lambda leaf: leaf[np.arange(settings.chains) % len(leaf)], fit.states)
+    stored = engine.restored(fit.progress.states)
+    states = jax.tree.map(lambda leaf: leaf[np.arange(settings.chains) % len(leaf)], stored)
+    batches = engine.in_batches(states)
     rounds = fit.progress.warmup + fit.progress.draws * settings.thin
 
     def seconds(draws: int) -> float:
-        chunk = Chunk(first_round=rounds, first_draw=0, draws=draws, thin=settings.thin, kept=True)
-        request = Request(engine, states, engine.empty_sums(), chunk)
+        nonlocal batches
+        chunk = Chunk(rounds, fit.progress.draws, draws, settings.thin, kept=True)
+        request = Request(engine, batches, engine.empty_sums(), chunk)
         began = time.perf_counter()
         (result,) = dispatcher.run([request])
-        result()
+        batches = result().batches
         return time.perf_counter() - began
 
     seconds(1)  # This one waits for the compiler.

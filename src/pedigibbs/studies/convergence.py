@@ -125,7 +125,7 @@ def make_coupler(problem: Problem, show: Show) -> tuple[Coupler, Callable[[int],
     choice = choose_kernel(problem, coupled=True)
     kernel = choice.kernel
     batch = _pairs_in_a_call(problem, choice)
-    options = replace(kernel_options(settings), coupled=True)
+    options = replace(kernel_options(problem), coupled=True, pooled=False)
     plan = kernel.prepare(problem.model, options, choice.cost.groundwork)
     plan = cast(kernel.adopt(plan, kernel.tune(plan, problem.neutral, options)), "float64")
     in_user_units = [config.coupling.tolerance] * len(problem.layout.matrices)

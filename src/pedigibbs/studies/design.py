@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from pydantic import BaseModel
 
-from pedigibbs.building.conventions import TODAY, Conventions
+from pedigibbs.building.conventions import Conventions
 from pedigibbs.config import Config
 from pedigibbs.config.analysis import SOURCE_KEYS
 from pedigibbs.config.data import DATA_ROLES
@@ -33,7 +33,7 @@ from pedigibbs.inputs.loading import (
     validate,
 )
 from pedigibbs.migrations import FORMAT
-from pedigibbs.migrations.configs import FORMAT_1, with_earlier_priors
+from pedigibbs.migrations.configs import CONVENTIONS, with_earlier_priors
 from pedigibbs.runs.folder import absolute, digest
 
 _SIMULATION = "simulation."
@@ -69,7 +69,7 @@ class Design:
     @property
     def conventions(self) -> Conventions:
         """Those of the format in which the sweep began."""
-        return TODAY if self.first_format == FORMAT else FORMAT_1
+        return CONVENTIONS[self.first_format]
 
     def tasks(self) -> list[Task]:
         """Every task. Those that share a simulated replicate stand together."""
@@ -96,7 +96,7 @@ class Design:
         if priors is not None:
             changes["priors"] = {**priors, "fixed_effects": config.priors.fixed_effects}
         config = load_config(config, changes)
-        return config if self.first_format == FORMAT else with_earlier_priors(config)
+        return with_earlier_priors(config) if self.first_format == 1 else config
 
     def files(self) -> list[str]:
         """The data files that any analysis reads."""

@@ -1,6 +1,7 @@
 """A sweep's jobs, and running them in local processes."""
 
 import os
+import shutil
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -9,14 +10,21 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from uuid import uuid4
+
+import numpy as np
 
 from pedigibbs.config.sweeps import Executor
 from pedigibbs.machine.compiling import single_threaded_lapack
+from pedigibbs.machine.stopwatch import Stopwatch
+from pedigibbs.runs.files import replacing
 from pedigibbs.studies.design import Design, Task
 from pedigibbs.studies.placement import Place
 
 Work = Callable[[Design, Sequence[Task], Path], None]
 
+SPELLS = ".spells"
+"""The folder in which each job notes when it ran or compiled programs, until the sweep ends."""
 _WORKER_ENVIRONMENT = {"LOKY_MAX_MEMORY_LEAK_SIZE": "4e9"}
 """loky would take compiled code for a leak, and restart the worker, which would compile again."""
 _TICK_SECONDS = 2
@@ -34,14 +42,29 @@ class Job:
     def __call__(self) -> None:
         # The same number of cores everywhere gives the same batches, and so the same rounding.
         os.environ["PEDIGIBBS_CORES"] = str(self.design.sweep.executor.cpus)
+        stopwatch = Stopwatch()
         with single_threaded_lapack():
             self.work(self.design, self.tasks, self.root)
+        (self.root / SPELLS).mkdir(exist_ok=True)
+        with (
+            replacing(self.root / SPELLS / f"{uuid4()}.npz") as scratch,
+            scratch.open("wb") as file,
+        ):
+            np.savez(file, allow_pickle=False, **stopwatch.spells())
 
     def checkpoint(self) -> Any:
         """submitit calls this to requeue a job that is preempted or out of time."""
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self)
+
+
+def add_spells_of_jobs(stopwatch: Stopwatch, root: Path) -> None:
+    """Count what the jobs of a sweep have noted, and remove their notes."""
+    for path in (root / SPELLS).glob("*.npz"):
+        with np.load(path) as spells:
+            stopwatch.add(spells)
+    shutil.rmtree(root / SPELLS, ignore_errors=True)
 
 
 Execute = Callable[[Sequence[Job], Executor, Callable[[], None]], list[str | None]]

@@ -30,7 +30,7 @@ from pedigibbs.runs.checkpoints import Checkpoints
 from pedigibbs.runs.choice import choose_kernel
 from pedigibbs.runs.device_defaults import with_device_defaults
 from pedigibbs.runs.driver import Fit
-from pedigibbs.runs.engine import Engine, paddable, superchains
+from pedigibbs.runs.engine import Engine, paddable
 from pedigibbs.runs.files import read_json, write_json
 from pedigibbs.runs.resources import workers
 from pedigibbs.runs.together import Outcome, default_batch, fit_together
@@ -210,8 +210,7 @@ class _Step:
         draws = named_draws(problem, progress.trace())
         unreported = problem.functionals.unreported
         reported = {name: own for name, own in draws.items() if name not in unreported}
-        groups = superchains(settings.chains, settings.superchains, settings.draws)
-        table = summarise(reported, groups, modes=False).drop(columns="mode")
+        table = summarise(reported, engine.superchains, modes=False).drop(columns="mode")
         table = table.merge(autocorrelations(reported), how="left")
         carried = None
         if self.passes_on_posterior:

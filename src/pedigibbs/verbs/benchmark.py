@@ -5,7 +5,7 @@ from typing import Any
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
-from pedigibbs.studies.benchmark import Benchmark, run_benchmark
+from pedigibbs.studies.benchmark import Benchmark, OnResult, run_benchmark
 from pedigibbs.verbs.reading import read_problem
 
 
@@ -18,11 +18,13 @@ def benchmark(
     genotypes: Any = None,
     set: Overrides = (),
     progress: bool = True,
+    on_result: OnResult = lambda table, rows: None,
 ) -> Benchmark:
     """Check the posterior on JAX's default device against the CPU's, and time many chains there.
 
-    `max_chains` is 4,096 on an accelerator and 64 on a CPU, unless given. Other arguments are as
-    for `fit`.
+    `max_chains` is 4,096 on an accelerator and 64 on a CPU, unless given. `on_result` is called
+    with "posterior" or "speed" and new rows of that table, as soon as they are known. Other
+    arguments are as for `fit`.
     """
     if max_chains is not None and max_chains < 1:
         raise InputError("--max-chains must be at least 1.")
@@ -31,4 +33,4 @@ def benchmark(
         raise InputError("sampler.distributed: a benchmark runs on one host. Set it to false.")
     problem = read_problem(settings, config)
     with showing_progress(progress) as show:
-        return run_benchmark(problem, max_chains, show)
+        return run_benchmark(problem, settings, max_chains, show, on_result)

@@ -53,4 +53,4 @@ def compare(
 
 def _opened(folder: Path) -> tuple[Run, Problem]:
     run = load(folder)
-    return run, build_problem(stored_config(folder, run.info), conventions_of(run.info["config"]))
+    return run, build_problem(stored_config(folder, run.info), conventions_of(run.info))

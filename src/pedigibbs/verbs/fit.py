@@ -11,9 +11,10 @@ from pedigibbs.checks.findings import add_findings, with_checks
 from pedigibbs.errors import InputError, Stopped
 from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
+from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import Note, log, tell
-from pedigibbs.migrations import FORMAT
-from pedigibbs.migrations.configs import conventions_of
+from pedigibbs.migrations import FIRST_FORMAT, FORMAT
+from pedigibbs.migrations.configs import conventions_of, first_format
 from pedigibbs.results.collect import collect
 from pedigibbs.results.reliability import ExactReliability
 from pedigibbs.results.run import Run
@@ -54,7 +55,7 @@ def fit(
     Raises:
         InputError: The config or the data are wrong. Nothing has been written.
     """
-    began = time.perf_counter()
+    stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
     if settings.sampler.distributed:
         join_hosts()
@@ -73,7 +74,9 @@ def fit(
             "kernel_reason": choice.reason,
             "batch": engine.batch,
         }
-        return _finish(engine, None, info, Checkpoints(folder) if folder else None, began, progress)
+        return _finish(
+            engine, None, info, Checkpoints(folder) if folder else None, stopwatch, progress
+        )
 
 
 def resume(folder: str | Path, draws: int | None = None, *, progress: bool = True) -> Run:
@@ -81,7 +84,7 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
 
     The draws are those of an unbroken run, bit for bit, on the same kind of machine and versions.
     """
-    began = time.perf_counter()
+    stopwatch = Stopwatch()
     folder = Path(folder)
     info = folders.read_info(folder)
     if info.get("command") != "fit":
@@ -94,7 +97,7 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
         join_hosts()
     with folders.locked(folder) if leads() else nullcontext():
         info = _extended(folders.read_info(folder) if leads() else info, draws, folder)
-        problem = read_problem(config, config, conventions_of(info["config"]))
+        problem = read_problem(config, config, conventions_of(info))
         checkpoints = Checkpoints(folder)
         damage: list[str] = []
         saved = checkpoints.load(damage)
@@ -104,8 +107,13 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
         )
         if saved:
             fit_to_engine(saved, engine)  # Before run.json is rewritten.
-        info |= {"format": FORMAT, "finished": False, "converged": False}
-        return _finish(engine, saved, info, checkpoints if leads() else None, began, progress)
+        info |= {
+            FIRST_FORMAT: first_format(info),
+            "format": FORMAT,
+            "finished": False,
+            "converged": False,
+        }
+        return _finish(engine, saved, info, checkpoints if leads() else None, stopwatch, progress)
 
 
 def load(folder: str | Path) -> Run:
@@ -149,16 +157,25 @@ def _finish(
     progress: Progress | None,
     info: dict[str, Any],
     checkpoints: Checkpoints | None,
-    began: float,
+    stopwatch: Stopwatch,
     shown: bool,
 ) -> Run:
     folder = checkpoints.folder.parent if checkpoints else None
     progress = progress or Progress(engine.kernel.name, engine.choice.reason, engine.batch)
-    progress.seconds["setup"] += time.perf_counter() - began
+    progress.seconds["setup"] += stopwatch.elapsed()
+    earlier = dict(progress.seconds)
+
+    def whole_seconds() -> dict[str, float]:
+        """The stopwatch's times, with those of the run's earlier processes."""
+        return {name: earlier.get(name, 0) + now for name, now in stopwatch.seconds().items()}
+
+    def save(progress: Progress) -> None:
+        assert checkpoints
+        progress.seconds |= whole_seconds()
+        checkpoints.save(progress)
+
     reliability = ExactReliability(engine.problem, engine.solver())
-    fitted = Fit(
-        engine, progress, checkpoints.save if checkpoints else None, info.get("extended_to")
-    )
+    fitted = Fit(engine, progress, save if checkpoints else None, info.get("extended_to"))
     with _hooks(checkpoints, shown) as hooks:
         if folder:
             write_json(folder / "run.json", info)
@@ -171,7 +188,11 @@ def _finish(
     if run.config.output.report and (folder or run.config.sampler.distributed):
         run = with_checks(run, engine, progress)
     if folder:
+        run.info["seconds"] |= whole_seconds()
         _store(run, folder)
+    run.info["seconds"] |= whole_seconds()
+    if folder:  # This comes last, so a folder that says it is finished is.
+        write_json(folder / "run.json", run.info)
     later = run.info["notes"][len(engine.problem.notes) :]
     tell(text if text in run.info["warnings"] else Note(text) for text in later)
     (log.info if run.converged and not run.info["cautions"] else log.warning)(run.verdict)
@@ -179,7 +200,7 @@ def _finish(
 
 
 def _store(run: Run, folder: Path) -> None:
-    """`run.json` comes last, so a folder that says it is finished is."""
+    """Write all files but `run.json`."""
     with ThreadPoolExecutor(1) as meanwhile:
         if run.config.output.report:
             meanwhile.submit(lambda: run.densities)  # The run keeps them. Any error comes again.
@@ -189,7 +210,6 @@ def _store(run: Run, folder: Path) -> None:
         began = time.perf_counter()
         _store_report(run, folder)
         run.info["seconds"]["report"] = time.perf_counter() - began
-    write_json(folder / "run.json", run.info)
 
 
 def _store_report(run: Run, folder: Path) -> None:

@@ -1,6 +1,5 @@
 """`solve`, and the marginal likelihood for models of the user's own."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from pedigibbs.building.problem import Problem
 from pedigibbs.errors import InputError, listing
 from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
+from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import log, tell
 from pedigibbs.model.features import Feature
 from pedigibbs.numerics.elimination import TooCostly
@@ -39,7 +39,7 @@ def solve(
     progress: bool = True,
 ) -> Solution:
     """BLUP at the priors' central values, or at `reml` estimates. All else is as for `fit`."""
-    began = time.perf_counter()
+    stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
     destination = Destination.of(out, RUN_FILES, force, [config, *settings.sources().values()])
     problem = read_problem(settings, config, FOR_SOLVING)
@@ -61,7 +61,7 @@ def solve(
             if isinstance(table := getattr(solution, field.name), pd.DataFrame):
                 write_table(folder / f"{field.name}.csv", table)
         return replace(
-            solution, info=write_info(folder, "solve", problem.config, solution.info, began)
+            solution, info=write_info(folder, "solve", problem.config, solution.info, stopwatch)
         )
 
 

@@ -1,6 +1,5 @@
 """`couple`, `simulate` and `sweep`."""
 
-import time
 from collections import Counter
 from dataclasses import fields, replace
 from pathlib import Path
@@ -20,14 +19,17 @@ from pedigibbs.inputs.loading import (
 )
 from pedigibbs.inputs.writing import to_toml
 from pedigibbs.machine.display import showing_progress
+from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import log
-from pedigibbs.migrations import FORMAT
-from pedigibbs.migrations.sweeps import FIRST_FORMAT, first_format, forget_shapes
+from pedigibbs.migrations import FIRST_FORMAT, FORMAT
+from pedigibbs.migrations.configs import first_format
+from pedigibbs.migrations.sweeps import forget_shapes
 from pedigibbs.runs import folder as folders
 from pedigibbs.runs.files import replacing, write_json, write_table, write_text
 from pedigibbs.studies import results
 from pedigibbs.studies.convergence import CouplingStudy, study_convergence
 from pedigibbs.studies.design import read_design
+from pedigibbs.studies.executors import SPELLS, add_spells_of_jobs
 from pedigibbs.studies.simulation import Simulation, simulate_programme
 from pedigibbs.studies.slurm import refuse_unusable
 from pedigibbs.studies.sweeping import run_tasks
@@ -42,7 +44,15 @@ _SIMULATION_FILES = (
     *(f"genotypes.{ending}" for ending in ("bed", "bim", "fam")),
     "fit.toml",
 )
-_SWEEP_FILES = (*folders.RUN_FILES, "estimates.csv", "failures.csv", "rooms.json", "tasks", "slurm")
+_SWEEP_FILES = (
+    *folders.RUN_FILES,
+    "estimates.csv",
+    "failures.csv",
+    "rooms.json",
+    "tasks",
+    "slurm",
+    SPELLS,
+)
 
 
 def couple(
@@ -57,7 +67,7 @@ def couple(
     progress: bool = True,
 ) -> CouplingStudy:
     """Study convergence with coupled chains, as `[coupling]` says. Arguments are as for `fit`."""
-    began = time.perf_counter()
+    stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
     # Once it is set, the precision stays float64 on any device.
     settings = settings.with_keys("sampler", precision=settings.sampler.precision)
@@ -72,7 +82,7 @@ def couple(
             write_table(folder / "bound.csv", study.bound)
             with replacing(folder / "coupling.png") as scratch:
                 study.plot().savefig(scratch, format="png", dpi=120)
-            info = folders.write_info(folder, "couple", problem.config, study.info, began)
+            info = folders.write_info(folder, "couple", problem.config, study.info, stopwatch)
             study = replace(study, info=info)
     return study
 
@@ -112,7 +122,8 @@ def sweep(
     progress: bool = True,
 ) -> results.SweepResult:
     """Run replicates × analyses × a grid of settings. Run again, it finishes what is missing."""
-    began, design, folder = time.perf_counter(), read_design(config, set), Path(out).resolve()
+    stopwatch = Stopwatch()
+    design, folder = read_design(config, set), Path(out).resolve()
     refuse_unusable(design.sweep.executor, folder)
     info = {
         "format": FORMAT,
@@ -140,15 +151,13 @@ def sweep(
         write_json(folder / "run.json", info | {"finished": False})
         with showing_progress(progress) as show:
             run_tasks(design, folder, show)
+        add_spells_of_jobs(stopwatch, folder)
         notes: list[str] = []
         result = results.gather(design, folder, notes)
         for field in fields(result):
             write_table(folder / f"{field.name}.csv", getattr(result, field.name))
         write_text(folder / "report.html", results.render(result))
-        info |= {
-            "finished": result.failures.empty,
-            "seconds": {"total": time.perf_counter() - began},
-        }
+        info |= {"finished": result.failures.empty, "seconds": stopwatch.seconds()}
         write_json(folder / "run.json", info)
     for note, count in commonest_warnings(notes):
         log.warning("%s (In %d of the analyses.)", note, count)

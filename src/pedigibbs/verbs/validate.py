@@ -1,6 +1,5 @@
 """`validate`."""
 
-import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 from pedigibbs.checks.validation import Validation, validate_problem
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.loading import Overrides, Source, blaming, load_config
+from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import tell
 from pedigibbs.runs.files import write_table
 from pedigibbs.runs.folder import RUN_FILES, Destination, write_info
@@ -30,7 +30,7 @@ def validate(
 
     The arguments are as for `fit`.
     """
-    began = time.perf_counter()
+    stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes=genotypes)
     if settings.validation is None:
         raise InputError(
@@ -46,6 +46,6 @@ def validate(
         with destination.claimed() as folder:
             write_table(folder / "validation.csv", result.summary)
             write_table(folder / "hidden.csv", result.hidden)
-            info = write_info(folder, "validate", problem.config, result.info, began)
+            info = write_info(folder, "validate", problem.config, result.info, stopwatch)
             result = replace(result, info=info)
     return result

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pedigibbs.kernels.collapsed import round, tuning
-from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options
+from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.model.blocks import Covariances
 from pedigibbs.model.features import Feature
 from pedigibbs.model.model import Model
@@ -69,7 +69,7 @@ class Collapsed(Kernel):
     ) -> dict[str, np.ndarray]:
         # Two chains of NUTS never meet exactly, so a coupling studies the independent proposals.
         plan = tuning.tune(plan, centre, options.seed, nuts=False if options.coupled else None)
-        adaptation = np.int32(plan.adaptation if options.warmup is None else options.warmup)
+        adaptation = np.int32(options.adaptation(int(plan.adaptation)))
         return named_leaves(
             {"tuned": {"proposal": plan.proposal, "nuts": plan.nuts, "adaptation": adaptation}}
         )
@@ -86,9 +86,12 @@ class Collapsed(Kernel):
     def first_warmup(self, plan: round.Plan) -> int:
         return int(plan.adaptation) if plan.nuts else _INDEPENDENT_WARMUP
 
-    def is_warm(self, trace: Mapping[str, np.ndarray], rhat: Callable[[], float]) -> bool:
+    def is_warm(self, trace: Mapping[str, np.ndarray], agree: Callable[[], bool]) -> bool:
         """Every chain must have moved, since a far start can stick."""
         return bool(trace["statistics/acceptance_rate"].sum(axis=1).min() >= _LEAST_MOVES)
+
+    def pool(self, states: round.State) -> round.State:
+        return replace(states, step_size=typical(states.step_size))
 
     def hidden(self, chain: round.State) -> list[Array]:
         return [chain.position]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pedigibbs.kernels.gibbs import round, starts
 from pedigibbs.kernels.gibbs.contract import Plan, State
-from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options
+from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.model.model import Model
 from pedigibbs.numerics.trees import Array
 from pedigibbs.solvers.equations import Equations
@@ -36,17 +36,20 @@ class Gibbs(Kernel):
         return Cost(_compile_seconds(model) + sampling)
 
     def prepare(self, model: Model, options: Options, groundwork: Any = None) -> Plan:
-        adaptation = _shortest_warmup(model) if options.warmup is None else options.warmup
+        alone = _WARMUP_OF_DEAR_ROUNDS if model.has_a_large_matrix else round.WARMUP
         return round.prepare(
             model,
             options.interweave,
             wide=options.processor.wide,
-            adaptation=adaptation,
+            adaptation=options.adaptation(alone),
             coupled=options.coupled,
         )
 
     def first_warmup(self, plan: Plan) -> int:
-        return _shortest_warmup(plan.model)
+        return int(plan.adaptation)
+
+    def pool(self, states: State) -> State:
+        return replace(states, tuning=typical(states.tuning))
 
     def gains_by_vmap(self, model: Model) -> bool:
         plain = (own.distribution.normal and not own.relationship.has_parts for own in model.terms)
@@ -59,10 +62,7 @@ class Gibbs(Kernel):
         return round.WARMUP
 
     def frozen(self, plan: Plan, states: State, adapted: State) -> tuple[Plan, State]:
-        def typical(own: np.ndarray, learned: np.ndarray) -> np.ndarray:
-            return np.broadcast_to(np.median(learned, axis=0), own.shape).astype(own.dtype)
-
-        tuning = jax.tree.map(typical, states.tuning, adapted.tuning)
+        tuning = typical(adapted.tuning, like=states.tuning)
         return replace(plan, adaptation=np.int32(0)), replace(states, tuning=tuning)
 
     def when_coupled(self, plan: Plan, states: State) -> list[str]:
@@ -77,10 +77,6 @@ class Gibbs(Kernel):
 
     def describe(self, proposal: str | None) -> str:
         return "Gibbs sampling"
-
-
-def _shortest_warmup(model: Model) -> int:
-    return _WARMUP_OF_DEAR_ROUNDS if model.has_a_large_matrix else round.WARMUP
 
 
 def _compile_seconds(model: Model) -> float:

@@ -1,8 +1,9 @@
 """The rotated kernel as the driver sees it."""
 
+from dataclasses import replace
 from typing import Any
 
-from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options
+from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.kernels.rotated import round
 from pedigibbs.model.features import Feature
 from pedigibbs.model.model import GENETIC, Model
@@ -73,11 +74,13 @@ class Rotated(Kernel):
         return cost
 
     def prepare(self, model: Model, options: Options, groundwork: Any = None) -> round.Plan:
-        adaptation = round.WARMUP if options.warmup is None else options.warmup
-        return round.prepare(model, adaptation, options.processor.wide)
+        return round.prepare(model, options.adaptation(round.WARMUP), options.processor.wide)
 
     def first_warmup(self, plan: round.Plan) -> int:
-        return round.WARMUP
+        return int(plan.adaptation)
+
+    def pool(self, states: round.State) -> round.State:
+        return replace(states, tuning=typical(states.tuning))
 
     def gains_by_vmap(self, model: Model) -> bool:
         return True
