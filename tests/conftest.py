@@ -35,6 +35,13 @@ def x64():
         yield
 
 
+@pytest.fixture(params=["numpy", "compiled"])
+def either_place(request, monkeypatch):
+    """Runs a test twice: with heavy algebra in NumPy, and compiled as a large model's is."""
+    seconds = 0 if request.param == "compiled" else float("inf")
+    monkeypatch.setattr("pedigibbs.machine.offloading.LEAST_SECONDS", seconds)
+
+
 @pytest.fixture
 def command(capsys):
     """Run the command line in this process, and give its status, output and error output."""

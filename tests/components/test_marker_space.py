@@ -21,7 +21,7 @@ from herds import (
 
 import pedigibbs
 from pedigibbs.errors import InputError
-from pedigibbs.genotypes import genotypes, principal_components
+from pedigibbs.genotypes import duplicates, genotypes, principal_components
 
 RECORDS, PEDIGREE = herd()
 PEDIGREE["line"] = PEDIGREE["animal"] % 2
@@ -64,7 +64,7 @@ def test_single_step_at_full_rank_is_that_of_h(markers, tune):
     assert solution.info["genomic"]["share_of_variance"] == 1
 
 
-def test_both_routes_give_the_same_gblup_marker_effects_and_prior_variances():
+def test_both_routes_give_the_same_gblup_marker_effects_and_prior_variances(either_place):
     typed = gene_drop(PEDIGREE, 100).iloc[:-2]
     for pedigree in (None, PEDIGREE):
         ranks = [{"rank": rank} for rank in ("auto", "full")]
@@ -195,7 +195,9 @@ def test_a_lower_rank_loses_none_of_a_genotyped_animals_variance():
     assert np.allclose(found[genotyped], np.diag(h.loc[genotyped, genotyped]))
 
 
-def test_a_sketch_keeps_the_variance_of_the_records_along_its_components(simulated, monkeypatch):
+def test_a_sketch_keeps_the_variance_of_the_records_along_its_components(
+    simulated, monkeypatch, either_place
+):
     """Any that it lost there would inflate the estimate of the genetic variance."""
     monkeypatch.setattr(principal_components, "MOST_IN_A_WHOLE_BASIS", 100)
     config = {"traits": {"y": {"direct": "animal"}}, "genomic": {"rank": 80}}
@@ -234,13 +236,25 @@ def test_a_rank_must_make_sense(rank):
         solve(ONE_TRAIT, VARIANCES, dosages(8), genomic={"rank": rank})
 
 
+def test_marker_effects_follow_the_animals_if_the_axes_have_turned():
+    """As they may between two processes, among components of nearly equal variance."""
+    config = {"traits": ONE_TRAIT, "genomic": {"rank": 5}}
+    problem = pedigibbs.build(config, records=RECORDS, pedigree=PEDIGREE, genotypes=dosages(200))
+    space = problem.model.terms[0].relationship
+    values = space.simulate(np.random.default_rng(0), 2).T
+    turned = values.copy()
+    turned[:, problem.markers.levels] = values[:, np.roll(problem.markers.levels, 1)]
+    np.testing.assert_allclose(problem.markers.realigned(turned), values, atol=1e-9)
+
+
 def test_what_needs_a_factor_is_refused():
     config = {"traits": ONE_TRAIT, "genomic": FULL, "sampler": {"kernel": "collapsed"}}
     with pytest.raises(InputError, match="space of markers cannot go with"):
         pedigibbs.fit(config, records=RECORDS, pedigree=PEDIGREE, genotypes=dosages(50))
 
 
-def test_duplicates_are_found_without_g(simulated, monkeypatch):
+def test_duplicates_are_found_without_g(simulated, monkeypatch, either_place):
+    monkeypatch.setattr(duplicates, "ROWS_AT_ONCE", 150)
     monkeypatch.setattr(genotypes, "MOST_DENSE", 10)
     typed = simulated.genotypes.copy()
     typed.iloc[400] = typed.iloc[3]

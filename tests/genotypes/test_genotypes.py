@@ -11,10 +11,11 @@ from herds import SHARED, needs_shared
 import pedigibbs
 from pedigibbs.config import Data, Genomic
 from pedigibbs.errors import InputError
-from pedigibbs.genotypes import calls, genotypes
+from pedigibbs.genotypes import calls
 from pedigibbs.genotypes.aligning import RunMarkers, read_new_dosages, read_new_genotypes
 from pedigibbs.genotypes.reading import read_genotypes
 from pedigibbs.inputs.loading import load_config
+from pedigibbs.numerics import large_dense
 from pedigibbs.pedigrees.pedigree import Pedigree, generations
 from pedigibbs.runs import folder
 from pedigibbs.studies.design import read_design
@@ -121,7 +122,7 @@ FRACTIONAL = {
 def small_blocks(monkeypatch, request):
     if "public" not in request.node.name:
         monkeypatch.setattr(calls, "_DOSAGES_AT_ONCE", 1500)
-        monkeypatch.setattr(genotypes, "_ROWS_AT_ONCE", 8)
+        monkeypatch.setattr(large_dense, "ROWS_AT_ONCE", 8)
 
 
 def read(source, settings=EVERYTHING, known=("cow0",), pedigree=None, notes=None, **data):

@@ -26,6 +26,8 @@ _MOST_EXACT_VALUES = 2e7
 """Up to so many animals × components, all are kept, and in double precision."""
 _LEAST_VARIANCE = 1e-8
 """That of a part which has none, as under a blend of 0 or 1."""
+_FAINTEST_COMPONENT = 1e-6
+"""As a share of the first one's variance. The records say nothing of a fainter one."""
 _OVERHEAD_BYTES = 1e9
 _SAMPLED_ANIMALS = 2000
 
@@ -40,6 +42,7 @@ class FromComponents(Markers):
     axes: np.ndarray
     stretches: np.ndarray
     beside_markers: sp.csr_array | None
+    space: MarkerSpace
 
     def effects(self, values: np.ndarray) -> np.ndarray:
         return (values * self.stretches).astype(self.axes.dtype) @ self.axes.T * self.deviations()
@@ -51,6 +54,20 @@ class FromComponents(Markers):
 
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
         return None if self.beside_markers is None else values @ self.beside_markers.T
+
+    def realigned(self, values: np.ndarray) -> np.ndarray:
+        """With α moved so that Mα is what the animals' own effects say that it is.
+
+        Rounding decides the axes among components of nearly equal variance. So a run that resumes
+        on another device or version has summed α along other axes, and u is not affected.
+        """
+        space = self.space
+        gaps = (values.T - space.completed(values.T))[space.levels["animals"]]
+        seen = space.spectrum > _FAINTEST_COMPONENT * space.spectrum.max()
+        pulls = space.components.times(space.counts[:, None] * gaps)
+        values = values.copy()
+        values[:, self.levels[seen]] += (pulls[seen] / space.spectrum[seen, None]).T
+        return values
 
 
 def in_marker_space(
@@ -99,6 +116,7 @@ def in_marker_space(
         axes=found.axes,
         stretches=stretches,
         beside_markers=_beside_markers(space, genotyped) if single_step else None,
+        space=space,
     )
     source = source_of(genotypes, single_step)
     if not found.complete:

@@ -55,6 +55,10 @@ class Markers(ABC):
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
         """Each level's polygenic part, from rows of effects on all levels. GBLUP has none."""
 
+    def realigned(self, values: np.ndarray) -> np.ndarray:
+        """Rows of effects on all levels, which may have been summed in an earlier process."""
+        return values
+
     def deviations(self) -> np.ndarray:
         """The prior standard deviations of a and b."""
         each = self.weight / self.genotypes.divisor

@@ -3,10 +3,11 @@
 import numpy as np
 
 from pedigibbs.genotypes.genotypes import Genotypes
+from pedigibbs.numerics.large_dense import ROWS_AT_ONCE, offload_for
+from pedigibbs.numerics.trees import Array
 
 _SKETCH_MARGIN = 0.15
 """A sketch's error in a high correlation is far smaller than this."""
-_ROWS_AT_ONCE = 512
 
 
 def near_duplicates(genotypes: Genotypes, correlation: float) -> list[str]:
@@ -32,17 +33,39 @@ def near_duplicates(genotypes: Genotypes, correlation: float) -> list[str]:
 
 def _closest_earlier(genotypes: Genotypes, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each animal, the earlier one that is most like it, and their correlation."""
-    size = len(scales)
-    if not genotypes.are_few:
-        scales = np.linalg.norm(genotypes.sketch, axis=1).clip(np.finfo(np.float32).tiny)
-    closest, correlations = np.zeros(size, int), np.zeros(size)
-    for start in range(0, size, _ROWS_AT_ONCE):
-        end = min(start + _ROWS_AT_ONCE, size)
-        if genotypes.are_few:
-            products = genotypes.relationship()[start:end, :end]
-        else:
-            products = genotypes.sketch[start:end] @ genotypes.sketch[:end].T
-        strip = products / scales[start:end, None] / scales[:end]
-        strip[:, start:][np.triu_indices(end - start)] = -np.inf
-        closest[start:end], correlations[start:end] = strip.argmax(axis=1), strip.max(axis=1)
-    return closest, correlations
+    if genotypes.are_few:
+        correlations = genotypes.relationship() / scales[:, None] / scales
+        return _highest_before(correlations, np.int32(0))
+
+    sketch = genotypes.sketch
+    size = len(sketch)
+    lengths = np.linalg.norm(sketch, axis=1, keepdims=True).clip(np.finfo(np.float32).tiny)
+    offload = offload_for(size * sketch.size / 2)
+    unit_rows = np.pad(sketch / lengths, ((0, -size % ROWS_AT_ONCE), (0, 0)))
+    tiles = offload.put(np.split(unit_rows, len(unit_rows) // ROWS_AT_ONCE))
+    closest, highest = [], []
+    for number, later in enumerate(tiles):
+        found = [
+            offload.run(_closest_in_tile, later, earlier, np.int32((number - at) * ROWS_AT_ONCE))
+            for at, earlier in enumerate(tiles[: number + 1])
+        ]
+        places, values = map(np.array, zip(*found, strict=True))
+        best = values.argmax(axis=0)
+        closest.append(ROWS_AT_ONCE * best + places[best, np.arange(ROWS_AT_ONCE)])
+        highest.append(values.max(axis=0))
+    return np.concatenate(closest)[:size], np.concatenate(highest)[:size]
+
+
+def _closest_in_tile(later: Array, earlier: Array, lead: Array) -> tuple[Array, Array]:
+    return _highest_before(later @ earlier.T, lead)
+
+
+def _highest_before(correlations: Array, lead: Array) -> tuple[Array, Array]:
+    """The place and value of each row's highest correlation with an earlier animal.
+
+    The first row's animal comes `lead` places after that of the first column.
+    """
+    xp = correlations.__array_namespace__()
+    places = xp.arange(len(correlations))
+    masked = xp.where(places[None] < places[:, None] + lead, correlations, -np.inf)
+    return masked.argmax(axis=1), masked.max(axis=1)

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.linalg.blas import dsyrk
 
 from pedigibbs.components.relationships.dense import BYTES_A_PAIR
 from pedigibbs.errors import InputError, counted
 from pedigibbs.genotypes.calls import Calls, Marker
+from pedigibbs.numerics import large_dense
+from pedigibbs.numerics.trees import Array
 
 MOST_DENSE = 3000
 """Up to so many genotyped animals, their relationships are quickest to use as a matrix."""
 _SKETCH_WIDTH = 256
 _OVERHEAD_BYTES = 5e8
-_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,12 +104,14 @@ class Genotypes:
     @cached_property
     def _summaries(self) -> tuple[np.ndarray, np.ndarray]:
         rng = np.random.default_rng(0)
-        squares = np.zeros(len(self.ids))
-        sketch = np.zeros((len(self.ids), _SKETCH_WIDTH), np.float32)
-        for _, centred in self.blocks():
-            squares += np.einsum("am,am->a", centred, centred)
-            columns = rng.standard_normal((centred.shape[1], _SKETCH_WIDTH), np.float32)
-            sketch += centred.astype(np.float32) @ columns
+        size = len(self.ids)
+        offload = large_dense.offload_for(size * len(self.markers) * _SKETCH_WIDTH)
+        totals = np.zeros(size), np.zeros((size, _SKETCH_WIDTH), np.float32)
+        for part, dosages in self.dosages(slice(None)):
+            weights = rng.standard_normal((dosages.shape[1], _SKETCH_WIDTH), np.float32)
+            means = 2 * self.frequencies[part]
+            totals = offload.run(_with_markers, totals, dosages.T, means, weights)
+        squares, sketch = map(np.asarray, totals)
         return squares / self.divisor, sketch
 
     def relationship(self) -> np.ndarray:
@@ -120,16 +122,21 @@ class Genotypes:
     def _relationship(self) -> np.ndarray:
         size = len(self.ids)
         refuse_huge_relationship(self.calls.name, size, self.memory)
-        upper = np.zeros((size, size), order="F")
-        for _, centred in self.blocks():
-            upper = dsyrk(1 / self.divisor, centred, beta=1.0, c=upper, overwrite_c=True)
-        # The other triangle is filled in strips, so that no second matrix is needed.
-        matrix = upper.T
-        for start in range(0, size, _ROWS_AT_ONCE):
-            strip = slice(start, start + _ROWS_AT_ONCE)
-            matrix[strip, start:] += np.tril(matrix[start:, strip], -1).T
+        by_marker = (centred.T for _, centred in self.blocks())
+        matrix = large_dense.gram(by_marker, (len(self.markers), size))
+        matrix /= self.divisor
         matrix.flags.writeable = False
         return matrix
+
+
+def _with_markers(
+    totals: tuple[Array, Array], dosages: Array, means: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Each animal's sum of squares and sketch, after some more markers, (markers, animals)."""
+    xp = dosages.__array_namespace__()
+    squares, sketch = totals
+    centred = xp.where(xp.isnan(dosages), 0, dosages - means[:, None])
+    return squares + (centred**2).sum(axis=0), sketch + centred.astype(weights.dtype).T @ weights
 
 
 def dense_bytes(animals: int) -> float:

@@ -17,11 +17,13 @@ from typing import Literal
 import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
+from scipy.linalg import get_lapack_funcs
 
 from pedigibbs.genotypes.genotypes import Genotypes
 from pedigibbs.genotypes.imputation import Imputation
 from pedigibbs.machine.display import showing_progress
+from pedigibbs.numerics import large_dense
+from pedigibbs.numerics.large_dense import ROWS_AT_ONCE
 
 MOST_IN_A_WHOLE_BASIS = 12_000
 _SKETCH_MARGIN = 1.1
@@ -31,7 +33,6 @@ _PROBES = 128
 _ROUNDING = 1e-7
 """A component with less than this share of the first one's variance reaches no record."""
 _COLUMNS_AT_ONCE = 256
-_ROWS_AT_ONCE = 2048
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,11 @@ class MarkerRows:
 
     def filled(self, columns: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
         """J times some columns."""
-        out = np.empty((len(self.counts), columns.shape[1]), columns.dtype, order)
+        shape = len(self.counts), columns.shape[1]
+        if order == "F":
+            out = large_dense.aligned_zeros(shape[::-1], columns.dtype).T
+        else:
+            out = np.empty(shape, columns.dtype)
         for some in _in_batches(
             columns.shape[1], _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"
         ):
@@ -112,7 +117,8 @@ def principal_components(
     rank = min(most, len(kept), 1 + int(np.searchsorted(kept, share)) if share else len(kept))
 
     rotation = np.ascontiguousarray(rotation[:, :rank])
-    scores = _rotated(scores, rows.imputation.genotyped, rotation)
+    genotyped = _rows_of(scores, rows.imputation.genotyped, "Rotating components")
+    scores = large_dense.transposed_product(genotyped, rows.shape[0], rotation)
     scores = rows.filled(scores.T, "F").T  # That is quicker than rotating every animal's row.
     axes = sketch.on_markers(rows, rotation) if sketch else rotation
     spectrum = np.where(variances > _ROUNDING * variances[0], variances, 0)[:rank]
@@ -132,13 +138,9 @@ class _Sketch:
 
     def on_markers(self, rows: MarkerRows, columns: np.ndarray) -> np.ndarray:
         """Q times some columns."""
-        weights = scipy.linalg.solve_triangular(
-            self.root, columns, trans="T", lower=True, check_finite=False
-        )
-        product = np.empty((rows.shape[1], columns.shape[1]), columns.dtype)
-        for part, block in rows.blocks(columns.dtype):
-            product[part] = (self.sums @ block).T @ weights
-        return product
+        weights = large_dense.solved(self.root, [columns.T], columns.shape[1], transposed=True)
+        blocks = ((self.sums @ block).T for _, block in rows.blocks(columns.dtype))
+        return large_dense.transposed_product(blocks, rows.shape[1], weights).T
 
     def outside(self, rows: MarkerRows, scores: np.ndarray) -> np.ndarray:
         """JT(I − QQ′) times random probes, which give its variances (Hutchinson 1990).
@@ -176,18 +178,24 @@ def _sums(informing: np.ndarray, size: int, dtype: np.dtype) -> sp.csr_array:
 def _in_a_sketch(rows: MarkerRows, size: int, dtype: np.dtype) -> tuple[_Sketch, np.ndarray]:
     """One of at most `size` rows, and JTQ. A row that others make up is left out."""
     sums = _sums(rows.imputation.gather(rows.counts), size, dtype)
-    products = np.zeros((rows.shape[0], size), dtype, "F")
-    add_product, solve = get_blas_funcs(["gemm", "trsm"], [products])
-    for _, block in rows.blocks(dtype):
-        products = add_product(1, block, (sums @ block).T, 1, products, overwrite_c=True)
+    by_marker = (block.T for _, block in rows.blocks(dtype))
+    products = large_dense.cross_products(by_marker, rows.shape[::-1], lambda block: block @ sums.T)
 
     (pivoted_cholesky,) = get_lapack_funcs(["pstrf"], [products])
     root, order, rank, _ = pivoted_cholesky((sums @ products).T, lower=True, overwrite_a=True)
     independent = order[:rank] - 1
-    sketch = _Sketch(sums[independent], np.asfortranarray(root[:rank, :rank]))
-    products = products.T[independent].T  # This keeps the order in memory that BLAS needs.
-    genotyped = solve(1, sketch.root, products, side=1, lower=True, trans_a=1, overwrite_b=True)
-    return sketch, rows.filled(genotyped)
+    sketch = _Sketch(sums[independent], np.tril(root[:rank, :rank]))
+    blocks = _rows_of(products, np.arange(len(products)), "Scaling the sketch")
+    kept = (block.take(independent, axis=1) for block in blocks)
+    genotyped = large_dense.solved(sketch.root, kept, len(products))
+    del products
+    return sketch, rows.filled(genotyped.T)
+
+
+def _rows_of(matrix: np.ndarray, rows: np.ndarray, stage: str) -> Iterator[np.ndarray]:
+    """Copies of some rows of a matrix, in blocks, under a progress bar."""
+    for some in _in_batches(len(rows), ROWS_AT_ONCE, stage):
+        yield matrix[rows[some]]
 
 
 def _in_batches(size: int, step: int, stage: str) -> Iterator[slice]:
@@ -198,26 +206,11 @@ def _in_batches(size: int, step: int, stage: str) -> Iterator[slice]:
 
 
 def _eigenvectors(scores: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Those of the weighted products of the columns, with the largest first."""
-    (add_products,) = get_blas_funcs(["syrk"], [scores])
-    products = np.zeros((scores.shape[1],) * 2, scores.dtype, "F")
+    """The eigenvalues and eigenvectors of the columns' weighted products, the largest first."""
     recorded = np.flatnonzero(counts)
-    for some in _in_batches(len(recorded), _ROWS_AT_ONCE, "Finding components"):
-        weighted = scores[recorded[some]] * np.sqrt(
-            counts[recorded[some], None], dtype=scores.dtype
-        )
-        products = add_products(1, weighted.T, 1, products, lower=True, overwrite_c=True)
-    values, vectors = scipy.linalg.eigh(
-        products, overwrite_a=True, check_finite=False, driver="evd"
-    )
-    # A sign is arbitrary, so it is settled here, and not by the machine.
-    vectors *= np.where(vectors.max(axis=0) < -vectors.min(axis=0), -1, 1).astype(vectors.dtype)
-    return values[::-1].clip(0).astype(float), vectors[:, ::-1]
-
-
-def _rotated(scores: np.ndarray, animals: np.ndarray, rotation: np.ndarray) -> np.ndarray:
-    """Some animals' rows of the `scores` times the rotation, transposed."""
-    rotated = np.empty((rotation.shape[1], len(animals)), scores.dtype)
-    for some in _in_batches(len(animals), _ROWS_AT_ONCE, "Rotating components"):
-        rotated[:, some] = rotation.T @ scores[animals[some]].T
-    return rotated
+    roots = np.sqrt(counts[recorded, None], dtype=scores.dtype)
+    batches = _in_batches(len(recorded), ROWS_AT_ONCE, "Finding components")
+    weighted = (scores[recorded[some]] * roots[some] for some in batches)
+    products = large_dense.gram(weighted, (len(recorded), scores.shape[1]))
+    values, vectors = large_dense.eigenvectors(products)
+    return values.clip(0).astype(float), vectors

@@ -29,6 +29,9 @@ _BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
     "xla_backend_optimization_level": 1,
     "xla_cpu_use_fusion_emitters": False,
 }
+_THREADED_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
+    "xla_disable_hlo_passes": "cse_barrier_expander"
+}
 _MOST_KEPT = 48
 _MOST_SHARE_OF_MAPPINGS = 2 / 3
 """A compiled model maps thousands of regions of memory, and past Linux's limit XLA crashes."""
@@ -69,6 +72,7 @@ def compile_soon(
     *arguments: Any,
     options: tuple[Hashable, ...] = (),
     brief: bool = False,
+    threaded: bool = False,
 ) -> Future[Any]:
     """Start compiling `function(*options, *arguments)` in a thread, unless that has been done.
 
@@ -78,6 +82,7 @@ def compile_soon(
 
     Args:
         brief: Whether to compile quickly, because optimising would take longer than it saves.
+        threaded: Whether it has the CPU to itself, and so should split its work between the cores.
     """
     leaves, structure = jax.tree.flatten(arguments)
     in_64_bits = any(leaf.dtype == "float64" for leaf in leaves)
@@ -95,11 +100,15 @@ def compile_soon(
         traced.set()
         if device.platform != "cpu":
             return lowered.compile()
+        if threaded:
+            return _compile(lowered, _THREADED_OPTIONS)
         return _compile(lowered, _BRIEF_OPTIONS if brief else _CPU_OPTIONS)
 
     def build() -> Callable[..., Any]:
         with timed("compiling"), jax.enable_x64(in_64_bits), jax.default_device(device):
-            compiled = cached(compile, (function, options, structure, shapes, brief), device)
+            compiled = cached(
+                compile, (function, options, structure, shapes, brief, threaded), device
+            )
 
         def call(*arguments: Any) -> Any:
             with timed("running"), jax.enable_x64(in_64_bits):

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve_triangular
 
 from pedigibbs.model.component import Component, Subject
+from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.numerics.sparse import Triplets, take
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
 from pedigibbs.numerics.trees import Array
@@ -77,13 +78,14 @@ class Relationship(Component):
         """Q times (levels, …), where Q has each level's share of genes from each earlier level."""
         raise NotImplementedError(f"{self.title} has no genetic groups")
 
+    @property
+    def completing(self) -> LinearMap | None:
+        """With parts, the map that makes each sum afresh from them, and keeps them as they are."""
+        return None
+
     def completed(self, values: np.ndarray) -> np.ndarray:
         """(levels, columns), with any sums made afresh from their parts, on the host."""
-        return values
-
-    def onto_parts(self, values: np.ndarray) -> np.ndarray:
-        """The transpose of `completed`, which hands a gradient on the sums to their parts."""
-        return values
+        return self.completing.times(values) if self.completing else values
 
     def information_of_parts(self, information: np.ndarray) -> np.ndarray:
         """About the diagonal of the records' information on the parts, from that on the sums."""

@@ -53,6 +53,8 @@ def marker_results(
     layout = problem.layout
     matrix = layout.matrices[GENETIC]
     values = problem.model.effects_from(mean).random[GENETIC]
+    if kept is not None:
+        values = markers.realigned(values)
     effects = markers.effects(values[:, markers.levels])
     draws = None if kept is None else _draws(problem, markers, kept, effects)
     deviations = np.full(effects.shape, np.nan) if draws is None else draws.std(axis=0, ddof=1)

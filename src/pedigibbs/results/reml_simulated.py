@@ -9,15 +9,14 @@ The trace is the mean of the first term over records simulated from the model (G
 information* converges as on a smooth function (Matilainen et al. 2013).
 """
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
-from typing import Any
+from itertools import islice, starmap
 
 import jax
 import numpy as np
 
-from pedigibbs.machine.compiling import compile_soon, cores
+from pedigibbs.machine.compiling import compile_soon
 from pedigibbs.machine.display import Show
 from pedigibbs.model.blocks import Packed
 from pedigibbs.model.coordinates import point_at
@@ -85,11 +84,6 @@ def _expansion(model: Model, position: Array, scores: Packed) -> tuple[Packed, P
     return covariances(position), jax.jacfwd(covariances)(position), jax.hessian(weighted)(position)
 
 
-def _on_all_cores(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    with ThreadPoolExecutor(cores()) as pool:
-        return list(pool.map(function, items))
-
-
 class _Point:
     """The equations at some covariances. Records and their products are (records, slots)."""
 
@@ -102,16 +96,25 @@ class _Point:
         self.precisions = equations.precisions(self.variation.covariances)
         self.seen = equations.slots.seen.T[model.pattern]
         self.entries = equations.slots.entries.T[model.pattern]
-        self.projected, self.scaled = self._project(equations.records, _TOLERANCE)
+        ((self.projected, self.scaled),) = self._projections([equations.records], _TOLERANCE)
 
-    def _project(self, values: np.ndarray, tolerance: float) -> tuple[np.ndarray, list[np.ndarray]]:
-        """P times some records, and Σ⁻¹ times the BLUP of each term from them."""
+    def _projections(
+        self, records: Iterable[np.ndarray], tolerance: float
+    ) -> Iterator[tuple[np.ndarray, list[np.ndarray]]]:
+        """For each set of records, P times them, and Σ⁻¹ times the BLUP of each term from them.
+
+        As many sets as the memory easily holds are solved for together.
+        """
         equations = self.equations
-        right = equations.design.T @ equations.weigh(self.precisions, values).ravel()
-        flat, _ = equations.solve(self.variation, right, tolerance)
-        projected = equations.weigh(self.precisions, values - equations.on_values(flat))
-        random = self.model.effects_from(flat).random
-        return projected, list(map(np.linalg.solve, self.covariances, random))
+        records = iter(records)
+        while some := list(islice(records, equations.sides_at_once)):
+            values = np.array(some)
+            right = equations.on_effects(equations.weigh(self.precisions, values))
+            solutions, _ = equations.solve(self.variation, right, tolerance)
+            projected = equations.weigh(self.precisions, values - equations.on_values(solutions))
+            for one, flat in zip(projected, solutions, strict=True):
+                random = self.model.effects_from(flat).random
+                yield one, list(map(np.linalg.solve, self.covariances, random))
 
     def _squares(self, projected: np.ndarray, scaled: list[np.ndarray]) -> list[np.ndarray]:
         """y′PVⱼPy for each entry j of each packed matrix."""
@@ -126,7 +129,7 @@ class _Point:
         fixed = tuple(np.zeros(len(design.free)) for design in self.model.fixed)
         return self.equations.on_values(Effects(fixed, tuple(random)).flat())
 
-    def _simulated_squares(self, number: int) -> list[np.ndarray]:
+    def _simulated_records(self, number: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, number])
         random = [
             np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
@@ -137,25 +140,26 @@ class _Point:
         matrices = self.covariances[-1].ravel()[slots.entries.T] * both
         roots = np.linalg.cholesky(matrices + np.eye(slots.width) * (1 - both))[self.model.pattern]
         residuals = self.equations.weigh(roots, rng.normal(size=self.seen.shape)) * self.seen
-        return self._squares(*self._project(self._on_records(random) + residuals, _TOLERANCE))
+        return self._on_records(random) + residuals
 
     def scores(self, simulations: int) -> Packed:
         """By each entry of the packed covariances."""
-        simulated = zip(*_on_all_cores(self._simulated_squares, range(simulations)), strict=True)
+        records = map(self._simulated_records, range(simulations))
+        squares = starmap(self._squares, self._projections(records, _TOLERANCE))
+        simulated = zip(*squares, strict=True)
         pairs = zip(self._squares(self.projected, self.scaled), simulated, strict=True)
         return tuple((own - np.mean(others, axis=0)) / 2 for own, others in pairs)
 
     def information(self, slopes: Packed) -> np.ndarray:
         """The average information, given the derivatives of the covariances on a last axis."""
 
-        def working(coordinate: int) -> tuple[np.ndarray, np.ndarray]:
+        def working(coordinate: int) -> np.ndarray:
             *of_terms, of_residual = (own[..., coordinate] for own in slopes)
             values = self._on_records(list(map(np.matmul, of_terms, self.scaled)))
             values += self.equations.weigh(of_residual.ravel()[self.entries], self.projected)
-            values *= self.seen
-            return values.ravel(), self._project(values, _ROUGH_TOLERANCE)[0].ravel()
+            return values * self.seen
 
-        columns = _on_all_cores(working, range(slopes[0].shape[-1]))
-        values, projected = map(np.array, zip(*columns, strict=True))
-        products = values @ projected.T
+        values = [working(coordinate) for coordinate in range(slopes[0].shape[-1])]
+        projected = [one for one, _ in self._projections(values, _ROUGH_TOLERANCE)]
+        products = np.tensordot(values, projected, ((1, 2), (1, 2)))
         return (products + products.T) / 4

@@ -166,13 +166,16 @@ def _prediction_errors(
     variances = factor.all_error_variances(variation).flat()
     sd = np.abs(problem.labels.readout.diagonal()) * np.sqrt(variances)
     rows = functionals.weights @ functionals.basis
+    chosen = {
+        name: index
+        for index, name in enumerate(functionals.names)
+        if index < _MOST_STANDARD_ERRORS or name in functionals.regressions
+    }
     errors = {}
-    for index, name in enumerate(functionals.names):
-        if index < _MOST_STANDARD_ERRORS or name in functionals.regressions:
-            row = rows[[index]].toarray()[0]
-            errors[name] = np.sqrt(
-                row @ problem.equations.solve(variation, row, _ERROR_TOLERANCE)[0]
-            )
+    if chosen:
+        sides = rows[list(chosen.values())].toarray()
+        solutions, _ = problem.equations.solve(variation, sides, _ERROR_TOLERANCE)
+        errors = dict(zip(chosen, np.sqrt(np.vecdot(sides, solutions)), strict=True))
     for name, position in functionals.regressions.items():
         sd[position] = errors[name]
     return sd, errors

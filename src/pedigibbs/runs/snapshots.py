@@ -134,21 +134,16 @@ class _Lines:
         self._offset = functionals.offset[rows]
         most = 200 if model.size < _LARGE_MODEL else 20
         start = Variation(problem.neutral)
-        moves = np.stack(
-            [
-                equations.solve(start, row, _ROUGH_TOLERANCE, most)[0]
-                for row in self._weights.toarray()
-            ]
-        )
+        moves, _ = equations.solve(start, self._weights.toarray(), _ROUGH_TOLERANCE, most)
         self._lengths = (self._weights @ moves.T).diagonal()
-        self._on_records = np.stack([equations.on_values(move) for move in moves])
+        self._on_records = np.ascontiguousarray(equations.on_values(moves))
         by_pattern = (
             self._on_records[:, model.pattern == at] for at in range(model.patterns.shape[1])
         )
         self._record_products = np.stack([part.mT @ part for part in by_pattern], axis=1)
         self._pulls, self._term_products = [], []
         for index, inverse in enumerate(equations.relationships):
-            parts = np.stack([model.effects_from(move).random[index] for move in moves])
+            parts = model.effects_from(moves).random[index]
             self._pulls.append(np.stack([(inverse @ part.T).T for part in parts]))
             self._term_products.append(self._pulls[-1] @ parts.mT)
 

@@ -1,22 +1,28 @@
-"""Henderson's mixed-model equations on the host, never assembled, and BLUP by conjugate gradients.
+"""Henderson's mixed-model equations, never assembled, and their solution by iteration.
 
 C = W′R⁻¹W + Σ⁻¹ ⊗ K⁻¹        C x = W′R⁻¹y        W = [X Z]
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import jax
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg
 
+from pedigibbs.machine.offloading import Offload
 from pedigibbs.model.blocks import Covariances
-from pedigibbs.model.model import Effects, Model, Variation
+from pedigibbs.model.model import Model, Variation
 from pedigibbs.model.slots import Slots
+from pedigibbs.numerics.linear_maps import LinearMap
+from pedigibbs.solvers.iteration import Maps, System, TermMaps, conjugate_gradients
 
-Product = Callable[[np.ndarray], np.ndarray]
+_USUAL_ITERATIONS = 200
+_PASSES_OVER_A_VECTOR = 10
+_SECONDS_AN_ENTRY = 1e-9
+_SECONDS_A_DENSE_BYTE = 1e-10
+_VALUES_AT_ONCE = 10_000_000
 _SINGLE_TOLERANCE = 1e-6
 
 
@@ -60,6 +66,7 @@ class Equations:
     slots: Slots
     design: sp.csr_array
     relationships: list[sp.csr_array]
+    _placed: dict[Offload, Maps] = field(default_factory=dict, init=False)
 
     @staticmethod
     def of(model: Model) -> "Equations":
@@ -81,6 +88,10 @@ class Equations:
     def on_values(self, flat: np.ndarray) -> np.ndarray:
         """Wx, (…, records, slots), for one vector of effects or for several in rows."""
         return (self.design @ flat.T).T.reshape(*flat.shape[:-1], -1, self.slots.width)
+
+    def on_effects(self, values: np.ndarray) -> np.ndarray:
+        """W′v, (…, effects), for values v of the shape (…, records, slots)."""
+        return (self.design.T @ values.reshape(*values.shape[:-2], -1).T).T
 
     def fitted(self, flat: np.ndarray) -> np.ndarray:
         """Wx, (traits, records), with zeros where a trait is missing."""
@@ -113,44 +124,38 @@ class Equations:
     ) -> tuple[np.ndarray, bool]:
         """C⁻¹ times `right`, and whether `most` iterations reached the tolerance.
 
-        Without `right`, that is BLUP.
+        `right` is one vector, or several in rows. Without it, the solution is BLUP.
         """
         precisions = self.precisions(variation.covariances)
-        priors = list(
-            zip(map(np.linalg.inv, variation.covariances), self.inverses(variation), strict=False)
-        )
-        free = self.model.free_effects()
         if right is None:
-            right = self.design.T @ self.weigh(precisions, self.records).ravel()
+            right = self.on_effects(self.weigh(precisions, self.records))
+        sides = np.atleast_2d(right)
+        iterations = len(sides) * min(most, _USUAL_ITERATIONS)
+        offload = Offload.for_work(iterations * self._seconds_an_iteration)
+        system = self._system(variation, precisions, offload)
+        pieces = np.array_split(sides, math.ceil(len(sides) / self.sides_at_once))
+        tolerance = max(tolerance, self._finest)
+        found = [
+            conjugate_gradients(system, np.ascontiguousarray(some.T), tolerance, most, offload)
+            for some in pieces
+        ]
+        solutions = np.vstack([solved.solutions.T for solved in found])
+        return solutions.reshape(right.shape), all(solved.converged for solved in found)
 
-        def multiply(flat: np.ndarray) -> np.ndarray:
-            values = self.on_values(self._by_term("completed", flat))
-            product = self._by_term(
-                "onto_parts", self.design.T @ self.weigh(precisions, values).ravel()
-            )
-            totals = self.model.effects_from(product).random
-            effects = self.model.effects_from(flat).random
-            for total, values, (between, among) in zip(totals, effects, priors, strict=True):
-                total += between @ (among @ values.T).T
-            return product * free
+    @property
+    def sides_at_once(self) -> int:
+        """How many right sides are solved for together, sharing each pass over the matrices."""
+        return max(_VALUES_AT_ONCE // (self.model.size + self.design.shape[0]), 1)
 
-        shape = self.model.size, self.model.size
-        operator = LinearOperator(shape, multiply, dtype=float)
-        inverse = LinearOperator(shape, self._preconditioner(precisions, priors, free), dtype=float)
-        right = self._by_term("onto_parts", right) * free
-        solution, failed = cg(
-            operator, right, rtol=max(tolerance, self._finest), maxiter=most, M=inverse
-        )
-        return self._by_term("completed", solution), not failed
-
-    def _by_term(self, method: str, flat: np.ndarray) -> np.ndarray:
-        """All effects, after a method of each relationship that has parts."""
-        if not any(term.relationship.has_parts for term in self.model.terms):
-            return flat
-        effects = self.model.effects_from(flat)
-        pairs = zip(self.model.terms, effects.random, strict=True)
-        random = (getattr(term.relationship, method)(values.T).T for term, values in pairs)
-        return Effects(effects.fixed, tuple(random)).flat()
+    @cached_property
+    def _seconds_an_iteration(self) -> float:
+        """For one side, on one core."""
+        sparse = 2 * self.design.nnz + _PASSES_OVER_A_VECTOR * self.model.size
+        dense = 0
+        for term, inverse in zip(self.model.terms, self.relationships, strict=True):
+            sparse += len(term.traits) * inverse.nnz
+            dense += 2 * term.relationship.stored_bytes()
+        return _SECONDS_AN_ENTRY * sparse + _SECONDS_A_DENSE_BYTE * dense
 
     @cached_property
     def _finest(self) -> float:
@@ -159,31 +164,48 @@ class Equations:
         is_single = any(np.asarray(leaf).dtype == np.float32 for leaf in leaves)
         return _SINGLE_TOLERANCE if is_single else 0
 
-    def _preconditioner(
-        self,
-        precisions: np.ndarray,
-        priors: list[tuple[np.ndarray, sp.csr_array]],
-        free: np.ndarray,
-    ) -> Product:
-        """The inverse of each level's block of C, with only the diagonal of the records' part."""
-        own = np.einsum("rss->rs", precisions).ravel()
-        diagonal = self.model.effects_from(
-            self._by_term("information_of_parts", self.design.power(2).T @ own)
-        )
-        on_fixed = [1 / np.where(part > 0, part, np.inf) for part in diagonal.fixed]
+    def _system(self, variation: Variation, precisions: np.ndarray, offload: Offload) -> System:
+        """The preconditioner inverts each level's block, with the diagonal of the records' part."""
+        inverses = self.inverses(variation)
+        term_precisions = tuple(map(np.linalg.inv, variation.covariances[: len(inverses)]))
+        information = self.design.power(2).T @ np.einsum("rss->rs", precisions).ravel()
+        diagonal = self.model.effects_from(information)
+        of_fixed = np.concatenate(diagonal.fixed)
         blocks = []
-        for (between, among), part in zip(priors, diagonal.random, strict=True):
-            block = among.diagonal()[:, None, None] * between + part.T[:, None] * np.eye(
-                len(between)
-            )
+        for term, between, among, of_records in zip(
+            self.model.terms, term_precisions, inverses, diagonal.random, strict=True
+        ):
+            of_records = term.relationship.information_of_parts(of_records.T)
+            block = among.diagonal()[:, None, None] * between
+            block += of_records[:, None] * np.eye(len(between))
             blocks.append(np.ascontiguousarray(np.linalg.inv(block).transpose(1, 2, 0)))
+        if offload not in self._placed or self.model.parametric:
+            self._placed[offload] = self._maps(inverses, offload)
+        return System(
+            maps=self._placed[offload],
+            precisions=precisions,
+            term_precisions=term_precisions,
+            free=self.model.free_effects().astype(float),
+            rough_fixed=1 / np.where(of_fixed > 0, of_fixed, np.inf),
+            rough_terms=tuple(blocks),
+        )
 
-        def precondition(flat: np.ndarray) -> np.ndarray:
-            parts = self.model.effects_from(flat)
-            fixed = map(np.multiply, on_fixed, parts.fixed)
-            random = (
-                np.einsum("abq,bq->aq", *pair) for pair in zip(blocks, parts.random, strict=True)
-            )
-            return Effects(tuple(fixed), tuple(random)).flat() * free
+    def _maps(self, inverses: list[sp.csr_array], offload: Offload) -> Maps:
+        def placed(matrix: LinearMap) -> LinearMap:
+            if offload.device is None:
+                return matrix
+            return offload.put(matrix.for_compiling(wide=offload.device.platform != "cpu"))
 
-        return precondition
+        terms = []
+        for term, inverse in zip(self.model.terms, inverses, strict=True):
+            relationship = term.relationship
+            dense_levels = relationship.dense_levels if offload.device else np.arange(0)
+            completing = onto_parts = None
+            if whole := relationship.completing:
+                if whole.block:  # The map and its transpose share one copy of it.
+                    whole = replace(whole, block=offload.put(whole.block))
+                completing, onto_parts = placed(whole), placed(whole.transposed())
+            matrix = LinearMap.dense_among(inverse, dense_levels)
+            terms.append(TermMaps(placed(matrix), completing, onto_parts))
+        design = LinearMap(self.design)
+        return Maps(placed(design), placed(design.transposed()), tuple(terms))

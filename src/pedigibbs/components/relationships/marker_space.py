@@ -24,6 +24,7 @@ from pedigibbs.components.relationships.additive import Additive
 from pedigibbs.components.relationships.marker_steps import PartsInTurn
 from pedigibbs.model.features import Feature
 from pedigibbs.model.relationship import Relationship
+from pedigibbs.numerics.linear_maps import DenseBlock, LinearMap
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
 from pedigibbs.numerics.sparse_rows import Bundles
 from pedigibbs.numerics.trees import Array, AsStored, pytree
@@ -110,19 +111,14 @@ class MarkerSpace(Relationship):
         columns = np.append(levels["polygenic"], levels["errors"])
         return sp.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, self.size))
 
-    def completed(self, values: np.ndarray) -> np.ndarray:
+    @cached_property
+    def completing(self) -> LinearMap:
         animals, components = self.levels["animals"], self.levels["components"]
-        values = values.copy()
-        values[animals] = (self.sparse_sums @ values)[animals]
-        values[animals] += self.components.transposed_times(values[components])
-        return values
-
-    def onto_parts(self, values: np.ndarray) -> np.ndarray:
-        animals, components = self.levels["animals"], self.levels["components"]
-        gathered = values + self.sparse_sums.T @ values
-        gathered[components] += self.components.times(values[animals])
-        gathered[animals] = 0
-        return gathered
+        is_kept = ~np.isin(np.arange(self.size), animals)
+        sparse = sp.csr_array(self.sparse_sums + sp.diags_array(1.0 * is_kept))
+        return LinearMap(
+            sparse, DenseBlock(self.components, animals, components, is_transposed=True)
+        )
 
     def information_of_parts(self, information: np.ndarray) -> np.ndarray:
         animals, components = self.levels["animals"], self.levels["components"]
@@ -168,7 +164,7 @@ class MarkerSpace(Relationship):
         return self.polygenic.log_det() - (self._errors.log_det() if self._errors else 0)
 
     def times(self, values: np.ndarray) -> np.ndarray:
-        parts = self.onto_parts(values.astype(float))
+        parts = self.completing.transposed().times(values.astype(float))
         parts[self._of_pedigree] = self.polygenic.times(parts[self._of_pedigree])
         if self._errors:
             parts[self.levels["errors"]] = self._errors.solve(parts[self.levels["errors"]])
