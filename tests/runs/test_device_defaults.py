@@ -54,6 +54,18 @@ def test_what_the_config_says_is_kept_and_what_will_crawl_gets_a_warning(on, cap
     assert "slow on an accelerator" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("shareable", "replicates", "shares"),
+    [(True, 1000, ["0.188"] * 4), (True, 150, [None]), (False, 1000, [None])],
+)
+def test_several_workers_feed_a_gpu_with_many_replicates(
+    shareable, replicates, shares, monkeypatch
+):
+    monkeypatch.setenv("PEDIGIBBS_CORES", "16")
+    places = place_workers(Executor(), Devices("gpu", 1, shareable), replicates)
+    assert [place.environment.get("XLA_PYTHON_CLIENT_MEM_FRACTION") for place in places] == shares
+
+
 def test_a_sweep_has_one_worker_for_each_device(monkeypatch, caplog):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "2,5")
     places = place_workers(Executor(), Devices("gpu", 2))

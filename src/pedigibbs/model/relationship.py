@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import jax
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
 from pedigibbs.model.component import Component, Subject
@@ -151,6 +152,12 @@ class Rooted(Relationship):
     def times(self, values: np.ndarray) -> np.ndarray:
         proper = (self.weights > 0)[:, None]
         return self.unwhiten(self.unwhiten(values, transposed=True) * proper)
+
+    def matrix(self) -> np.ndarray:
+        is_flat = self.weights == 0
+        root = self.root().toarray() + np.diag(is_flat)
+        unwhitener = lapack.dtrtri(root.T, overwrite_c=True)[0].T * ~is_flat
+        return unwhitener @ unwhitener.T
 
     def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         proper = (self.weights > 0)[:, None]

@@ -42,8 +42,7 @@ def inbreeding_and_mendelian_variance(
         done = 0
         while done < len(matings):
             sires, dams = np.divmod(matings[done : done + batch], size)
-            paternal = _ancestry(sires, inherit)
-            maternal = _ancestry(dams, inherit)
+            paternal, maternal = _ancestries(sires, dams, inherit)
             relationship[done : done + batch] = paternal.multiply(maternal) @ variance
             done += batch
             batch = max(1, _ANCESTORS_AT_ONCE * len(sires) // (paternal.nnz + maternal.nnz))
@@ -51,16 +50,19 @@ def inbreeding_and_mendelian_variance(
     return inbreeding, variance
 
 
-def _ancestry(animals: np.ndarray, inherit: sp.csr_array) -> sp.csr_array:
+def _ancestries(
+    sires: np.ndarray, dams: np.ndarray, inherit: sp.csr_array
+) -> tuple[sp.csr_array, sp.csr_array]:
     """Rows of T = I + P + P² + …, the share of an animal's genes that each ancestor passes on."""
-    distinct, position = np.unique(animals, return_inverse=True)
+    distinct, position = np.unique(np.append(sires, dams), return_inverse=True)
     shape = len(distinct), inherit.shape[0]
     reached = sp.csr_array((np.ones(len(distinct)), distinct, np.arange(len(distinct) + 1)), shape)
     steps = []
     while reached.nnz:
-        steps.append(reached.tocoo())
+        steps.append(reached)
         reached = reached @ inherit
     values = np.concatenate([step.data for step in steps])
-    rows = np.concatenate([step.row for step in steps])
-    columns = np.concatenate([step.col for step in steps])
-    return sp.csr_array((values, (rows, columns)), shape)[position]
+    rows = np.concatenate([np.arange(shape[0]).repeat(np.diff(step.indptr)) for step in steps])
+    columns = np.concatenate([step.indices for step in steps])
+    ancestry = sp.csr_array((values, (rows, columns)), shape)
+    return ancestry[position[: len(sires)]], ancestry[position[len(sires) :]]

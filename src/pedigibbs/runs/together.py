@@ -22,6 +22,8 @@ Outcome = Fit | Exception
 """A finished fit, or what stopped it."""
 
 _CHAINS_ON_A_DEVICE = 1024
+_BATCHES_IN_MEMORY = 4
+"""Two are under way at once, and each is held apart as well as stacked."""
 
 
 def fit_together(
@@ -41,7 +43,7 @@ def fit_together(
 
     Args:
         batch: The problems in one call. By default it suits the device. It changes only rounding.
-        checkpoints: Where each problem saves its progress, and finds any to go on from.
+        checkpoints: Where each problem saves its progress until it ends, and finds any to go on from.
         padding: The shapes to pad to. By default they are the smallest that hold all the problems.
         effects: Whether to summarise every effect, which `collect` needs to make a `Run`.
         ended: Is given each problem's position and outcome, as soon as there is one.
@@ -89,7 +91,13 @@ def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, eff
     else:
         engine = Engine(problem, _choice(problem, padding), None, padding, effects)
         progress = Progress(engine.kernel.name, engine.choice.reason, engine.batch)
-    return Fit(engine, progress, checkpoints.save if checkpoints else None)
+
+    def save_unless_finished(progress: Progress) -> None:
+        """The caller stores a finished fit's result at once, which leaves nothing to go on from."""
+        if checkpoints and not progress.finished:
+            checkpoints.save(progress)
+
+    return Fit(engine, progress, save_unless_finished if checkpoints else None)
 
 
 def _choice(problem: Problem, padding: Shapes) -> Choice:
@@ -121,5 +129,7 @@ def default_batch(problem: Problem) -> int:
     footprint = Footprint.of(problem, choose_kernel(problem).cost.memory)
     of_chains = settings.chains * (footprint.running + footprint.waiting)
     each = footprint.shared - PROCESS_BYTES + of_chains
-    by_memory = (memory_limit(settings) - PROCESS_BYTES) / len(devices) / (2 * each)
+    by_memory = (
+        (memory_limit(settings) - PROCESS_BYTES) / len(devices) / (_BATCHES_IN_MEMORY * each)
+    )
     return max(int(min(by_memory, _CHAINS_ON_A_DEVICE / settings.chains)), 1)

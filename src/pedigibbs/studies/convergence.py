@@ -1,6 +1,7 @@
 """A coupling study of convergence: its two experiments, and what they say of the warm-up."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -180,12 +181,13 @@ def study_convergence(problem: Problem, show: Show) -> CouplingStudy:
     coupler, starts = make_coupler(problem, show)
     numbers = np.arange(settings.pairs)
     first = starts(seed)
-    agreed = coupler.first_successes(first, numbers, 0, most, exact=False)
+    with ThreadPoolExecutor(1) as meanwhile:
+        others = meanwhile.submit(starts, seed + _OTHER_SEEDS)
+        agreed = coupler.first_successes(first, numbers, 0, most, exact=False)
     agreed_by = np.nan_to_num(agreed, nan=most)
     # The bound is valid for any lag, and sharp for one that is not small beside the meeting times.
     lag = settings.lag or int(max(np.quantile(agreed_by, _LAG_QUANTILE), _SHORTEST_LAG))
-    others = starts(seed + _OTHER_SEEDS)
-    met = coupler.meeting_times(others, numbers + settings.pairs, lag, most) - lag
+    met = coupler.meeting_times(others.result(), numbers + settings.pairs, lag, most) - lag
 
     meetings = Meetings(np.nan_to_num(met, nan=most + 1), lag)
     rounds = np.arange(int(max(meetings.times.max(), agreed_by.max())) + 1)

@@ -17,13 +17,14 @@ import numpy as np
 from jax import lax
 
 from pedigibbs.kernels.kernel import Kernel
-from pedigibbs.machine.compiling import compile_soon
+from pedigibbs.machine.compiling import compile_soon, on_device
 from pedigibbs.machine.display import Show, show_nothing
 from pedigibbs.numerics.draws import Choose, select
 from pedigibbs.numerics.generator import round_key
 from pedigibbs.numerics.metropolis import accepts
 from pedigibbs.numerics.trees import Array
 from pedigibbs.runs.batching import Call, Workers, over_chains
+from pedigibbs.runs.dispatch import all_chains
 
 _PAIR = "pair"
 _CLOSE = 0.02
@@ -103,6 +104,13 @@ def advance_pairs(
     return over_chains(run, pairs, numbers)
 
 
+class _Batch(NamedTuple):
+    """The states of the pairs that share a call, and their numbers in the study."""
+
+    pairs: Any
+    numbers: np.ndarray
+
+
 @dataclass(frozen=True)
 class Coupler:
     """Runs pairs in batches on every worker. `tolerances` are packed, and in the model's units."""
@@ -115,52 +123,79 @@ class Coupler:
     show: Show = show_nothing
     workers: Workers = field(default_factory=Workers)
 
-    def advance(
-        self, pairs: Any, numbers: np.ndarray, first_round: int, rounds: int, exact: bool
-    ) -> tuple[Any, np.ndarray]:
-        """`advance_pairs` for any number of pairs."""
+    def _batched(self, pairs: Any, numbers: np.ndarray) -> list[_Batch]:
+        """The last batch is filled up with copies of the last pair."""
+        batches = []
+        for start in range(0, len(numbers), self.batch):
+            rows = np.arange(start, start + self.batch).clip(max=len(numbers) - 1)
+            batches.append(_Batch(_rows(pairs, rows), numbers[rows].astype(np.int32)))
+        return batches
+
+    def _advance(
+        self, batches: list[_Batch], first_round: int, rounds: int, exact: bool
+    ) -> tuple[list[_Batch], np.ndarray]:
+        """`advance_pairs` for each batch. The states stay on their devices."""
         seed, first, count = np.array([self.seed, first_round, rounds], np.int32)
         stage = Stage(seed, first, count, np.bool_(exact), self.tolerances)
 
-        def work(start: int, device: Any, plan: Any) -> Any:
-            rows = np.arange(start, start + self.batch).clip(max=len(numbers) - 1)
-            arguments = plan, _rows(pairs, rows), numbers[rows].astype(np.int32), stage
+        def work(batch: _Batch, device: Any, plan: Any) -> tuple[_Batch, np.ndarray]:
+            arguments = plan, on_device(batch.pairs, device), batch.numbers, stage
             compiled = compile_soon(advance_pairs, *arguments, options=(self.kernel,)).result()
-            return jax.device_get(compiled(*arguments))
+            pairs, successes = compiled(*arguments)
+            return batch._replace(pairs=pairs), np.asarray(successes)
 
-        starts = range(0, len(numbers), self.batch)
-        results = self.workers.run(
-            [Call("plan", lambda: self.plan, partial(work, at)) for at in starts]
+        calls = [Call("plan", lambda: self.plan, partial(work, batch)) for batch in batches]
+        advanced, successes = zip(*self.workers.run(calls), strict=True)
+        return list(advanced), np.concatenate(successes)
+
+    def advance(
+        self, pairs: Any, numbers: np.ndarray, first_round: int, rounds: int, exact: bool
+    ) -> tuple[Any, np.ndarray]:
+        """`advance_pairs` for any number of pairs, from and to the host."""
+        batches, successes = self._advance(
+            self._batched(pairs, numbers), first_round, rounds, exact
         )
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(numbers)], *results)
+        return _fetched(batches, np.arange(len(numbers))), successes[: len(numbers)]
 
     def first_successes(
         self, pairs: Any, numbers: np.ndarray, first_round: int, most: int, exact: bool
     ) -> np.ndarray:
-        """The round at which each pair first agreed, or met. NaN if not after `most` more."""
+        """The round at which each pair first agreed, or met. NaN if not after `most` more.
+
+        Pairs that are done run on with the others, until leaving them out saves a whole batch.
+        """
         times = np.full(len(numbers), np.nan)
-        waiting = np.arange(len(numbers))
+        running = np.arange(len(numbers))
+        batches = self._batched(pairs, numbers)
         done = 0
-        while len(waiting) and done < most:
+        while (waiting := np.flatnonzero(np.isnan(times[running]))).size and done < most:
             self.show("meeting" if exact else "agreeing", len(numbers) - len(waiting), len(numbers))
+            if len(waiting) <= (len(batches) - 1) * self.batch:
+                running = running[waiting]
+                batches = self._batched(_fetched(batches, waiting), numbers[running])
             rounds = min(max(done // 2, 2), _CHUNK, most - done)
-            pairs, first = self.advance(pairs, numbers[waiting], first_round + done, rounds, exact)
-            times[waiting[first > 0]] = first[first > 0]
-            pairs = _rows(pairs, first == 0)
-            waiting = waiting[first == 0]
+            batches, successes = self._advance(batches, first_round + done, rounds, exact)
+            successes = successes[: len(running)]
+            times[running] = np.fmin(times[running], np.where(successes, successes, np.nan))
             done += rounds
         return times
 
     def meeting_times(self, pairs: Any, numbers: np.ndarray, lag: int, most: int) -> np.ndarray:
         """τ for each pair, when its first chain is `lag` rounds ahead (Biswas et al. 2019)."""
-        ahead = pairs
+        batches = self._batched(pairs, numbers)
         for done in range(0, lag, _CHUNK):
             self.show("lagging", done, lag)
-            ahead, _ = self.advance(ahead, numbers, done, min(_CHUNK, lag - done), exact=False)
+            batches, _ = self._advance(batches, done, min(_CHUNK, lag - done), exact=False)
+        ahead = _fetched(batches, np.arange(len(numbers)))
         lagged = jax.tree.map(
             lambda one, other: np.stack([one[:, 0], other[:, 1]], axis=1), ahead, pairs
         )
         return self.first_successes(lagged, numbers, lag, most, exact=True)
+
+
+def _fetched(batches: list[_Batch], rows: np.ndarray) -> Any:
+    """Some pairs of all the batches, on the host."""
+    return _rows(all_chains([batch.pairs for batch in batches]), rows)
 
 
 def _rows(tree: Any, index: np.ndarray) -> Any:

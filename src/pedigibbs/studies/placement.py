@@ -18,15 +18,20 @@ _PROBE = "import jax, json; print(json.dumps([jax.default_backend(), jax.local_d
 _PROBE_SECONDS = 300
 _GPU_MEMORY_SHARE = 0.75
 """What JAX claims of a GPU's memory. Workers that share one split this between them."""
+_MOST_WORKERS_ON_A_GPU = 4
+_FEWEST_CORES_OF_A_SHARING_WORKER = 2
+_FEWEST_REPLICATES_OF_A_SHARING_WORKER = 100
+"""Python takes longer to build and judge a small replicate than a GPU should to sample it."""
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 """As on the command line."""
 
 
 class Devices(NamedTuple):
-    """Those that JAX would use."""
+    """The devices that JAX would use. `shareable` says that several processes can use each."""
 
     platform: str
     number: int
+    shareable: bool = False
 
 
 @dataclass(frozen=True)
@@ -57,21 +62,40 @@ def find_devices() -> Devices:
             command, env=environment, capture_output=True, text=True, timeout=_PROBE_SECONDS
         )
         if found.returncode == 0:
-            return Devices(*json.loads(found.stdout.splitlines()[-1]))
+            platform, number = json.loads(found.stdout.splitlines()[-1])
+            return Devices(platform, number, platform == "gpu" and _gpus_take_several_processes())
     return Devices("cpu", 1)
 
 
-def place_workers(settings: Executor, devices: Devices) -> list[Place]:
-    """By default, a worker for each accelerator, or else for each `cpus` cores."""
+def _gpus_take_several_processes() -> bool:
+    """Some clusters give each GPU to one process at a time. If that is not known, it is assumed."""
+    command = ["nvidia-smi", "--query-gpu=compute_mode", "--format=csv,noheader"]
+    try:
+        modes = subprocess.run(command, capture_output=True, text=True, timeout=_PROBE_SECONDS)
+    except (OSError, subprocess.TimeoutExpired):
+        return False
+    return set(modes.stdout.split()) == {"Default"}
+
+
+def place_workers(settings: Executor, devices: Devices, replicates: int = 1) -> list[Place]:
+    """By default, a worker for each `cpus` cores, or for each accelerator.
+
+    With many `replicates`, a few workers share a GPU, so that several cores feed it.
+    """
     if devices.platform == "cpu":
         count = settings.workers or max(cores() // settings.cpus, 1)
         return [Place(worker * settings.cpus, settings.cpus) for worker in range(count)]
 
-    count = settings.workers or devices.number
-    if count > devices.number:
+    sharing = min(
+        _MOST_WORKERS_ON_A_GPU if devices.shareable else 1,
+        cores() // (devices.number * max(_FEWEST_CORES_OF_A_SHARING_WORKER, settings.cpus)),
+        replicates // (devices.number * _FEWEST_REPLICATES_OF_A_SHARING_WORKER),
+    )
+    count = settings.workers or devices.number * max(sharing, 1)
+    if count > devices.number and not devices.shareable:
         log.warning(
-            "executor.workers is %d, but there are %d devices. Workers that share a GPU only take "
-            "turns, and none can share a TPU. Leave it unset.",
+            "executor.workers is %d, but there are %d devices. These GPUs may each take only one "
+            "process, and none can share a TPU. Leave it unset.",
             count,
             devices.number,
         )

@@ -17,7 +17,10 @@ from pedigibbs.studies.placement import Place, find_devices, place_workers
 from pedigibbs.studies.slurm import run_on_slurm
 from pedigibbs.studies.tasks import analyse, failure_path, measure, result_path, shapes_path
 
-_REPLICATES_IN_A_LONG_JOB = 256
+_REPLICATES_IN_A_LONG_JOB = 512
+_REPLICATES_IN_A_SHORT_JOB = 16
+_FEWEST_SHORT_JOBS_OF_A_WORKER = 8
+"""So that no worker idles for long at the end."""
 _BATCHES_IN_A_LONG_JOB = 8
 _SHOW_SECONDS = 0.5
 """Counting what is done takes a look at every task's files."""
@@ -29,7 +32,7 @@ def run_tasks(design: Design, root: Path, show: Show) -> None:
     if settings.kind == "slurm":
         _Runner(design, root, run_on_slurm, _job_size(design, ()), show).run()
         return
-    places = place_workers(settings, find_devices())
+    places = place_workers(settings, find_devices(), len(design.cells) * design.sweep.replicates)
     with local_workers(places) as execute:
         _Runner(design, root, execute, _job_size(design, places), show).run()
 
@@ -110,14 +113,18 @@ class _Runner:
 
 
 def _job_size(design: Design, places: Sequence[Place]) -> int:
-    """Enough tasks to fill a batch on each core. An accelerator or a lone worker gets many."""
+    """The tasks in a job. An accelerator or a lone worker gets many, and a core of several some."""
     settings = design.sweep.executor
     a_replicate = sum(not analysis.priors_from for analysis in design.sweep.analyses.values())
     batch = 1 if settings.batch == "auto" else settings.batch
-    if len(places) == 1 or any(place.accelerated for place in places):
-        batches = max(_REPLICATES_IN_A_LONG_JOB // batch, _BATCHES_IN_A_LONG_JOB)
+    replicates = 0 if settings.batch == "auto" else batch * settings.cpus
+    if places:
         even_share = math.ceil(len(design.cells) * design.sweep.replicates / len(places))
-        return max(settings.tasks_per_job, a_replicate * min(batch * batches, even_share))
-    if settings.batch == "auto":
-        return settings.tasks_per_job
-    return max(settings.tasks_per_job, a_replicate * batch * settings.cpus)
+        if len(places) == 1 or places[0].accelerated:
+            batches = max(_REPLICATES_IN_A_LONG_JOB // batch, _BATCHES_IN_A_LONG_JOB)
+            replicates = min(batch * batches, even_share)
+        elif batch == 1:
+            replicates = min(
+                _REPLICATES_IN_A_SHORT_JOB, even_share // _FEWEST_SHORT_JOBS_OF_A_WORKER
+            )
+    return max(settings.tasks_per_job, a_replicate * replicates)

@@ -2,12 +2,14 @@
 
 import math
 import shutil
+import threading
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
-from itertools import groupby
+from functools import lru_cache, partial
+from itertools import chain, groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +22,7 @@ from pedigibbs.building.problem import Problem
 from pedigibbs.config import Config
 from pedigibbs.config.programme import Programme
 from pedigibbs.config.sweeps import Analysis
+from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.messages import warnings_among
 from pedigibbs.numerics.trees import Shapes, shapes_of
 from pedigibbs.results.collect import collect, sampling_notes
@@ -41,6 +44,8 @@ from pedigibbs.studies.simulation import Simulation, simulate_programme
 from pedigibbs.studies.truth import true_values
 
 _NORMAL_QUANTILE = 1.959964
+_GROUPS_AT_ONCE = 2
+_MOST_VALUES_OF_A_SMALL_REPLICATE = 10_000_000
 
 
 def result_path(root: Path, task: Task, name: str) -> Path:
@@ -58,7 +63,7 @@ def shapes_path(root: Path, task: Task) -> Path:
     return task.folder(root) / f"{task.analyses[0]}.shapes.json"
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=_GROUPS_AT_ONCE)
 def _simulated(programme: str, replicate: int) -> Simulation:
     return simulate_programme(Programme.model_validate_json(programme), replicate)
 
@@ -106,19 +111,46 @@ def _shapes(design: Design, task: Task, name: str, config: Config) -> Shapes:
         return {}
 
 
+@single_threaded_lapack()
 def analyse(design: Design, tasks: Sequence[Task], root: Path) -> None:
-    """Run the analyses that have no result yet. One that fails stops only those that need it."""
+    """Run the analyses that have no result yet. One that fails stops only those that need it.
+
+    Two groups of replicates are under way at once. So the host builds, judges or summarises one
+    while the device samples the other.
+    """
+    building = threading.Lock()
     for _, of_cell in groupby(tasks, lambda task: task.cell):
-        replicates = [list(own) for _, own in groupby(of_cell, lambda task: task.replicate)]
-        batch = _batch(design, replicates[0][0], len(replicates))
+        replicates = [list(alike) for _, alike in groupby(of_cell, lambda task: task.replicate)]
+        first = replicates[0][0]
+        batch = _batch(design, first, len(replicates))
         size = batch * len(workers()) if batch > 1 else 1
-        for at in range(0, len(replicates), size):
-            some = [task for own in replicates[at : at + size] for task in own]
-            for name in design.sweep.analyses:
-                steps = (_Step(design, task, name, root) for task in some if name in task.analyses)
-                missing = (step for step in steps if not step.result.exists())
-                for padding, alike in groupby(missing, _Step.padding):
-                    _run(list(alike), padding, batch)
+        groups = [
+            list(chain(*replicates[at : at + size])) for at in range(0, len(replicates), size)
+        ]
+        work = partial(_analyse_group, design, root=root, batch=batch, building=building)
+        if len(groups) > 1 and (batch > 1 or _is_small(design, first, root)):
+            with ThreadPoolExecutor(_GROUPS_AT_ONCE) as pool:
+                list(pool.map(work, groups))
+        else:
+            for group in groups:
+                work(group)
+
+
+def _analyse_group(
+    design: Design, tasks: Sequence[Task], root: Path, batch: int, building: threading.Lock
+) -> None:
+    for name in design.sweep.analyses:
+        steps = (_Step(design, task, name, root) for task in tasks if name in task.analyses)
+        missing = (step for step in steps if not step.result.exists())
+        for padding, alike in groupby(missing, _Step.padding):
+            _run(list(alike), padding, batch, building)
+
+
+def _is_small(design: Design, task: Task, root: Path) -> bool:
+    """Whether a replicate is known to be so small that the memory will hold a second."""
+    paddings = (padding_of(root, task.cell, task.replicate, name) for name in design.sweep.analyses)
+    values = sum(math.prod(shape) for padding in paddings for shape in padding.values())
+    return 0 < values <= _MOST_VALUES_OF_A_SMALL_REPLICATE
 
 
 def _batch(design: Design, task: Task, replicates: int) -> int:
@@ -131,12 +163,12 @@ def _batch(design: Design, task: Task, replicates: int) -> int:
     for name in design.sweep.analyses:
         with suppress(Exception):  # The analysis itself will fail alike, and give the cause.
             batches.append(default_batch(_problem(design, task, name, design.config(task, name))))
-    return min(min(batches, default=1), math.ceil(replicates / len(workers())))
+    return min(min(batches, default=1), math.ceil(replicates / len(workers()) / _GROUPS_AT_ONCE))
 
 
 @dataclass
 class _Step:
-    """One analysis of one task. `build` gives it a problem and the true values."""
+    """One analysis of one task. `builds` gives it a problem and the true values."""
 
     design: Design
     task: Task
@@ -180,7 +212,14 @@ class _Step:
             cause = f"{type(error).__name__}: {error}"
             write_json(failure_path(self.root, self.task, self.name), {"cause": cause})
 
-    def build(self) -> None:
+    def builds(self) -> bool:
+        """Build the problem and its true values. If that fails, note why, and give False."""
+        with self.noting_failure():
+            self._build()
+            return True
+        return False
+
+    def _build(self) -> None:
         priors = None
         if source := self.analysis.priors_from:
             if not (path := result_path(self.root, self.task, source)).exists():
@@ -238,16 +277,15 @@ class _Step:
         shutil.rmtree(self.folder, ignore_errors=True)
 
 
-def _run(steps: Sequence[_Step], padding: Shapes, batch: int) -> None:
-    """Run one analysis on some replicates."""
-    waiting = []
-    for step in steps:
-        with step.noting_failure():
-            step.build()
-            if step.analysis.method == "fit":
-                waiting.append(step)
-            else:
+def _run(steps: Sequence[_Step], padding: Shapes, batch: int, building: threading.Lock) -> None:
+    """Run one analysis on some replicates. Groups take turns at `building`, which staggers them."""
+    with building:
+        waiting = [step for step in steps if step.builds()]
+    if steps[0].analysis.method != "fit":
+        for step in waiting:
+            with step.noting_failure():
                 step.solve(padding)
+        return
 
     def ended(index: int, outcome: Outcome) -> None:
         with waiting[index].noting_failure():
