@@ -5,7 +5,7 @@ import sys
 
 import numpy as np
 import pandas as pd
-from timing import HERD5K, SCRATCH, SHARED, fit, header, row, timed, write_config
+from timing import HERD5K, SCRATCH, SHARED, fit, header, largest_error, row, timed, write_config
 
 JOBS = {
     "ages": ["ages", 300],
@@ -39,14 +39,6 @@ def many_classes(folder):
     write_config(tables).rename(folder / "fit.toml")
 
 
-def largest_error(folder):
-    """Of any (co)variance, in posterior standard deviations."""
-    summary = pd.read_csv(SCRATCH / "run/summary.csv", index_col="parameter")
-    truth = json.loads((folder / "truth.json").read_text())
-    known = pd.Series({name: value for name, value in truth.items() if name in summary.index})
-    return ((summary["mean"] - known) / summary["sd"]).abs().max()
-
-
 header("Job", "Kernel", "Converged", "Seconds", "GB", "Largest error")
 took, info, _ = fit(HERD5K)
 row("`herd5k`", info["kernel"], info["converged"], f"{took.wall:.0f}", f"{took.gigabytes:.1f}", "")
@@ -58,5 +50,6 @@ for name in sys.argv[1:] or JOBS:
     else:
         many_classes(folder)
     took, info, _ = fit(folder / "fit.toml")
-    figures = f"{took.wall:.0f}", f"{took.gigabytes:.1f}", f"{largest_error(folder):.1f}"
+    error = largest_error(SCRATCH / "run", folder / "truth.json")
+    figures = f"{took.wall:.0f}", f"{took.gigabytes:.1f}", f"{error:.1f}"
     row(name, info["kernel"], info["converged"], *figures)

@@ -64,13 +64,27 @@ def cache(name):
     return {"PEDIGIBBS_CACHE": str(SCRATCH / name)}
 
 
+def overrides(settings):
+    """The words that set some keys on the command line."""
+    return [word for key, value in settings.items() for word in ("--set", f"{key}={_toml(value)}")]
+
+
+def _toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key} = {_toml(part)}" for key, part in value.items()) + "}"
+    return json.dumps(value)
+
+
 def pedigibbs(*arguments, settings=None, env=None):
-    overrides = [
-        word
-        for key, value in (settings or {}).items()
-        for word in ("--set", f"{key}={json.dumps(value)}")
-    ]
-    return timed(sys.executable, "-m", "pedigibbs", *arguments, *overrides, env=env)
+    return timed(sys.executable, "-m", "pedigibbs", *arguments, *overrides(settings or {}), env=env)
+
+
+def largest_error(run, truth):
+    """The furthest that a run's (co)variance lies from those in a file, in posterior deviations."""
+    summary = pd.read_csv(run / "summary.csv", index_col="parameter")
+    values = json.loads(truth.read_text())
+    known = pd.Series({name: value for name, value in values.items() if name in summary.index})
+    return ((summary["mean"] - known) / summary["sd"]).abs().max()
 
 
 def fit(config, settings=None, env=None):

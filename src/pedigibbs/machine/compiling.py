@@ -98,11 +98,7 @@ def compile_soon(
     def compile() -> jax.stages.Compiled:
         lowered = jax.jit(function, static_argnums=range(len(options))).lower(*options, *arguments)
         traced.set()
-        if device.platform != "cpu":
-            return lowered.compile()
-        if threaded:
-            return _compile(lowered, _THREADED_OPTIONS)
-        return _compile(lowered, _BRIEF_OPTIONS if brief else _CPU_OPTIONS)
+        return compile_for(device, lowered, brief, threaded)
 
     def build() -> Callable[..., Any]:
         with timed("compiling"), jax.enable_x64(in_64_bits), jax.default_device(device):
@@ -128,6 +124,17 @@ def compile_soon(
             _being_traced.add(traced)
             pool.shutdown(wait=False)
         return _cache[key]
+
+
+def compile_for(
+    device: Any, lowered: jax.stages.Lowered, brief: bool = False, threaded: bool = False
+) -> jax.stages.Compiled:
+    """Compile with the options that suit a device. `compile_soon` explains the two choices."""
+    if device.platform != "cpu":
+        return lowered.compile()
+    if threaded:
+        return _compile(lowered, _THREADED_OPTIONS)
+    return _compile(lowered, _BRIEF_OPTIONS if brief else _CPU_OPTIONS)
 
 
 def wait_for_tracing() -> None:

@@ -18,7 +18,7 @@ from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import mix
 from pedigibbs.numerics.trees import Array
 
-_ROWS_AT_ONCE = 8
+_ROWS_AT_ONCE = 4
 _FEWEST_VALUES_IN_PIECES = 1_000_000
 """A smaller matrix stays in the cache as a whole."""
 

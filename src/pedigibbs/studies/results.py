@@ -58,7 +58,7 @@ def gather(design: Design, root: Path, notes: list[str]) -> SweepResult:
     order = list(design.sweep.analyses)
     entries = [(task, name) for task in design.tasks() for name in task.analyses]
     entries.sort(key=lambda entry: (entry[0].cell, order.index(entry[1])))
-    tables = []
+    rows = []
     failures = []
     for task, name in entries:
         settings = {key: _as_cell(value) for key, value in design.cells[task.cell].items()}
@@ -66,12 +66,15 @@ def gather(design: Design, root: Path, notes: list[str]) -> SweepResult:
         if result_path(root, task, name).exists():
             result = read_json(result_path(root, task, name))
             notes += result["notes"]
-            table = pd.DataFrame(result["table"]).set_index("parameter").astype(float).reset_index()
-            tables.append(table.assign(**place, converged=result["converged"]))
+            shared = place | {"converged": result["converged"]}
+            for cells in zip(*result["table"].values(), strict=True):
+                rows.append(dict(zip(result["table"], cells, strict=True)) | shared)
         else:
             failures.append(place | read_json(failure_path(root, task, name)))
     columns = [*keys, "replicate", "parameter", *_ESTIMATES, *_LAGS, "converged"]
-    estimates = pd.concat(tables or [pd.DataFrame()], ignore_index=True).reindex(columns=columns)
+    estimates = pd.DataFrame(rows, columns=columns).astype(
+        dict.fromkeys([*_ESTIMATES, *_LAGS], float)
+    )
     return SweepResult(
         summary=_summarise(estimates, keys),
         estimates=estimates,

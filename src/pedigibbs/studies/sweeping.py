@@ -22,7 +22,7 @@ _REPLICATES_IN_A_SHORT_JOB = 16
 _FEWEST_SHORT_JOBS_OF_A_WORKER = 8
 """So that no worker idles for long at the end."""
 _BATCHES_IN_A_LONG_JOB = 8
-_SHOW_SECONDS = 0.5
+_SHOW_SECONDS = 2
 """Counting what is done takes a look at every task's files."""
 
 
@@ -86,7 +86,7 @@ class _Runner:
     ) -> dict[Task, str | None]:
         """Run each task, again if its process dies. Gives those that never ended, and why."""
         settings = self.design.sweep.executor
-        shown_at = -_SHOW_SECONDS
+        shown_at = -math.inf
         left: dict[Task, str | None] = {task: None for task in tasks if not is_done(task)}
 
         def tick() -> None:
