@@ -1,4 +1,4 @@
-"""What both releases stored opens and goes on. The folders in tests/stored are never made again."""
+"""What every release stored opens and goes on. The folders in tests/stored are never made again."""
 
 import json
 import shutil
@@ -9,7 +9,7 @@ import pytest
 from herds import ROOT, assert_close_in_errors, sire_records
 
 import pedigibbs
-from pedigibbs.migrations import checkpoints
+from pedigibbs.migrations import FORMAT, checkpoints
 from pedigibbs.runs.checkpoints import Checkpoints
 from pedigibbs.runs.folder import digest, read_info, stored_config
 from pedigibbs.studies import tasks
@@ -18,7 +18,7 @@ STORED = ROOT / "tests/stored"
 FITS = sorted(
     str(path.parent.relative_to(STORED))
     for path in STORED.glob("*/*/run.json")
-    if json.loads(path.read_text())["command"] == "fit"
+    if (info := json.loads(path.read_text()))["command"] == "fit" and info["finished"]
 )
 
 
@@ -26,6 +26,16 @@ def copied(name, folder):
     return shutil.copytree(STORED / name, folder / "run")
 
 
+def first_format_of(name):
+    return 2 if name.startswith("version_0_3") else 1
+
+
+def units_of(name):
+    """Those of the priors of fixed effects."""
+    return "residual" if first_format_of(name) == 1 else "phenotypic"
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_opens_and_goes_on(name, tmp_path):
     folder = copied(name, tmp_path)
@@ -35,12 +45,20 @@ def test_a_fit_opens_and_goes_on(name, tmp_path):
 
     longer = pedigibbs.resume(folder, 200)
     count = stored.info["draws"]
-    assert longer.info["draws"] == count + 200 and longer.info["format"] == 2
+    assert longer.info["draws"] == count + 200 and longer.info["format"] == FORMAT
     assert longer.draws.keys() == stored.draws.keys()
     for parameter, draws in stored.draws.items():
         np.testing.assert_allclose(longer.draws[parameter][:, :count], draws, err_msg=parameter)
     assert np.isfinite(longer.breeding_values[["mean", "sd"]]).all(axis=None)
-    assert pedigibbs.load(folder).config.priors.fixed_effects.units == "residual"
+    assert longer.info["superchains"] == stored.info["superchains"]
+    assert pedigibbs.load(folder).config.priors.fixed_effects.units == units_of(name)
+    assert pedigibbs.resume(folder, 1).info["first_format"] == first_format_of(name)
+
+
+@pytest.mark.thorough
+def test_sixteen_chains_go_on_under_the_rule_that_they_began_with(tmp_path):
+    run = pedigibbs.resume(copied("version_0_3/sixteen_chains_stopped", tmp_path))
+    assert run.converged and run.info["superchains"] is None and run.info["warmup"] == 250
 
 
 @pytest.mark.slow
@@ -87,6 +105,7 @@ def test_a_pedigree_that_version_0_1_read_by_position_still_resumes(tmp_path):
     np.testing.assert_array_equal(*draws)
 
 
+@pytest.mark.thorough
 def test_a_finished_sweep_gains_replicates_and_keeps_its_results(tmp_path):
     folder = copied("format_1/sweep", tmp_path)
     stored = pd.read_csv(folder / "estimates.csv")
@@ -95,8 +114,14 @@ def test_a_finished_sweep_gains_replicates_and_keeps_its_results(tmp_path):
     np.testing.assert_allclose(estimates.query("replicate == 1")["mean"], stored["mean"], rtol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
-    ("name", "analysis"), [("format_1/padded_sweep", "gibbs"), ("version_0_2/sweep", "fit")]
+    ("name", "analysis"),
+    [
+        ("format_1/padded_sweep", "gibbs"),
+        ("version_0_2/sweep", "fit"),
+        ("version_0_3/sweep", "fit"),
+    ],
 )
 def test_an_unfinished_sweep_goes_on_from_its_checkpoint(name, analysis, tmp_path, monkeypatch):
     folder = copied(name, tmp_path)
@@ -117,5 +142,6 @@ def test_an_unfinished_sweep_goes_on_from_its_checkpoint(name, analysis, tmp_pat
     before, after = (progress.trace()["covariances/0"] for progress in (stored, fit.progress))
     assert 0 < stored.draws < fit.progress.draws
     np.testing.assert_array_equal(after[:, : stored.draws], before)
-    assert fit.engine.problem.config.priors.fixed_effects.units == "residual"
-    assert read_info(folder)["first_format"] == 1
+    assert fit.engine.problem.config.priors.fixed_effects.units == units_of(name)
+    assert all(fit.engine.superchains is None for fit in finished.values())
+    assert read_info(folder)["first_format"] == first_format_of(name)

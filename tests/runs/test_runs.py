@@ -95,8 +95,8 @@ def test_a_run_folder_holds_what_the_interface_promises(finished):
         "reliability",
     ]
     info = json.loads((folder / "run.json").read_text())
-    assert (info["format"], info["kernel"], info["converged"]) == (2, "gibbs", True)
-    assert {"setup", "compile", "warmup", "sampling"} <= info["seconds"].keys() and {
+    assert (info["format"], info["kernel"], info["converged"]) == (3, "gibbs", True)
+    assert {"setup", "compile", "warmup", "sampling", "host"} <= info["seconds"].keys() and {
         "config",
         "inputs",
         "versions",
@@ -252,6 +252,36 @@ def test_a_corrupt_newest_checkpoint_falls_back_to_the_one_before(finished, copy
         pedigibbs.resume(copy)
 
 
+def test_a_damaged_piece_of_draws_falls_back_too(copy, caplog):
+    extended = pedigibbs.resume(copy, 50)
+    max(copy.glob("checkpoints/*.draws.npz")).write_bytes(b"half")
+    assert_same_draws(pedigibbs.resume(copy), extended)
+    assert "is damaged" in caplog.text
+
+
+def test_a_run_ten_times_as_long_writes_at_most_twelve_times_the_bytes(
+    config, tmp_path, monkeypatch
+):
+    written = []
+    savez = np.savez
+
+    def counting(file, **arrays):
+        savez(file, **arrays)
+        written[-1] += file.tell()
+
+    monkeypatch.setattr(np, "savez", counting)
+    monkeypatch.setattr("pedigibbs.runs.driver._MOST_CHUNK_GROWTH", 1)
+    for draws in (1200, 12_000):
+        written.append(0)
+        settings = {"kernel": "gibbs", "draws": draws, "warmup": 0, "checkpoint_seconds": 0}
+        run = pedigibbs.fit(
+            config, tmp_path / str(draws), set={"sampler": settings, "output.report": False}
+        )
+    assert 8 * written[0] < written[1] <= 12 * written[0]
+    assert len(list(run.folder.glob("checkpoints/*.draws.npz"))) > 40
+    assert_same_draws(pedigibbs.resume(run.folder), run)
+
+
 def test_a_full_disk_loses_nothing(command, finished, copy, monkeypatch):
     def fill(file, **arrays):
         file.write(b"half")
@@ -283,7 +313,7 @@ def test_changed_inputs_a_second_process_and_a_later_format_are_refused(config, 
             pedigibbs.resume(copy)
     finally:
         records.write_text(original)
-    (copy / "run.json").write_text('{"format": 3}')
+    (copy / "run.json").write_text('{"format": 4}')
     with pytest.raises(InputError, match="later pedigibbs"):
         pedigibbs.load(copy)
 

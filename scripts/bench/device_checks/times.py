@@ -14,7 +14,7 @@ _COUPLING = ROOT / "configs/studies/coupling.toml"
 _STUDY_SIZE, _SMALL_STUDY_SIZE = 1000, 8
 _A_GLIMPSE = {"sampler.warmup": 20, "sampler.draws": 150, "output.report": False}
 """Enough to time the sampling, where a whole fit would take a CPU minutes."""
-_A_REHEARSAL = {"sampler.warmup": 100, "sampler.draws": 100}
+_A_REHEARSAL = {"sampler.kernel": "gibbs", "sampler.warmup": 100, "sampler.draws": 100}
 
 
 def run(stage):
@@ -26,7 +26,7 @@ def run(stage):
 
     size = _SMALL_STUDY_SIZE if stage.small else _STUDY_SIZE
     checks = {
-        "herd5k": partial(_fit, stage, HERD5K, {}),
+        "herd5k": partial(_fit, stage, HERD5K, _A_REHEARSAL if stage.small else {}),
         "beef": partial(job, "beef"),
         "genotyped": partial(job, "genotyped"),
         "sweep": partial(_sweep, stage, size),
@@ -77,7 +77,8 @@ def _fit(stage, config, settings, on_cpu):
 
 
 def _sweep(stage, replicates, on_cpu):
-    folder, info = stage.run("sweep", _SWEEP, {"replicates": replicates}, on_cpu)
+    as_on_a_device = {"executor.workers": 1, "executor.batch": 4} if stage.small else {}
+    folder, info = stage.run("sweep", _SWEEP, {"replicates": replicates} | as_on_a_device, on_cpu)
     heritability = pd.read_csv(folder / "summary.csv", index_col="parameter").loc["h2(y)"]
     return {
         "passed": info["finished"] and heritability["converged"] == replicates,
