@@ -137,11 +137,11 @@ def test_a_stuck_chain_is_named(monkeypatch):
 
 
 def test_snapshots_do_not_grow_with_the_chains_and_hardly_with_the_length():
-    def total(chains, length, draws):
-        return chains * len(snapshot_draws(0, draws, chains, length))
+    def total(chains, draws):
+        return chains * len(snapshot_draws(0, draws, 640 // chains, spacing=6))
 
-    assert total(4, 1200, 1200) == total(64, 75, 75) == total(640, 50, 50) == 640
-    assert total(64, 75, 7500) < 7 * 640
-    whole = snapshot_draws(0, 900, 4, 100)
-    parts = snapshot_draws(0, 333, 4, 100), snapshot_draws(333, 900, 4, 100)
+    assert total(4, 960) == total(64, 60) == total(640, 6) == 640
+    assert total(64, 6000) < 7 * 640
+    whole = snapshot_draws(0, 900, 160, 6)
+    parts = snapshot_draws(0, 333, 160, 6), snapshot_draws(333, 900, 160, 6)
     np.testing.assert_array_equal(np.concatenate(parts), whole)

@@ -25,10 +25,9 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 """Chains already occupy every core, so splitting an operation between threads only adds waiting.
 XLA would also drop the barriers of `stored` before it fuses, which doubles a Gibbs round's time."""
-_BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_use_fusion_emitters": False,
-}
+_BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 1}
+if jax.__version_info__ < (0, 11):  # Later versions have no other emitters to choose.
+    _BRIEF_OPTIONS["xla_cpu_use_fusion_emitters"] = False
 _THREADED_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
     "xla_disable_hlo_passes": "cse_barrier_expander"
 }

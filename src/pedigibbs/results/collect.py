@@ -28,6 +28,8 @@ from pedigibbs.runs.verdict import Verdict
 _LEAST_ACCEPTANCE = 0.1
 _FEWEST_JUDGED_MOVES = 200
 _BLUP_TOLERANCE = 1e-7
+_DIGITS_OF_A_SHARE = 2
+"""The snapshots behind `p_top` give no more."""
 
 
 def collect(
@@ -116,7 +118,8 @@ def _effect_tables(
             )
         snapshots = settings.chains * progress.trace()["conditionals"].shape[1]
         best = problem.model.effects_from(sums["best"]).random[GENETIC]
-        columns = {"reliability": reliabilities, "p_top": best / (snapshots or np.nan)}
+        shares = best / (snapshots or np.nan)
+        columns = {"reliability": reliabilities, "p_top": shares.round(_DIGITS_OF_A_SHARE)}
         if problem.observed_scales:
             columns["expected"] = effects.expected_records(
                 problem, covariances, progress.trace(), mean, sd

@@ -22,7 +22,7 @@ from pedigibbs.runs import resources
 from pedigibbs.runs.chains import EFFECT_SUMS, Loop, Recorded, Span
 from pedigibbs.runs.choice import Choice, kernel_options
 from pedigibbs.runs.diagnostics import superchain_of
-from pedigibbs.runs.snapshots import Snapshots, empty_sums, snapshot_draws
+from pedigibbs.runs.snapshots import Snapshots, count_snapshots, empty_sums, snapshot_draws
 from pedigibbs.runs.superchains import count_superchains, has_many_chains
 from pedigibbs.runs.traces import Arrays, at_draw, covariance_draws
 from pedigibbs.runs.verdict import LEAST_DRAWS_TO_BE_STILL
@@ -32,6 +32,7 @@ _DRAW_VALUES_IN_A_CALL = 500_000
 _EFFECTIVE_DRAWS_IN_A_CALL = (1.5, 20)
 """A call is long enough to hide its own cost, and short enough to answer a signal soon."""
 _SNAPSHOT_VALUES_IN_A_CALL = 400_000
+_SNAPSHOTS_IN_AN_EFFECTIVE_DRAW = 2
 _SIZE_WORTH_RELEASING = 400_000
 _FEWEST_DRAWS = 100
 _EARLIER_FOR_DEAR_ROUNDS = 3
@@ -232,7 +233,9 @@ class Engine:
         first, last = chunk.first_draw, chunk.first_draw + chunk.draws
         wanted = np.zeros(0, int)
         if chunk.kept and loop.slots:
-            wanted = snapshot_draws(first, last, settings.chains, self.first_length)
+            each = math.ceil(count_snapshots(self.problem.model.size) / settings.chains)
+            spacing = self.kernel.rounds_per_draw / settings.thin / _SNAPSHOTS_IN_AN_EFFECTIVE_DRAW
+            wanted = snapshot_draws(first, last, each, spacing)
         while first < last:
             end = min((first // loop.stride + 1) * loop.stride, last)
             snapshots = wanted[(first <= wanted) & (wanted < end)][: loop.slots] - first

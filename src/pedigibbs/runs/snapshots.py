@@ -4,8 +4,6 @@ A run takes about as many snapshots with a thousand chains as with four, and a l
 them further apart. So the host's work stays small beside that of any device.
 """
 
-import math
-
 import numpy as np
 
 from pedigibbs.building.problem import Problem
@@ -13,8 +11,9 @@ from pedigibbs.model.blocks import Covariances
 from pedigibbs.model.model import GENETIC, Variation
 from pedigibbs.runs.traces import Arrays, at_draw, pooled
 
-_SNAPSHOTS = 640
-"""So many independent ones give a probability with a standard error of at most 0.02."""
+_SNAPSHOTS = (640, 4000)
+"""640 independent ones give a probability with a standard error of at most 0.02."""
+_CHEAP_VALUES = 2_000_000
 _VALUES_AT_ONCE = 200_000
 _MARKER_DRAWS = 256
 _MOST_CONDITIONALS = 32
@@ -23,14 +22,18 @@ _ROUGH_TOLERANCE = 1e-3
 _LARGE_MODEL = 200_000
 
 
-def snapshot_draws(first: int, last: int, chains: int, length: int) -> np.ndarray:
+def count_snapshots(effects: int) -> int:
+    """How many a run takes before it spaces them further. A small model can afford more."""
+    return int(np.clip(_CHEAP_VALUES // max(effects, 1), *_SNAPSHOTS))
+
+
+def snapshot_draws(first: int, last: int, each: int, spacing: float) -> np.ndarray:
     """The draws from `first` up to `last` at which every chain gives a snapshot.
 
-    After d draws a chain has given n log₂(1 + d / `length`) of them, but at most one for a draw.
-    n is its share of those that a run of that length should have.
+    After d draws a chain has given n log₂(1 + d / (n s)) of them, but at most one for a draw.
+    So its first n, which is `each`, lie a `spacing` of s draws apart on average.
     """
-    each = math.ceil(_SNAPSHOTS / chains)
-    taken = np.floor(each * np.log2(1 + np.arange(first, last + 1) / length))
+    taken = np.floor(each * np.log2(1 + np.arange(first, last + 1) / (each * spacing)))
     return first + np.flatnonzero(np.diff(taken))
 
 

@@ -43,7 +43,7 @@ def fit_together(
 
     Args:
         batch: The problems in one call. By default it suits the device. It changes only rounding.
-        checkpoints: Where each problem saves its progress until it ends, and finds any to go on from.
+        checkpoints: Where each problem saves its progress until it ends, and finds any it had.
         padding: The shapes to pad to. By default they are the smallest that hold all the problems.
         effects: Whether to summarise every effect, which `collect` needs to make a `Run`.
         ended: Is given each problem's position and outcome, as soon as there is one.

@@ -287,16 +287,22 @@ def _run(steps: Sequence[_Step], padding: Shapes, batch: int, building: threadin
                 step.solve(padding)
         return
 
+    checkpoints = [Checkpoints(step.folder) for step in waiting]
+
     def ended(index: int, outcome: Outcome) -> None:
         with waiting[index].noting_failure():
             if isinstance(outcome, Exception):
                 raise outcome
-            waiting[index].finish(outcome)
+            try:
+                waiting[index].finish(outcome)
+            except BaseException:  # The draws are kept, so another try need not make them again.
+                checkpoints[index].save(outcome.progress)
+                raise
 
     fit_together(
         [step.problem for step in waiting],
         batch=batch,
-        checkpoints=[Checkpoints(step.folder) for step in waiting],
+        checkpoints=checkpoints,
         padding=padding,
         effects=steps[0].passes_on_posterior,
         ended=ended,
