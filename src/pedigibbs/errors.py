@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable, Sequence
 
+_LONGEST_TEXT = 100
+
 
 class InputError(ValueError):
     """A file, config or argument is wrong. The message says where, and what to do."""
@@ -24,13 +26,18 @@ class Stopped(RunError):
     """A signal stopped the run after it had saved a checkpoint."""
 
 
-def suggestion(word: str, known: Iterable[str]) -> str:
+def suggestion(word: str, known: Iterable[str], likeness: float = 0.6) -> str:
     """A sentence that offers the nearest known word, or else lists the known ones."""
     by_lower_case = {name.lower(): name for name in known}
-    nearest = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    nearest = difflib.get_close_matches(shortened(word).lower(), by_lower_case, 1, likeness)
     if nearest:
         return f"Did you mean {by_lower_case[nearest[0]]!r}?"
     return f"Known: {listing(by_lower_case.values(), 12) or 'none'}."
+
+
+def shortened(text: str) -> str:
+    """A user's text, or its start if it is too long to repeat in a message."""
+    return text if len(text) <= _LONGEST_TEXT else f"{text[:_LONGEST_TEXT]}…"
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

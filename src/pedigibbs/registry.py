@@ -2,8 +2,14 @@
 
 import importlib
 import inspect
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
+
+from pedigibbs.errors import suggestion
+
+_LIKENESS_OF_A_SLIP = 0.75
+"""A name that is less like a choice means something else, and is not a slip of typing."""
 
 
 class Keys(NamedTuple):
@@ -41,6 +47,15 @@ class Registry(Mapping[str, Any]):
     def unregister(self, name: str) -> None:
         """Undo `register`."""
         del self._classes[name]
+
+    def advice(self, name: str) -> str:
+        """What to write in place of an unknown name, which may be another program's."""
+        offered = {own: component for own, component in self.items() if component.offered}
+        for own, component in offered.items():
+            for pattern, reason in component.stands_for.items():
+                if re.fullmatch(pattern, re.sub(r"[\W_]", "", name.lower())):
+                    return f"Use {own!r}{reason}."
+        return suggestion(name, offered, likeness=_LIKENESS_OF_A_SLIP)
 
     def _loaded(self) -> dict[str, Any]:
         importlib.import_module("pedigibbs.components.registered")

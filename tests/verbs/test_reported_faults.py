@@ -68,3 +68,75 @@ def test_a_reported_fault_gives_its_right_result(name, command, tmp_path, monkey
                 pd.read_csv(tmp_path / result)["mean"][: len(right)], right, atol=6e-4
             )
             (tmp_path / result).unlink()
+
+
+NUMERIC = "--set data.records=records_numeric.csv --set data.pedigree=pedigree_numeric.csv"
+# For each folder: commands, each with words of its messages or values of its summary.
+OF_STRUCTURES = {
+    "autoregressive-genetic-term": {f"check model.toml {NUMERIC}": "genetic term cannot be"},
+    "blend-one-in-marker-space": {"solve model.toml": {"h2(y)": 0.5}},
+    "by-100-levels-check-is-slow": {"check model.toml": "implied priors"},
+    "by-age-drops-residual-covariance": {
+        "solve model.toml --reml": {"h2(height_5)": 0.312, "h2(height_10)": 0.475},
+        "solve fieldbook.toml --reml": {"cor(variety.value_height,variety.value_yield)": 0.201},
+    },
+    "constant-site-stalls-fit": {"check model.toml": "does not vary in the level 'n' of 'site'"},
+    "derived-long-text-is-slow": {"check model.toml": "over 10,000 characters"},
+    "derived-open-brackets-recursion": {"check model.toml": "derived.a: a closing bracket"},
+    "dominance-refuses-partly-genotyped": {"check model.toml": "by markers and the pedigree"},
+    "dominance-refuses-selfed-families": {"check model.toml": "dominance by the pedigree"},
+    "factors-hide-unconnected-site": {
+        "check model.toml": "say nothing of cov(variety.yield_a,variety.yield_d)"
+    },
+    "fam-with-more-phenotypes": {
+        "solve model.toml --set output.keep=direct": {"direct.y[a1]": -1.0757}
+    },
+    "family-suggestion-misleads": {"check model.toml": "Use 'poisson', whose residual"},
+    "fixed-effects-sd-overflow": {"check model.toml": "a number from"},
+    "fixed-prior-ignored": {"solve model.toml": "priors.fixed_effects.sd has no effect"},
+    "hurdle-covariate-of-count-only": {"check model.toml": "missing on 36 zeros of eggs"},
+    "lettered-positions": {"check model.toml": "A to F are read as 1 to 6"},
+    "positions-in-metres": {
+        "solve model.toml --reml": {"rho(plot)[row]": 0.764, "rho(plot)[column]": 0.340}
+    },
+    "selfing-and-doubled-haploids-ignored": {
+        "check model.toml": 'data.selfing = "Cross_Type"',
+        "pedigree generations.csv": 'data.selfing = "fgen"',
+    },
+    "series-for-each-animal-refused": {
+        "check model.toml --set relationships.drift.shared=true": "along test in each cow"
+    },
+    "site-without-full-grid": {
+        "check model.toml": "east is one strip",
+        "check no-layout.toml": "east have no positions",
+    },
+    "sites-stacked-on-one-grid": {
+        "check model.toml": 'within = "site"',
+        "check unplaced.toml": "14 records are at the one place '0:0'",
+    },
+    "solve-assumes-rho-half": {"solve model.toml": "rho(time)[t] = 0.5 was assumed"},
+    "tetraploid-letter-calls": {"check model.toml": "more than two copies in a call"},
+}
+
+
+@needs_shared
+@pytest.mark.parametrize("name", OF_STRUCTURES)
+def test_a_fault_of_a_structure_gives_its_right_result(name, command, tmp_path, monkeypatch):
+    monkeypatch.chdir(next(FAULTS.rglob(name)))
+    for line, right in OF_STRUCTURES[name].items():
+        out = [] if line.startswith("check") else ["--out", tmp_path, "--force"]
+        _, *texts = command(*shlex.split(line), *out)
+        if isinstance(right, str):
+            assert right in "".join(texts)
+        else:
+            means = pd.read_csv(tmp_path / "summary.csv", index_col="parameter")["mean"]
+            np.testing.assert_allclose(means[list(right)], list(right.values()), atol=6e-4)
+
+
+@needs_shared
+def test_an_uncertain_haploid_dosage_counts_twice(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(next(FAULTS.rglob("haploid-ds-without-gt")))
+    command("solve", "model.toml", "--out", tmp_path)
+    command("predict", tmp_path, "--genotypes", "males.vcf", "--out", tmp_path, "--force")
+    means = pd.read_csv(tmp_path / "predictions.csv")["mean"]
+    np.testing.assert_allclose(means, [-2.724, -3.837], atol=6e-4)

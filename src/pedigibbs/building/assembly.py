@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pedigibbs.building.assumptions import tested_assumptions
 from pedigibbs.building.conventions import TODAY, Conventions
 from pedigibbs.building.derived import Derived
 from pedigibbs.building.design_checks import design_messages
@@ -16,6 +17,7 @@ from pedigibbs.building.identifiability import find_confounding
 from pedigibbs.building.labels import label_effects
 from pedigibbs.building.layout import Layout
 from pedigibbs.building.observed import ObservedScale
+from pedigibbs.building.pairing import with_rows_paired
 from pedigibbs.building.priors import BlockPrior, read_priors
 from pedigibbs.building.problem import Problem
 from pedigibbs.building.propriety import check_propriety
@@ -27,6 +29,7 @@ from pedigibbs.building.responses import Response, build_response
 from pedigibbs.building.second_predictors import refuse_conflicts
 from pedigibbs.building.starts import starting_values
 from pedigibbs.building.terms import TermDesign, build_terms
+from pedigibbs.building.unused_keys import unused_keys
 from pedigibbs.config import Config
 from pedigibbs.errors import SettingError
 from pedigibbs.messages import condensed
@@ -42,9 +45,12 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     """Read and check the data, and lay out the model."""
     notes: list[str] = []
     refuse_unrelated_animals(config)
-    table = records_table(config, notes)
-    config = written_out(config, table, notes)
-    records = read_records(config, table, notes)
+    table = records_table(config, conventions.named_columns, notes)
+    config = written_out(config, table)
+    records = read_records(config, table, conventions.fills_unneeded_gaps)
+    findings = tested_assumptions(config, records, notes)
+    if conventions.pairs_rows:
+        config, records = with_rows_paired(config, records, notes)
     related, pedigree = relate(config, records, conventions, notes)
     records = replace(records, pedigree=pedigree)
     _refuse_meaningless_means(config, records)
@@ -52,7 +58,7 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     tables = config.priors.residual
     sampled = not tables or any(table.family != "fixed" for table in tables)
     residuals = build_residuals(config.traits, config.residuals.classes, records, sampled)
-    responses = _responses(config, records, residuals, notes)
+    responses = _responses(config, records, residuals, conventions, notes)
     fixed = [response.fixed for response in responses]
     terms = build_terms(
         config.traits, config.members, records, related, residuals.root_weights, notes
@@ -94,24 +100,32 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
         groups=groups,
         observed_scales=observed_scales,
         confounding=find_confounding(model, layout, fixed),
+        findings=findings,
         start=starting_values(start, priors, layout) if start else None,
         notes=notes,
         conventions=conventions,
     )
     if config.derived:
         problem = replace(problem, derived=Derived.of(config.derived, problem.parameter_names()))
-    return replace(problem, notes=condensed([*notes, *design_messages(problem)]))
+    return replace(
+        problem, notes=condensed([*notes, *design_messages(problem), *unused_keys(problem)])
+    )
 
 
 def _responses(
-    config: Config, records: Records, residuals: ResidualDesign, notes: list[str]
+    config: Config,
+    records: Records,
+    residuals: ResidualDesign,
+    conventions: Conventions,
+    notes: list[str],
 ) -> list[Response]:
     responses = []
     for index, (name, trait) in enumerate(config.traits.items()):
-        predicted = records.predicted[index]
-        fixed = build_fixed(name, trait, records, predicted, residuals.root_weights[index], notes)
+        own, predicted = records.of_trait(index), records.predicted[index]
+        weights = residuals.root_weights[index]
+        fixed = build_fixed(name, trait, own, predicted, weights, conventions.main_effects_first)
         values, levels = records.read[index], records.levels[index]
-        columns = TraitColumns(name, trait, records.table, values, levels, records.numbers, notes)
+        columns = TraitColumns(name, trait, own.table, values, levels, own.numbers, notes)
         responses.append(build_response(columns, fixed))
     return responses
 

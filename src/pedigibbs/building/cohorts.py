@@ -38,15 +38,14 @@ def read_cohorts(
     """The position and cohort of each animal that has one, or of each record's sire."""
     if records.pedigree is None:
         raise SettingError(_KEY, "response to selection needs a genetic effect.")
-    codes = [code for code in config.data.missing if code not in (0, "0")]
     file = records.pedigree_file
     found = pd.Series(dtype=float)
     if file and column in file.table:
-        born = pd.Series(file.table.numbers(column, codes), file.animals)
+        born = pd.Series(file.table.numbers(column, records.subset.codes), file.animals)
         found = born.dropna().groupby(level=0).min()
     if column in records.subset or not len(found):
         ids, is_direct = _id_column(config, records)
-        cohorts = records.subset.numbers(column, codes)
+        cohorts = records.subset.amounts(column)
         recorded = pd.Series(cohorts, records.subset.labels(ids)).dropna()
         if is_direct:
             found = found.combine_first(_earliest(recorded, notes))

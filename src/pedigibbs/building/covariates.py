@@ -141,11 +141,17 @@ class Covariates:
         """The values of the column under a part that is no factor."""
         return (self.numbers if part.is_numeric else self.inbreeding)[part.column]
 
-    def held_at(self, part: Part, value: float, rows: np.ndarray) -> "Covariates":
-        """Some records, as if the column under a part had one value on all of them."""
+    def at(self, rows: np.ndarray) -> "Covariates":
+        """Those of the records at some positions."""
         numbers = {name: column[rows] for name, column in self.numbers.items()}
         labels = {name: column[rows] for name, column in self.labels.items()}
         inbreeding = {name: column[rows] for name, column in self.inbreeding.items()}
-        changed = numbers if part.is_numeric else inbreeding
-        changed[part.column] = np.full(len(rows), value)
         return replace(self, numbers=numbers, labels=labels, inbreeding=inbreeding)
+
+    def held_at(self, part: Part, value: float, rows: np.ndarray) -> "Covariates":
+        """Some records, as if the column under a part had one value on all of them."""
+        some = self.at(rows)
+        held = {part.column: np.full(len(rows), value)}
+        if part.is_numeric:
+            return replace(some, numbers={**some.numbers, **held})
+        return replace(some, inbreeding={**some.inbreeding, **held})

@@ -1,5 +1,6 @@
 """`[derived]`: quantities that are worked out from the parameters, at every draw."""
 
+from collections import ChainMap
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from pedigibbs.errors import InputError, SettingError
-from pedigibbs.inputs.expressions import Expression, evaluate, labels_in, parse
+from pedigibbs.inputs.expressions import Expression, Names, evaluate, labels_in, parse
 
 _RELATIVE_STEP = 1e-6
 
@@ -22,22 +23,24 @@ class Derived:
     def of(texts: Mapping[str, str], parameters: Collection[str]) -> "Derived":
         """From the config, for a model with some parameters."""
         expressions: dict[str, Expression] = {}
+        names = Names(parameters)
         for name, text in texts.items():
             try:
-                expression = parse(text, [*parameters, *expressions])
+                expression = parse(text, names)
             except InputError as error:
                 raise SettingError(("derived", name), str(error)) from None
             if not labels_in(expression):
                 raise SettingError(("derived", name), "it names no parameter.")
             expressions[f"derived({name})"] = expression
+            names.add(f"derived({name})")
         return Derived(expressions)
 
     def values(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
         """Each quantity that the parameters give, if it is finite throughout."""
         found: dict[str, Any] = {}
+        known = ChainMap(found, dict(parameters))
         for name, expression in self.expressions.items():
-            known = {**parameters, **found}
-            if labels_in(expression) <= known.keys():
+            if all(label in known for label in labels_in(expression)):
                 value = evaluate(expression, known)
                 found |= {name: value} if np.isfinite(value).all() else {}
         return found

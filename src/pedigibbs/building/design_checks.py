@@ -43,7 +43,8 @@ def _alike_levels(problem: Problem, trait: int) -> Iterator[str]:
     learned = learned_names(problem.fixed[trait])
     unbounded = []
     for factor in problem.config.traits[name].fixed:
-        levels, codes = np.unique(problem.records.labels[factor][seen], return_inverse=True)
+        labels = problem.records.of_trait(trait).labels[factor]
+        levels, codes = np.unique(labels[seen], return_inverse=True)
         alike = levels[np.abs(np.bincount(codes, extremes)) == np.bincount(codes)]
         if factor not in learned:
             unbounded += [f"{factor}[{level}]" for level in alike]

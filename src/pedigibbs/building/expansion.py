@@ -1,18 +1,23 @@
 """A config with its short forms written out, so that every trait and term has a table of its own.
 
-`by` becomes a trait for each level, `within` a term for each field, and a zero part or a dispersion
-a trait that is `part_of` another. A run stores the result, which a second pass leaves as it is.
+`a*b` becomes three terms, `by` a trait for each level, `within` a term for each field, and a zero
+part or a dispersion a trait that is `part_of` another. A run stores the result, which a second pass
+leaves as it is.
 """
 
 from collections.abc import Collection, Mapping
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
+from pedigibbs.building.interactions import with_products_expanded
 from pedigibbs.building.traits import read_trait
-from pedigibbs.config import Config, Members, Prior, Priors, Selection, Trait
-from pedigibbs.config.traits import SECOND_PREDICTORS
-from pedigibbs.errors import InputError, SettingError, counted
-from pedigibbs.inputs.tables import MISSING, Table, sorted_levels
+from pedigibbs.config import Config, Members, Prior, Priors, RelationshipFile, Selection, Trait
+from pedigibbs.config.traits import SECOND_PREDICTORS, Terms
+from pedigibbs.errors import InputError, SettingError, listing
+from pedigibbs.inputs.named_columns import NamedColumns
+from pedigibbs.inputs.tables import sorted_levels
 from pedigibbs.messages import Note
 from pedigibbs.registry import FAMILIES
 
@@ -20,39 +25,41 @@ _MOST_LEVELS = 100
 Key = tuple[str, ...]
 
 
-def written_out(config: Config, table: Table, notes: list[str]) -> Config:
+def written_out(config: Config, table: NamedColumns) -> Config:
     """The same model, with none of those short forms."""
+    traits = {name: with_products_expanded(own, table) for name, own in config.traits.items()}
+    config = config.model_copy(update={"traits": traits})
     for name in list(config.traits):
         if config.traits[name].by:
-            config = _split_trait(config, name, table, notes)
+            config = _split_trait(config, name, table)
     for name in list(config.traits):
         config = _with_second_predictor(config, name)
     _refuse_stray_parts(config)
     for name, relationship in list(config.relationships.items()):
-        if relationship.within and relationship.field is None:
-            config = _split_fields(config, name, table, notes)
+        if relationship.within and relationship.shared:
+            config = _with_shared_fields(config, name, table)
+        elif relationship.within and relationship.field is None:
+            config = _split_fields(config, name, table)
     return config.with_gradient_checked()
 
 
-def _levels(
-    config: Config, name: str, column: str, key: Key, table: Table, notes: list[str]
-) -> list[str]:
-    """Those that a column has on the records of a trait."""
+def _levels(config: Config, name: str, column: str, table: NamedColumns) -> np.ndarray:
+    """Each row's level of a column, with "" where the row does not record a trait."""
     values, _ = read_trait(table, name, config.traits[name], config.data.missing)
-    codes = (str(code) for code in config.data.missing if code not in (0, "0"))
-    labels = table.labels(column, {*MISSING, *codes})
+    labels = table.factor(column)
     recorded = np.isfinite(values)
-    if len(rows := np.flatnonzero(recorded & (labels == ""))):
-        fault = f"{table.at(rows)}: {column!r} is missing on {counted(len(rows), 'record')}"
-        if not config.data.drop_incomplete:
-            advice = "Fill it in, or set data.drop_incomplete = true to drop them."
-            raise InputError(f"{fault} of {name}. {advice}")
-        notes.append(Note(f"{fault} of {name}. They were dropped."))
-    _, levels = sorted_levels(labels[recorded & (labels != "")])
-    if not len(levels):
+    table.refuse_or_drop(recorded & (labels == ""), column, name)
+    if not (recorded & (labels != "")).any():
         raise InputError(f"{table.name}: the trait {name!r} has no records.")
+    return np.where(recorded, labels, "")
+
+
+def _few_levels(labels: np.ndarray, column: str, key: Key, advice: str) -> list[str]:
+    """The distinct ones among some labels, each of which is to have parameters of its own."""
+    _, levels = sorted_levels(labels[labels != ""])
     if len(levels) > _MOST_LEVELS:
-        raise SettingError(key, f"{column!r} has {len(levels):,} levels, over {_MOST_LEVELS}.")
+        cause = f"{column!r} has {len(levels):,} levels, over {_MOST_LEVELS}. {advice}"
+        raise SettingError(key, cause)
     return levels.tolist()
 
 
@@ -66,26 +73,31 @@ def _replaced(
     return {own: trait for group in groups for own, trait in group.items()}
 
 
-def _split_trait(config: Config, name: str, table: Table, notes: list[str]) -> Config:
+def _split_trait(config: Config, name: str, table: NamedColumns) -> Config:
     trait = config.traits[name]
     column = str(trait.by)
     key = "traits", name, "by"
+    splitting = set(table.parts(column))
+
+    def without_constants(terms: Terms) -> Any:
+        varying = [own for own in terms.fixed if not splitting.issuperset(table.parts(own))]
+        return terms.model_copy(update={"fixed": varying})
+
     shared = {"by": None, "level_of": name, "column": trait.column or name}
-    shared_trait = trait.model_copy(update=shared | {"fixed": _without(trait.fixed, column)})
+    for second in SECOND_PREDICTORS:
+        shared[second] = (terms := getattr(trait, second)) and without_constants(terms)
+    shared_trait = without_constants(trait).model_copy(update=shared)
+    labels = _levels(config, name, column, table)
     new = {
         f"{name}_{level}": shared_trait.model_copy(
             update={"subset": trait.subset | {column: Selection(values=[level])}}
         )
-        for level in _levels(config, name, column, key, table, notes)
+        for level in _few_levels(labels, column, key, "Merge some, or use slopes on a covariate.")
     }
     traits = _replaced(config.traits, name, new, key)
     return config.model_copy(
         update={"traits": traits, "priors": _regrouped(config.priors, name, new)}
     )
-
-
-def _without(names: list[str], name: str) -> list[str]:
-    return [own for own in names if own != name]
 
 
 def _regrouped(priors: Priors, name: str, new: Collection[str]) -> Priors:
@@ -143,31 +155,87 @@ def _refuse_stray_parts(config: Config) -> None:
             raise SettingError(("traits", name, "part_of"), cause)
 
 
-def _split_fields(config: Config, name: str, table: Table, notes: list[str]) -> Config:
+def _field_labels(config: Config, name: str, table: NamedColumns) -> dict[str, np.ndarray]:
+    """For each trait that has a term, the field of each row that records the trait."""
+    within = str(config.relationships[name].within)
+    users = {user: trait for user, trait in config.traits.items() if name in trait.random}
+    return {
+        user: _levels(config, own.part_of or user, within, table) for user, own in users.items()
+    }
+
+
+def _warn_of_no_layout(name: str, fields: Collection[str], table: NamedColumns) -> None:
+    if fields:
+        table.notes.append(
+            f"{table.name}: the records of {listing(fields)} have no positions, or all the same, "
+            f"so they get no effect of {name}."
+        )
+
+
+def _with_shared_fields(config: Config, name: str, table: NamedColumns) -> Config:
+    """A field without any positions has no level of the term, as a `members` table allows."""
+    directions = config.relationships[name].autoregressive or ()
+    is_placed = np.any([~table.is_missing(column) for column in directions], axis=0)
+    unplaced: set[str] = set()
+    for fields in _field_labels(config, name, table).values():
+        unplaced |= set(fields) - {"", *fields[is_placed]}
+    if not unplaced:
+        return config
+    _warn_of_no_layout(name, sorted(unplaced), table)
+    return config.model_copy(update={"members": config.members | {name: Members(columns=[name])}})
+
+
+def _split_fields(config: Config, name: str, table: NamedColumns) -> Config:
     """A record outside a field has no level of its term, as a `members` table allows."""
     relationship = config.relationships[name]
     key = "relationships", name, "within"
-    traits = dict(config.traits)
-    fields: dict[str, str] = {}
-    for user, trait in config.traits.items():
-        if name not in trait.random:
-            continue
-        if name in trait.slopes:
-            raise SettingError(key, "separate fields cannot have slopes.")
-        levels = _levels(config, trait.part_of or user, str(relationship.within), key, table, notes)
-        own = {f"{name}_{level}": level for level in levels}
-        traits[user] = trait.model_copy(update={"random": [*_without(trait.random, name), *own]})
-        fields |= own
-    if not fields:
+    by_user = _field_labels(config, name, table)
+    if not by_user:
         return config
+    if any(name in config.traits[user].slopes for user in by_user):
+        raise SettingError(key, "separate fields cannot have slopes, unless `shared` is true.")
+    advice = "Set shared = true, so that all have one variance and the same correlations."
+    levels_of = {
+        user: _few_levels(labels, str(relationship.within), key, advice)
+        for user, labels in by_user.items()
+    }
 
     relationships = {other: own for other, own in config.relationships.items() if other != name}
     random = {other: own for other, own in config.priors.random.items() if other != name}
     members = dict(config.members)
-    for term, level in fields.items():
-        relationships[term] = relationship.model_copy(update={"field": level})
-        members[term] = Members(columns=[term])
-        if name in config.priors.random:
-            random.setdefault(term, config.priors.random[name])
+    levels = list(dict.fromkeys(level for own in levels_of.values() for level in own))
+    for level in levels:
+        rows = np.any([labels == level for labels in by_user.values()], axis=0)
+        if field := _field(relationship, level, table.rows(rows)):
+            term = f"{name}_{level}"
+            relationships[term] = field
+            members[term] = Members(columns=[term])
+            if name in config.priors.random:
+                random.setdefault(term, config.priors.random[name])
+    without_layout = [level for level in levels if f"{name}_{level}" not in relationships]
+    if without_layout == levels:
+        raise SettingError(key, "no field has records at two positions.")
+    _warn_of_no_layout(name, without_layout, table)
+
+    traits = dict(config.traits)
+    for user, own in levels_of.items():
+        terms = [f"{name}_{level}" for level in own if level not in without_layout]
+        others = [column for column in traits[user].random if column != name]
+        traits[user] = traits[user].model_copy(update={"random": [*others, *terms]})
     changes = {"traits": traits, "relationships": relationships, "members": members}
     return config.model_copy(update=changes).with_keys("priors", random=random)
+
+
+def _field(settings: RelationshipFile, level: str, table: NamedColumns) -> RelationshipFile | None:
+    """The table of one field, with the directions along which its rows differ, if there are any."""
+    directions = settings.autoregressive or []
+    kept = [len(set(table.factor(column)) - {""}) > 1 for column in directions]
+    if not any(kept):
+        return None
+    varying = list(compress(directions, kept))
+    if not all(kept):
+        text = f"{table.name}: the field {level} is one strip, along {varying[0]!r} only."
+        table.notes.append(Note(text))
+    held = settings.correlations and list(compress(settings.correlations, kept))
+    changes = {"field": level, "autoregressive": varying, "correlations": held}
+    return settings.model_copy(update=changes)

@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from pedigibbs.building.covariates import Regressor
+from pedigibbs.building.interactions import reference_cells, reference_slopes
 from pedigibbs.building.records import Records
 from pedigibbs.config import Trait
 from pedigibbs.errors import InputError, listing
@@ -40,6 +41,7 @@ class FixedEffects:
         labels: The levels of the intercept, each factor and each covariate, in the columns' order.
         readout: Turns the model's coefficients into the user's. Only the model's covariates are
             orthogonal.
+        reference: A mask of the cells and slopes that are held at 0 for their main effects' sake.
         matrix: X, (records, columns).
         equations: X′X, ready to solve.
     """
@@ -47,6 +49,7 @@ class FixedEffects:
     design: FixedDesign
     labels: dict[str, np.ndarray]
     readout: sp.csr_array
+    reference: np.ndarray
     matrix: sp.csr_array
     equations: Absorbed
 
@@ -87,9 +90,12 @@ def build_fixed(
     records: Records,
     observed: np.ndarray,
     root_weights: np.ndarray | None,
-    notes: list[str],
+    main_effects_first: bool,
 ) -> FixedEffects:
-    """A trait's fixed effects. A factor's first level, and whatever is confounded, is held at 0."""
+    """A trait's fixed effects. A factor's first level, and whatever is confounded, is held at 0.
+
+    With `main_effects_first`, an interaction holds as many more as its main effects need.
+    """
     labels = {"intercept": np.array([""], object)}
     codes = [np.zeros(observed.sum(), int)]
     for factor in trait.fixed:
@@ -99,17 +105,22 @@ def build_fixed(
     width = sum(map(len, labels.values()))
     design = _design_of_factors(codes, width, observed)
     factors = design.matrix(observed)
-    wide, dense = _independent_levels(name, factors, [np.unique(code) for code in codes[1:]])
-
     regressors, raw = _read_covariates(name, trait, records, observed)
-    covariates = _orthogonal(raw, observed, factors, Absorbed.of(factors, wide, dense))
+    reference = np.zeros(width + len(regressors), bool)
+    if main_effects_first:
+        columns = dict(zip(trait.fixed, codes[1:], strict=True))
+        reference[reference_cells(columns, records.table, observed)] = True
+        reference[width:] = reference_slopes(regressors)
+    wide, dense = _independent_levels(name, factors, codes[1:], reference)
+    equations = Absorbed.of(factors, wide, dense)
+    covariates = _orthogonal(raw, observed, factors, equations, reference[width:])
     for effect, alike in groupby(regressors, lambda regressor: regressor.name):
         key = f"{effect} (covariate)" if effect in labels else effect
         labels[key] = np.array([regressor.level for regressor in alike], object)
     covariate_columns = width + np.arange(len(regressors))
     dense = np.concatenate([dense, covariate_columns[covariates.kept]])
     free = np.isin(np.arange(width + len(regressors)), np.concatenate([wide, dense]))
-    _note_zeroes(name, labels, free, trait, notes)
+    _note_zeroes(name, labels, free | reference, trait, records.table.notes)
 
     design = replace(
         design,
@@ -122,7 +133,7 @@ def build_fixed(
     readout[np.ix_(np.append(0, covariate_columns), covariate_columns)] = covariates.readout
     matrix = design.matrix(observed)
     equations = Absorbed.of(matrix, wide, dense)
-    return FixedEffects(design, labels, sp.csr_array(readout), matrix, equations)
+    return FixedEffects(design, labels, sp.csr_array(readout), reference, matrix, equations)
 
 
 def _design_of_factors(codes: list[np.ndarray], width: int, observed: np.ndarray) -> FixedDesign:
@@ -172,13 +183,13 @@ def on_fewer_records(
 ) -> FixedEffects:
     """The same effects on fewer records. Those that these do not settle are held at 0."""
     matrix = design.matrix(observed)
-    wide, dense = independent_columns(name, design, observed)
+    wide, dense = _independent_columns(name, design, observed, whole.reference)
     design = replace(design, free=np.isin(np.arange(len(design.free)), np.append(wide, dense)))
     return replace(whole, design=design, matrix=matrix, equations=Absorbed.of(matrix, wide, dense))
 
 
-def independent_columns(
-    name: str, design: FixedDesign, observed: np.ndarray
+def _independent_columns(
+    name: str, design: FixedDesign, observed: np.ndarray, reference: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The columns that some records tell apart: those of the largest factor, and the others."""
     factors = replace(
@@ -186,17 +197,25 @@ def independent_columns(
     )
     matrix = factors.matrix(observed)
     levels = design.columns[1:, design.cells[observed]]
-    wide, dense = _independent_levels(name, matrix, [np.unique(factor) for factor in levels])
+    wide, dense = _independent_levels(name, matrix, list(levels), reference)
     equations = Absorbed.of(matrix, wide, dense)
-    covariates = _orthogonal(design.covariates * observed, observed, matrix, equations)
+    held = reference[design.covariate_columns]
+    covariates = _orthogonal(design.covariates * observed, observed, matrix, equations, held)
     kept = covariates.kept & design.free[design.covariate_columns]
     return wide, np.concatenate([dense, design.covariate_columns[kept]])
 
 
 def _independent_levels(
-    name: str, factors: sp.csr_array, levels: list[np.ndarray]
+    name: str, factors: sp.csr_array, codes: list[np.ndarray], reference: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The free columns of the largest factor, and those of the intercept and the other factors."""
+    """The free columns of the largest factor, and those of the intercept and the other factors.
+
+    `codes` has each record's column under each factor.
+    """
+    levels = []
+    for present in map(np.unique, codes):
+        held = present[reference[present]]
+        levels.append(np.append(held[:1], present[~reference[present]]))  # The first is held.
     *smaller, largest = sorted(levels, key=len) or [np.array([0])]
     others = np.array([column for factor in smaller for column in factor[1:]], int)
     if len(others) > MOST_CROSSED_LEVELS:
@@ -209,23 +228,38 @@ def _independent_levels(
         )
     if len(others):
         norms = np.sqrt(factors[:, others].sum(axis=0))
-        reduced = Absorbed.of(factors, largest, others).reduced / norms / norms[:, None]
+        reduced = _beyond(factors, largest[1:], others) / norms / norms[:, None]
         _, pivots, rank, _ = scipy.linalg.lapack.dpstrf(reduced, tol=_CONFOUNDED_LEVEL)
         independent = rank if reduced.max() > _CONFOUNDED_LEVEL else 0
         others = np.sort(others[pivots[:independent] - 1])  # LAPACK counts from 1.
     return largest[1:], np.append(0, others)
 
 
+def _beyond(factors: sp.csr_array, wide: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """X′X of some `others`, less what the intercept and the `wide` columns explain of them."""
+    rest = factors[:, [0]] - sp.csr_array(factors[:, wide].sum(axis=1)[:, None])
+    whole = sp.csr_array(sp.hstack([factors, rest]))
+    return Absorbed.of(whole, np.append(factors.shape[1], wide), others).reduced
+
+
 def _orthogonal(
-    raw: np.ndarray, observed: np.ndarray, factors: sp.csr_array, equations: Absorbed
+    raw: np.ndarray,
+    observed: np.ndarray,
+    factors: sp.csr_array,
+    equations: Absorbed,
+    held: np.ndarray,
 ) -> _Orthogonal:
-    """The orthogonal form of some `raw` covariates. The `equations` are those of the `factors`."""
+    """The orthogonal form of some `raw` covariates, without those of the mask `held`.
+
+    The `equations` are those of the `factors`.
+    """
     means = raw[:, observed].mean(axis=1)
     centred = (raw - means[:, None]) * observed
     norms = np.linalg.norm(centred, axis=1)
     kept = np.zeros(len(raw), bool)
     basis = np.zeros((0, len(observed)))
-    for index, residual in enumerate(centred):
+    for index in np.flatnonzero(~held):
+        residual = centred[index]
         for _ in range(2):  # The second pass removes the first one's rounding.
             residual = residual - factors @ equations.solve(factors.T @ residual)
             residual = residual - (basis @ residual) @ basis

@@ -55,7 +55,7 @@ def record_times(config: Config, records: Records) -> np.ndarray:
         young = pedigree.generation == generation
         of_parents = depth[pedigree.parents[:, young]]
         depth[young] = (pedigree.shares[:, young] * (1 + of_parents)).sum(axis=0)
-    columns = dict.fromkeys(trait.direct or trait.sire for trait in config.traits.values())
+    columns = dict.fromkeys(trait.direct or trait.sire or "" for trait in config.traits.values())
     rows = [depth[pedigree.find(records.labels[own])] for own in columns if own in records.labels]
     return np.reshape(rows, (len(rows), len(records.table)))
 

@@ -20,6 +20,7 @@ from pedigibbs.building.observed import ObservedScale
 from pedigibbs.building.records import Records
 from pedigibbs.config import Config
 from pedigibbs.errors import InputError, SettingError
+from pedigibbs.inputs.expressions import LONGEST_TEXT
 
 _MOST_REPORTED_GROUPS = 50
 
@@ -147,16 +148,19 @@ def _of_response(
 
 
 def _kept(config: Config, labels: EffectLabels) -> dict[str, int]:
-    """The position of each effect under `output.keep`, and of genetic groups if those are few."""
+    """The position of each effect under `output.keep` or `derived`, and of any few groups."""
     spans = [span for span in labels.spans if span.kind == "group"]
     kept = {span.label(at): at for span in spans for at in span.real}
     if len(kept) > _MOST_REPORTED_GROUPS:
         kept = {}
-    for label in config.output.keep:
+    named = [(("output", "keep"), label) for label in config.output.keep]
+    for name, text in config.derived.items():
+        named += [(("derived", name), label) for label in labels.named_in(text[:LONGEST_TEXT])]
+    for key, label in named:
         try:
             span, positions = labels.find(label)
         except InputError as error:
-            raise SettingError(("output", "keep"), str(error)) from None
+            raise SettingError(key, str(error)) from None
         kept |= {span.label(at): at for at in positions}
     return kept
 

@@ -42,8 +42,17 @@ def from_genotypes(
         else:
             refuse_too_many(settings, (animals, len(calls.markers)), max(animals, len(ids)), memory)
 
+    columns = {trait.direct for trait in config.traits.values()} & set(records.subset.ids)
+    named = [ids, *(records.subset.labels(str(column)) for column in sorted(columns, key=str))]
+    known_ids = pd.unique(np.concatenate(named))  # Animals whose traits are missing count too.
     genotypes = conventions.read_genotypes(
-        config.data, settings, ids, parents, notes, memory_gb=memory_gb, check_size=check_size
+        config.data,
+        settings,
+        known_ids[known_ids != ""],
+        parents,
+        notes,
+        memory_gb=memory_gb,
+        check_size=check_size,
     )
     if parents:
         pedigree = parents.with_founders(genotypes.ids[parents.find(genotypes.ids) < 0])

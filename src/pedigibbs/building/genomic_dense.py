@@ -9,7 +9,6 @@ from pedigibbs.components.relationships import Dense, SingleStep
 from pedigibbs.config import Genomic
 from pedigibbs.errors import counted
 from pedigibbs.genotypes.genotypes import Genotypes
-from pedigibbs.model.relationship import Relationship
 from pedigibbs.pedigrees.pedigree import Pedigree
 
 
@@ -19,11 +18,11 @@ class SolvedBack(Markers):
 
         E[a | u] = weight Z′G*⁻¹u / 2Σpq        (Strandén and Garrick 2009).
 
-    `pedigree` is None in GBLUP.
+    `joint` has the relationships H of single-step, and is None in GBLUP.
     """
 
     blended: Dense
-    pedigree: Relationship | None
+    joint: SingleStep | None
 
     def _solved(self, values: np.ndarray) -> np.ndarray:
         whitener = self.blended.whitener[: len(self.levels), : len(self.levels)]
@@ -40,17 +39,18 @@ class SolvedBack(Markers):
         drawn = drawn.astype(values.dtype)
         made = sum(drawn[:, part] @ block.T for part, block in self.genotypes.blocks(values.dtype))
         polygenic = rng.normal(size=values.shape)
-        if self.pedigree:
-            polygenic = self.pedigree.simulate(rng, len(values))[self.levels].T
+        if self.joint:
+            polygenic = self.joint.pedigree.simulate(rng, len(values))[self.levels].T
         made += drawn[:, -1:] + np.sqrt(self.blend) * polygenic
         return drawn + self.effects(values - made)
 
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
-        if self.pedigree is None:
+        """blend × AH⁻¹u, since the polygenic parts have the covariance blend × A with u."""
+        if self.joint is None:
             return None
-        spread = np.zeros((self.pedigree.size, len(values)))
-        spread[self.levels] = self.blend * self._solved(values[:, self.levels]).T
-        return self.pedigree.times(spread).T
+        spread = np.zeros((self.joint.size, len(values)))
+        spread[self.levels] = self.joint.correction @ values[:, self.levels].T
+        return self.blend * (values + self.joint.pedigree.times(spread).T)
 
 
 def tuned(
@@ -98,7 +98,7 @@ def dense_single_step(genotypes: Genotypes, settings: Genomic, pedigree: Pedigre
     blended = Dense.of(lower_root(matrix, genotypes.calls.name))
     of_pedigree = additive(pedigree).relationship
     relationship = SingleStep.of(of_pedigree, levels, expected, blended)
-    markers = _markers(genotypes, levels, settings, (weight, base), blended, of_pedigree)
+    markers = _markers(genotypes, levels, settings, (weight, base), blended, relationship)
     return Related(relationship, pedigree.ids, source_of(genotypes, single_step=True), markers)
 
 
@@ -108,7 +108,7 @@ def _markers(
     settings: Genomic,
     tuning: tuple[float, float],
     blended: Dense,
-    pedigree: Relationship | None,
+    joint: SingleStep | None,
 ) -> SolvedBack:
     weight, base = tuning
     return SolvedBack(
@@ -120,5 +120,5 @@ def _markers(
         rank=min(len(levels), len(genotypes.markers)),
         share=1.0,
         blended=blended,
-        pedigree=pedigree,
+        joint=joint,
     )

@@ -86,6 +86,7 @@ def in_marker_space(
     if single_step:
         weight, base = tuned(settings, _pedigree_means(pedigree, genotyped), (diagonal, 0.0))
         error_variance = 1 - settings.blend
+    weight = max(weight, _LEAST_VARIANCE)
     imputation = Imputation(pedigree, genotyped)
     counts = _record_counts(config, records, pedigree)
     scale = float(np.sqrt(weight / genotypes.divisor))
@@ -217,10 +218,11 @@ def _polygenic(pedigree: Pedigree, blend: float) -> tuple[Additive, np.ndarray]:
 def _record_counts(config: Config, records: Records, pedigree: Pedigree) -> np.ndarray:
     """For each animal, the most records, by weight, that it has through any genetic effect."""
     counts = np.zeros(len(pedigree))
-    for trait, seen in zip(config.traits.values(), records.observed, strict=True):
-        weights = records.numbers[trait.weights][seen] if trait.weights else np.ones(seen.sum())
+    for index, trait in enumerate(config.traits.values()):
+        columns, seen = records.of_trait(index), records.observed[index]
+        weights = columns.numbers[trait.weights][seen] if trait.weights else np.ones(seen.sum())
         for column in trait.genetic.values():
-            animals = pedigree.find(records.labels[column][seen])
+            animals = pedigree.find(columns.labels[column][seen])
             known = animals >= 0
             own = np.bincount(animals[known], weights[known] / weights.mean(), len(pedigree))
             counts = np.maximum(counts, own)

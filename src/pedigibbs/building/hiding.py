@@ -52,7 +52,9 @@ class Fold:
 def plain(problem: Problem) -> Problem:
     """A problem that traces no response, contrast, kept effect or observed scale."""
     output = Output(report=False)
-    config = problem.config.model_copy(update={"response": None, "contrasts": {}, "output": output})
+    config = problem.config.model_copy(
+        update={"response": None, "contrasts": {}, "derived": {}, "output": output}
+    )
     functionals = build_functionals(
         config, problem.labels, problem.fixed, problem.groups, problem.records, notes=[]
     )

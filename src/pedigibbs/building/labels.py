@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from pedigibbs.building.animals import is_stand_in
 from pedigibbs.building.fixed import FixedEffects
 from pedigibbs.building.layout import Layout
-from pedigibbs.errors import InputError, suggestion
+from pedigibbs.errors import InputError, shortened, suggestion
 
 _LEVELS_TO_SUGGEST_FROM = 2000
 
@@ -61,21 +61,31 @@ class EffectLabels:
 
     def find(self, label: str) -> tuple[Span, np.ndarray]:
         """The positions that a label names: one level if it has brackets, else every level."""
-        match = re.fullmatch(r"(.*?)(?:\[(.*)\])?", label.strip(), re.DOTALL)
-        name, level = match.groups() if match else (label, None)
+        name, level = label.strip(), None
+        if name.endswith("]") and "[" in name:
+            name, level = name[:-1].split("[", 1)
         by_name = {span.name: span for span in self.spans}
         if len({span.trait for span in self.spans}) == 1:
             by_name |= {span.effect: span for span in self.spans}
         if name not in by_name:
-            raise InputError(f"the model has no effect {name!r}. {suggestion(name, by_name)}")
+            raise InputError(
+                f"the model has no effect {shortened(name)!r}. {suggestion(name, by_name)}"
+            )
         span = by_name[name]
         if level is None:
             return span, span.real
         found = np.flatnonzero(span.levels == level)
         if not len(found):
             advice = suggestion(level, span.real_levels[:_LEVELS_TO_SUGGEST_FROM])
-            raise InputError(f"{span.name} has no level {level!r}. {advice}")
+            raise InputError(f"{span.name} has no level {shortened(level)!r}. {advice}")
         return span, span.start + found
+
+    def named_in(self, text: str) -> list[str]:
+        """The labels of single levels, such as "sex.weight[M]", that stand in a text."""
+        if "[" not in text:
+            return []
+        patterns = (rf"(?<![\w.:]){re.escape(span.name)}\[[^\[\]]*\]" for span in self.spans)
+        return [label for pattern in patterns for label in re.findall(pattern, text)]
 
     def frame(self, kinds: tuple[str, ...]) -> pd.DataFrame:
         """The effect, trait and level of some kinds of effects, indexed by position."""

@@ -31,6 +31,7 @@ class Matrix:
             loadings, times the relationship of the animals that they belong to. Empty if every
             loading is 1.
         residual_class: Its class, if the residual has several.
+        constants: The name and the value of each parameter at which its relationships are held.
     """
 
     key: tuple[str, ...]
@@ -41,6 +42,7 @@ class Matrix:
     scales: tuple[float, ...] = ()
     moments: tuple[tuple[float, ...], ...] = ()
     residual_class: str = ""
+    constants: tuple[tuple[str, float], ...] = ()
 
     @property
     def is_residual(self) -> bool:
@@ -265,6 +267,10 @@ class Layout:
             if block.prior.is_ratio:
                 name, of_term, of_residual = self.ratio_names(block)
                 named[name] = named[of_term] / named[of_residual]
+        for rows in self.matrices:
+            named |= {
+                name: np.full(covariances[-1].shape[:-2], own) for name, own in rows.constants
+            }
         return named
 
 

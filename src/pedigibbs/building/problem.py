@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from pedigibbs.building.assumptions import Finding
 from pedigibbs.building.conventions import Conventions
 from pedigibbs.building.derived import Derived
 from pedigibbs.building.fixed import FixedEffects
@@ -35,6 +36,7 @@ class Problem:
     """Everything that is known before sampling.
 
     Attributes:
+        findings: Whether the records bear out what the components assume.
         start: The covariances at which chains start, if the config gives any.
         notes: What the user should be told.
     """
@@ -52,6 +54,7 @@ class Problem:
     groups: FixedGroups | None
     observed_scales: list[ObservedScale]
     confounding: Confounding
+    findings: list[Finding]
     start: Covariances | None
     notes: list[str]
     conventions: Conventions

@@ -14,7 +14,6 @@ from pedigibbs.inputs.tables import Table
 from pedigibbs.pedigrees.parent_checks import sex_column, sires_as_dams, wrong_sexes
 from pedigibbs.pedigrees.parent_levels import names_fathers
 from pedigibbs.pedigrees.pedigree import Pedigree
-from pedigibbs.registry import FAMILIES
 
 
 @dataclass(frozen=True)
@@ -49,11 +48,6 @@ class RawRecords:
         """Warnings of a trait's `values`, and of repeats in the column of its `animal`."""
         if not trait.transform:
             yield from data_checks.missing_numbers(name, values, is_trait=True)
-        if FAMILIES[trait.family].continuous and not trait.transform:
-            yield from data_checks.distant_zeros(name, values)
-            yield from data_checks.two_values(name, values)
-            if not trait.censoring:  # Censored records gather at their limit.
-                yield from data_checks.spike(name, values)
         if animal:
             observed = np.isfinite(values)
             random = [column for column in trait.random if column in self.labels]
@@ -65,12 +59,6 @@ class RawRecords:
                 animals=self.labels[animal][observed],
                 random=[self.labels[column][observed] for column in random],
             )
-
-    def level_warnings(self, factors: list[str]) -> Iterator[str]:
-        """Warnings of levels that look alike. Columns of ids have been judged already."""
-        for column in factors:
-            if column not in self.table.ids:
-                yield from data_checks.lookalike_levels(column, self.labels[column])
 
     def parent_warnings(
         self, traits: Mapping[str, Trait], columns: Columns, pedigree: Pedigree

@@ -1,23 +1,23 @@
 """From a user's records table to checked columns: traits, factors, covariates and animals."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pedigibbs.building.animals import join_pedigree, read_parents, with_stand_ins
 from pedigibbs.building.columns import Columns
 from pedigibbs.building.covariates import Covariates
 from pedigibbs.building.record_checks import RawRecords
-from pedigibbs.building.traits import read_trait, selected
+from pedigibbs.building.traits import read_trait
 from pedigibbs.config import Config
 from pedigibbs.errors import InputError, SettingError, counted
 from pedigibbs.inputs.data_checks import missing_numbers
-from pedigibbs.inputs.dates import read_dates
 from pedigibbs.inputs.ids import IdColumns, unknown_codes
+from pedigibbs.inputs.named_columns import NamedColumns
 from pedigibbs.inputs.table_reading import read_table
-from pedigibbs.inputs.tables import MISSING, Table
-from pedigibbs.messages import RecurringNote, placed
+from pedigibbs.messages import Note, placed
 from pedigibbs.pedigrees.parent_levels import holds_parents
 from pedigibbs.pedigrees.pedigree import Pedigree
 from pedigibbs.pedigrees.reading import PedigreeFile, read_pedigree_with_records
@@ -36,18 +36,21 @@ class Records:
         labels: Each factor and id column, with "" where a record does not need it.
         numbers: Each numeric column of covariates and weights.
         pedigree: The pedigree with all recorded animals and stand-ins, if there is a genetic term.
+        views: Where records are made of several rows, the same records with each trait's own rows.
+            The columns above are then those of each record's first row.
     """
 
-    table: Table
-    subset: Table
+    table: NamedColumns
+    subset: NamedColumns
     read: np.ndarray
     values: np.ndarray
     levels: tuple[list[str], ...]
-    labels: dict[str, np.ndarray]
-    numbers: dict[str, np.ndarray]
+    labels: Mapping[str, np.ndarray]
+    numbers: Mapping[str, np.ndarray]
     covariates: Covariates
     pedigree: Pedigree | None
     pedigree_file: PedigreeFile | None
+    views: tuple["Records", ...] = ()
 
     @property
     def observed(self) -> np.ndarray:
@@ -59,8 +62,48 @@ class Records:
         """Whether each trait's predictor applies to each record, as a hurdle's does to a zero."""
         return np.isfinite(self.read)
 
+    def of_trait(self, index: int) -> "Records":
+        """The records, with the columns that go with one trait."""
+        return self.views[index] if self.views else self
 
-def records_table(config: Config, notes: list[str]) -> Table:
+    def merged(self, record_of: np.ndarray) -> "Records":
+        """The records that these make up, given each one's number. None may get a trait twice."""
+        _, firsts = np.unique(record_of, return_index=True)
+        rows = np.tile(firsts, (len(self.read), 1))
+        for own, seen in zip(rows, self.predicted, strict=True):
+            own[record_of[seen]] = np.flatnonzero(seen)
+        read, values = (np.take_along_axis(own, rows, axis=1) for own in (self.read, self.values))
+
+        def with_columns_of(chosen: np.ndarray) -> Records:
+            covariates = self.covariates.at(chosen)
+            return replace(
+                self,
+                table=self.table.rows(chosen),
+                read=read,
+                values=values,
+                labels=covariates.labels,
+                numbers=covariates.numbers,
+                covariates=covariates,
+            )
+
+        return replace(with_columns_of(firsts), views=tuple(map(with_columns_of, rows)))
+
+    def of_whole_records(
+        self, read: Callable[[NamedColumns], np.ndarray], key: tuple[str, ...]
+    ) -> np.ndarray:
+        """What a function reads in the table, which must be the same on all rows of a record."""
+        found = read(self.table)
+        for view in self.views:
+            if len(rows := np.flatnonzero(read(view.table) != found)):
+                raise SettingError(
+                    key,
+                    f"this parts rows of one individual ({view.table.at(rows)}), which make one "
+                    "record. Use a column that they share, or set data.individual = false.",
+                )
+        return found
+
+
+def records_table(config: Config, kind: type[NamedColumns], notes: list[str]) -> NamedColumns:
     """The rows that the analysis keeps. What the user should know goes to `notes`."""
     data = config.data
     traits = config.traits
@@ -74,15 +117,17 @@ def records_table(config: Config, notes: list[str]) -> Table:
     header_words = []
     for name, trait in traits.items():
         header_words += [trait.column or name, *trait.genetic.values(), *trait.fixed, *trait.random]
-    table = read_table(data.records, "records", data.records_format, header_words, notes)
-    if data.subset:
-        table = table.rows(selected(table, data.subset, ("data", "subset")))
-    return table
+    typed = read_table(data.records, "records", data.records_format, header_words, notes)
+    table = kind.of(typed, data, notes)
+    return table.rows(table.selected(data.subset, ("data", "subset"))) if data.subset else table
 
 
-def read_records(config: Config, table: Table, notes: list[str]) -> Records:
-    """Read the model's columns and the pedigree, and match them."""
-    return _Reader(table, config, notes).records()
+def read_records(config: Config, table: NamedColumns, fills_gaps: bool = True) -> Records:
+    """Read the model's columns and the pedigree, and match them.
+
+    With `fills_gaps`, a hurdle's zero may lack the columns that only its count needs.
+    """
+    return _Reader(table, config, fills_gaps).records()
 
 
 class _Reader:
@@ -94,12 +139,13 @@ class _Reader:
         parents: The columns of parents, which may also be known by their values.
     """
 
-    def __init__(self, table: Table, config: Config, notes: list[str]) -> None:
+    def __init__(self, table: NamedColumns, config: Config, fills_gaps: bool) -> None:
         self.data = config.data
         self.traits = config.traits
         self.members = config.members
         self.relationships = config.relationships
-        self.notes = notes
+        self.fills_gaps = fills_gaps
+        self.notes = table.notes
         self.columns = [
             Columns.of(name, trait, self.members, config.residuals.classes, table)
             for name, trait in self.traits.items()
@@ -113,10 +159,11 @@ class _Reader:
         relatives = list(self.parents)
         for own in self.columns:
             relatives += [*own.genetic, *own.inbred]
+        relatives += [own.column for own in self.relationships.values() if own.column]
         relatives = [name for name in relatives if name in table and name not in self.animals]
         ids = IdColumns(table, self.animals, relatives)
-        self.subset, self.file = read_pedigree_with_records(ids, self.data, groups, notes)
-        self.table = self.subset
+        spelled, self.file = read_pedigree_with_records(ids, self.data, groups, self.notes)
+        self.table = self.subset = replace(table, ids=spelled.ids)
 
         read: list[tuple[np.ndarray, list[str]]] = []
         for name, trait in self.traits.items():
@@ -141,13 +188,11 @@ class _Reader:
         self._check()
         self._add_stand_ins()
         pedigree = self._pedigree()
-        by_trait = zip(self.traits.values(), self.values, strict=True)
-        informative = [FAMILIES[trait.family].informative(row) for trait, row in by_trait]
         return Records(
             table=self.table,
             subset=self.subset,
             read=self.values,
-            values=np.where(informative, self.values, np.nan),
+            values=np.where(self._informative(), self.values, np.nan),
             levels=self.levels,
             labels=self.labels,
             numbers=self.numbers,
@@ -155,6 +200,11 @@ class _Reader:
             pedigree=pedigree,
             pedigree_file=self.file,
         )
+
+    def _informative(self) -> np.ndarray:
+        """False where a record says nothing of a trait's latent value, as a hurdle's zero."""
+        by_trait = zip(self.traits.values(), self.values, strict=True)
+        return np.array([FAMILIES[trait.family].informative(row) for trait, row in by_trait])
 
     def _with_any(self, traits: list[bool]) -> np.ndarray:
         """A mask of the records that have any of the traits in a mask."""
@@ -177,16 +227,16 @@ class _Reader:
 
     def _label_related_terms(self) -> None:
         """A kind of relationship may make its levels of other columns, such as row and column."""
-        codes = [code for code in self.data.missing if code not in (0, "0")]
         for name, settings in self.relationships.items():
             users = [name in trait.random for trait in self.traits.values()]
             if not (settings.kind and any(users)):
                 continue
+            kind = RELATIONSHIPS[settings.kind]
+            for column, gap in kind.gaps(settings, self.table).items():
+                for index in np.flatnonzero(users).tolist():
+                    self._drop(index, column, gap)
             used = self._with_any(users)
-            own = RELATIONSHIPS[settings.kind].record_labels(
-                name, settings, self.table.rows(used), codes
-            )
-            if own is not None:
+            if (own := kind.record_labels(name, settings, self.table.rows(used))) is not None:
                 labels = np.full(len(self.table), "", object)
                 labels[used] = own
                 self.table = self.table.with_ids(name, labels)
@@ -223,18 +273,13 @@ class _Reader:
 
     def _read_predictors(self) -> None:
         table = self.table
-        # A code of 0 marks missing traits only: 0 is an ordinary level or covariate.
-        codes = [code for code in self.data.missing if code not in (0, "0")]
-        missing = {*MISSING, *map(str, codes)}
         for name in self.all_columns.levels:
             if name not in self.labels:
-                parts = [name] if name in table else name.split(":")
-                self.labels[name] = _cross([table.labels(part.strip(), missing) for part in parts])
+                self.labels[name] = table.factor(name)
         for column in self.all_columns.covariates:
-            days = read_dates(table, column, missing, self.notes)
-            self.numbers[column] = table.numbers(column, codes) if days is None else days
+            self.numbers[column] = table.covariate(column)
         for column in (*self.all_columns.numbers, *self._member_weights().values()):
-            self.numbers.setdefault(column, table.numbers(column, codes))
+            self.numbers.setdefault(column, table.amounts(column))
 
     def _member_weights(self) -> dict[str, str]:
         """The column of weights for each member's column that has one."""
@@ -256,25 +301,51 @@ class _Reader:
                 gaps[name] = gaps.get(name, False) | unweighted
         return gaps
 
+    def _drop(self, index: int, column: str, gap: np.ndarray) -> None:
+        """Drop or refuse the records of a trait that lack a column."""
+        lacking = gap & np.isfinite(self.values[index])
+        self.table.refuse_or_drop(lacking, column, list(self.traits)[index])
+        self.values[index, lacking] = np.nan
+
     def _drop_incomplete(self) -> None:
-        for values, name, columns in zip(self.values, self.traits, self.columns, strict=True):
+        """A trait and its second predictor keep the same records."""
+        had_zeros = (self.values == 0).any(axis=1)
+        informative = self._informative()
+        for index, trait in enumerate(self.traits.values()):
+            columns = self.columns[index]
+            needed = informative[index] | (not self.fills_gaps) | bool(trait.part_of)
             for column, gap in self._gaps(columns).items():
-                rows = np.flatnonzero(gap & np.isfinite(values))
-                if not len(rows):
-                    continue
-                count = counted(len(rows), "record")
-                fault = f"{self.table.at(rows)}: {column!r} is missing on {count} of {name}."
-                if not self.data.drop_incomplete:
-                    raise InputError(
-                        f"{fault} Fill it in, or set data.drop_incomplete = true to drop them."
-                    )
-                text = f"{fault} They were dropped."
-                self.notes.append(RecurringNote(text, kind=f"no {column}", subject=name))
-                values[rows] = np.nan
+                self._drop(index, column, gap & (needed | (column == columns.animal)))
         for index, trait in enumerate(self.traits.values()):
             if trait.part_of:
                 both = self.values[index - 1 : index + 1]
                 both[:, np.isnan(both).any(axis=0)] = np.nan
+                has_zero_part = FAMILIES[trait.family].has_residual
+                if has_zero_part and had_zeros[index - 1] and not (both[0] == 0).any():
+                    raise InputError(
+                        f"{self.table.name}: data.drop_incomplete dropped every zero of "
+                        f"{trait.part_of}. Give its `zero` table only columns that the zeros have."
+                    )
+        for name, columns, values in zip(self.traits, self.columns, self.values, strict=True):
+            for column, gap in self._gaps(columns).items():
+                if (unneeded := gap & np.isfinite(values)).any():
+                    self._fill(name, column, unneeded, ~gap & np.isfinite(values))
+
+    def _fill(self, name: str, column: str, rows: np.ndarray, known: np.ndarray) -> None:
+        """Give some rows the mean, or the commonest level, of those where a column is `known`."""
+        if not known.any():
+            raise InputError(f"{self.table.name}: {column!r} is missing on all records of {name}.")
+        if column in self.numbers:
+            self.numbers[column][rows] = self.numbers[column][known].mean()
+        if column in self.labels:
+            self.labels[column][rows] = pd.Series(self.labels[column][known]).mode()[0]
+        self.notes.append(
+            Note(
+                f"{self.table.name}: {column!r} is missing on {counted(rows.sum(), 'zero')} of "
+                f"{name}, whose likelihood does not need it. Their expected counts take its mean, "
+                "or its commonest level."
+            )
+        )
 
     def _check(self) -> None:
         """Refuse values that cannot be used, and warn of those that are probably slips."""
@@ -290,7 +361,6 @@ class _Reader:
         for column in self.all_columns.covariates:
             if column not in self.traits:
                 warnings += missing_numbers(column, self._used_values(column))
-        warnings += raw.level_warnings(self.all_columns.levels)
         self.notes += [placed(self.table.name, warning) for warning in warnings]
         if self.file:
             self.notes += raw.parent_warnings(self.traits, self.all_columns, self.file.pedigree)
@@ -324,15 +394,3 @@ class _Reader:
             values = self._used_values(column)
             ranges[column] = values.min(), values.max()
         return Covariates(self.all_columns.formulas, self.numbers, self.labels, inbreeding, ranges)
-
-
-def _cross(parts: list[np.ndarray]) -> np.ndarray:
-    """The levels of an interaction, with "" where any of its parts is missing."""
-    if len(parts) == 1:
-        return parts[0]
-    # A colon inside a level is escaped, so that ("a:b", "c") and ("a", "b:c") stay apart.
-    levels = [
-        ":".join(level.replace(":", "\\:") for level in cell) if all(cell) else ""
-        for cell in zip(*parts, strict=True)
-    ]
-    return np.array(levels, object)

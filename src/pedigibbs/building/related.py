@@ -69,7 +69,8 @@ class Markers(ABC):
 class Related:
     """A term's relationship, the labels of its levels, and its `source` unless that is a pedigree.
 
-    The first levels are genetic `groups`, if there are any.
+    The first levels are genetic `groups`, if there are any. `constants` has the name and the value
+    of each parameter that it was made with.
     """
 
     relationship: Relationship
@@ -77,6 +78,7 @@ class Related:
     source: str = ""
     markers: Markers | None = None
     groups: int = 0
+    constants: tuple[tuple[str, float], ...] = ()
 
 
 def additive(pedigree: Pedigree) -> Related:

@@ -9,6 +9,7 @@ from pedigibbs.building.columns import id_columns
 from pedigibbs.building.conventions import Conventions
 from pedigibbs.building.genomic import from_genotypes
 from pedigibbs.building.matrix_checks import check_dense, check_sparse
+from pedigibbs.building.of_animals import AnimalTerm
 from pedigibbs.building.records import Records
 from pedigibbs.building.related import (
     Markers,
@@ -19,12 +20,13 @@ from pedigibbs.building.related import (
     with_strangers,
 )
 from pedigibbs.components.relationships import Dense, SparseInverse
-from pedigibbs.config import Config
+from pedigibbs.config import Config, RelationshipFile
 from pedigibbs.errors import InputError, SettingError, suggestion
 from pedigibbs.genotypes.genotypes import refuse_huge_relationship
 from pedigibbs.inputs.matrices import read_relationship
 from pedigibbs.machine.memory import usable_memory
-from pedigibbs.model.relationship import OfAnimals
+from pedigibbs.model.component import Subject
+from pedigibbs.model.relationship import OfAnimals, Parametric
 from pedigibbs.pedigrees.pedigree import Pedigree, unrelated
 from pedigibbs.registry import RELATIONSHIPS
 
@@ -54,10 +56,9 @@ def relate(
         if kind is None:
             related[name] = _from_matrix(config, name, recorded, conventions, notes)
         elif issubclass(kind, OfAnimals):
-            of_animals[name] = kind, recorded
+            of_animals[name] = recorded
         else:
-            levels = kind.all_levels(name, recorded)
-            related[name] = Related(kind.from_levels(table, levels), levels, kind.describe(table))
+            related[name] = _parametric(name, table, recorded)
 
     pedigree = records.pedigree
     if pedigree and config.data.genotypes is not None:
@@ -67,41 +68,39 @@ def relate(
     elif pedigree:
         related["genetic"] = additive(pedigree)
     markers = related["genetic"].markers if pedigree else None
-    for name, (kind, recorded) in of_animals.items():
-        related[name] = _of_animals(config, name, kind, recorded, records, markers, notes)
+    for name, recorded in of_animals.items():
+        term = _animal_term(config, name, recorded, records, markers)
+        related[name] = conventions.relate_animals(term)
     return related, pedigree
 
 
-def _of_animals(
-    config: Config,
-    name: str,
-    kind: type[OfAnimals],
-    recorded: np.ndarray,
-    records: Records,
-    markers: Markers | None,
-    notes: list[str],
-) -> Related:
+def _animal_term(
+    config: Config, name: str, recorded: np.ndarray, records: Records, markers: Markers | None
+) -> AnimalTerm:
     key = f"relationships.{name}"
-    pedigree = records.pedigree_file.pedigree if records.pedigree_file else None
-    refuse_huge_relationship(key, len(recorded), usable_memory(config.sampler.memory_gb))
-    if markers:
-        ids, source = markers.genotypes.ids, "markers"
-    elif pedigree and pedigree.rule == "sire_dam":
-        ids, source = pedigree.ids, "the pedigree"
-    else:
+    kind = RELATIONSHIPS[str(config.relationships[name].kind)]
+    file = records.pedigree_file
+    pedigree = file.pedigree if file and file.pedigree.rule == "sire_dam" else None
+    if not (markers or pedigree):
         cause = f"{kind.title} needs data.genotypes, or a data.pedigree of sires and dams."
         raise SettingError(("relationships", name, "kind"), cause)
-    animals = np.flatnonzero(pd.Index(ids, dtype=object).isin(recorded))
-    levels = with_strangers(ids[animals], recorded, key, notes)
-    if markers:
-        blend = config.genomic.blend
-        matrix = kind.from_markers(markers.genotypes, animals)
-        matrix = (1 - blend) * matrix + blend * np.eye(len(animals))
-    else:
-        assert pedigree
-        matrix = kind.from_pedigree(pedigree, animals)
-    relationship = Dense.of(lower_root(padded(matrix, len(levels)), key, notes))
-    return Related(relationship, levels, f"{kind.title} by {source}")
+    refuse_huge_relationship(key, len(recorded), usable_memory(config.sampler.memory_gb))
+    genotypes = markers.genotypes if markers else None
+    blend = config.genomic.blend
+    return AnimalTerm(kind, key, recorded, pedigree, genotypes, blend, records.table.notes)
+
+
+def _parametric(name: str, table: RelationshipFile, recorded: np.ndarray) -> Related:
+    """Parameters that are held give one matrix, which needs no sampling."""
+    kind: type[Parametric] = RELATIONSHIPS[str(table.kind)]
+    levels = kind.all_levels(name, table, recorded)
+    sampled = kind.from_levels(table, levels)
+    if not getattr(table, kind.held_by, None):
+        return Related(sampled, levels, kind.describe(table))
+    named = sampled.named({"position": np.asarray(sampled.position)}, Subject(name))
+    constants = tuple((parameter, float(value)) for parameter, value in named.items())
+    held = SparseInverse.of(sampled.inverse())
+    return Related(held, levels, kind.describe(table), constants=constants)
 
 
 def _refuse_clashes(config: Config, records: Records) -> None:
@@ -112,6 +111,13 @@ def _refuse_clashes(config: Config, records: Records) -> None:
             raise SettingError(
                 ("relationships", name), f"no trait has this effect. {suggestion(name, known)}"
             )
+    genetic = config.relationships.get("genetic")
+    if genetic and genetic.kind and RELATIONSHIPS[genetic.kind].makes_levels:
+        raise SettingError(
+            ("relationships", "genetic"),
+            f"the genetic term cannot be {RELATIONSHIPS[genetic.kind].title}. Give that a name of "
+            "its own, both here and in the trait's `random`.",
+        )
     genotyped = config.data.genotypes is not None
     if genotyped and "genetic" in config.relationships:
         raise SettingError(
@@ -131,10 +137,11 @@ def _refuse_clashes(config: Config, records: Records) -> None:
 def _recorded(config: Config, records: Records, name: str) -> np.ndarray:
     """The levels that the records name for a term."""
     named = []
-    for trait, seen in zip(config.traits.values(), records.predicted, strict=True):
+    for index, trait in enumerate(config.traits.values()):
+        columns, seen = records.of_trait(index).labels, records.predicted[index]
         sources = trait.genetic.values() if name == "genetic" else {name} & set(trait.random)
         for source in sources:
-            named += [records.labels[column][seen] for column in id_columns(source, config.members)]
+            named += [columns[column][seen] for column in id_columns(source, config.members)]
     labels = pd.unique(np.concatenate(named))
     return labels[labels != ""]
 

@@ -16,6 +16,7 @@ from pedigibbs.messages import Recurring, RecurringNote
 
 MOST_CLASSES = 1000
 FEWEST_IN_A_CLASS = 3
+_IF_PAIRED = "If an individual has them on separate rows, set data.individual."
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def build_residuals(
     scales = [1.0] * len(traits)
     for index, (trait, seen) in enumerate(zip(traits.values(), observed, strict=True)):
         if trait.weights:
-            weights = np.where(seen, records.numbers[trait.weights], 0)
+            weights = np.where(seen, records.of_trait(index).numbers[trait.weights], 0)
             scales[index] = float(np.sqrt(weights[seen].mean()))
             root_weights[index] = np.sqrt(weights) / scales[index]
 
@@ -129,5 +130,7 @@ def part_unlinked(
             text += " It shows only its prior; priors.residual.groups can hold it at zero."
             notes.append(Recurring(text, "unlinked and free", pair))
         elif parted and not has_levels:
-            notes.append(RecurringNote(f"{text} It is held at zero.", "unlinked and held", pair))
+            notes.append(
+                RecurringNote(f"{text} It is held at zero. {_IF_PAIRED}", "unlinked and held", pair)
+            )
     return tables

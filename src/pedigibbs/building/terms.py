@@ -1,6 +1,6 @@
 """The random terms of a model: the genetic one, if any, and then one for each random column."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -42,21 +42,21 @@ class TermDesign:
 
     Attributes:
         levels: The labels of its levels, with any genetic groups first.
-        shares: For each source that is not one plain column, each member's share in each record.
+        shares: For each effect, each member's share in each record. None for one plain column.
     """
 
     term: Term
     matrix: Matrix
     levels: np.ndarray
     effects: list[Effect]
-    shares: Mapping[str, np.ndarray]
+    shares: list[np.ndarray | None]
 
     def moments(
-        self, covariates: Covariates, observed: np.ndarray, rows: np.ndarray
+        self, covariates: Sequence[Covariates], observed: np.ndarray, rows: np.ndarray
     ) -> tuple[tuple[float, ...], ...]:
-        """`Matrix.moments` over some records, whose `covariates` are given."""
+        """`Matrix.moments` over some records, whose `covariates` are given for each trait."""
         loadings = [
-            covariates.values(effect.slope) if effect.slope else np.ones(len(rows))
+            covariates[effect.trait].values(effect.slope) if effect.slope else np.ones(len(rows))
             for effect in self.effects
         ]
         moments = replace(self.matrix, moments=()).weights()
@@ -64,8 +64,9 @@ class TermDesign:
             first = self.effects[row]
             second = self.effects[column]
             products = loadings[row] * loadings[column]
-            if first.source == second.source and first.source in self.shares:
-                products = products * (self.shares[first.source][:, rows] ** 2).sum(axis=0)
+            shares = self.shares[row], self.shares[column]
+            if first.source == second.source and shares[0] is not None and shares[1] is not None:
+                products = products * (shares[0] * shares[1])[:, rows].sum(axis=0)
             elif "social" in (first.role, second.role) and first.source != second.source:
                 # Pen mates are taken to be unrelated to the recorded animal.
                 products = 0 * products
@@ -117,9 +118,7 @@ class _Builder:
     ) -> TermDesign:
         """The term with some `intercepts` and all their slopes. Its levels may be `related`."""
         effects = self._with_slopes(intercepts)
-        sources = {effect.source: id_columns(effect.source, self.members) for effect in effects}
-        columns = list(dict.fromkeys(column for listed in sources.values() for column in listed))
-        labels = np.stack([self.records.labels[column] for column in columns])
+        labels, links = self._labels(effects)
         if related:
             relationship = related.relationship
             names = related.levels
@@ -132,13 +131,11 @@ class _Builder:
             levels[used], names = sorted_levels(labels[used])
             relationship = Unrelated(np.ones(len(names)))
 
-        shares = {}
-        for source in sources:
-            own = [effect for effect in effects if effect.source == source]
-            found = self._shares(source, self._records_of(own))
-            if found is not None:
-                shares[source] = found
-        scaled = [self._loading(effect, shares.get(effect.source)) for effect in effects]
+        shares = []
+        for effect in effects:
+            alike = [other for other in effects if other.source == effect.source]
+            shares.append(self._shares(effect, self._records_of(alike)))
+        scaled = [self._loading(*pair) for pair in zip(effects, shares, strict=True)]
         loadings, scales = zip(*scaled, strict=True)
 
         traits = tuple(effect.trait for effect in effects)
@@ -147,19 +144,52 @@ class _Builder:
             levels=levels,
             relationship=relationship,
             traits=traits,
-            links=tuple(tuple(map(columns.index, sources[effect.source])) for effect in effects),
+            links=links,
             loadings=loadings if any(loading is not None for loading in loadings) else (),
         )
         matrix = Matrix(key=key, roles=roles, traits=traits, levels=int(relationship.count))
+        matrix = replace(matrix, constants=related.constants if related else ())
         design = TermDesign(term, matrix, names, effects, shares)
-        if not shares and not any(effect.slope or effect.role == "social" for effect in effects):
+        is_plain = all(own is None for own in shares)
+        if is_plain and not any(effect.slope or effect.role == "social" for effect in effects):
             return design
 
         observed = self.records.predicted
         slopes = tuple(_slope_name(effect.slope) if effect.slope else "" for effect in effects)
-        moments = design.moments(self.records.covariates, observed, np.arange(observed.shape[1]))
+        covariates = [self.records.of_trait(at).covariates for at in range(len(observed))]
+        moments = design.moments(covariates, observed, np.arange(observed.shape[1]))
         matrix = replace(matrix, slopes=slopes, scales=scales, moments=moments)
         return replace(design, matrix=matrix)
+
+    def _labels(self, effects: list[Effect]) -> tuple[np.ndarray, tuple[tuple[int, ...], ...]]:
+        """The levels in each id column, (columns, records), and the columns of each effect.
+
+        A column counts twice if the rows of one record differ in it, as two ages may in observer.
+        """
+        names: list[str] = []
+        labels: list[np.ndarray] = []
+        used: list[np.ndarray] = []
+
+        def position(name: str, effect: Effect) -> int:
+            own, seen = self._columns(effect).labels[name], self._records_of([effect])
+            for at in np.flatnonzero(np.equal(np.array(names, object), name)).tolist():
+                if (labels[at] == own)[used[at] & seen].all():
+                    labels[at] = np.where(seen, own, labels[at])
+                    used[at] = used[at] | seen
+                    return at
+            names.append(name)
+            labels.append(own)
+            used.append(seen)
+            return len(names) - 1
+
+        links = tuple(
+            tuple(position(name, effect) for name in id_columns(effect.source, self.members))
+            for effect in effects
+        )
+        return np.stack(labels), links
+
+    def _columns(self, effect: Effect) -> Records:
+        return self.records.of_trait(effect.trait)
 
     def _trait(self, effect: Effect) -> Trait:
         return list(self.traits.values())[effect.trait]
@@ -175,7 +205,7 @@ class _Builder:
         for intercept in intercepts:
             for text in self._trait(intercept).slopes.get(intercept.role, []):
                 observed = self.records.predicted[intercept.trait]
-                regressors = self.records.covariates.regressors(text, observed)
+                regressors = self._columns(intercept).covariates.regressors(text, observed)
                 effects += [intercept._replace(slope=regressor) for regressor in regressors]
         if len(effects) > _MOST_EFFECTS or len(set(effects)) < len(effects):
             raise SettingError(
@@ -187,12 +217,12 @@ class _Builder:
     def _key(self, effect: Effect) -> tuple[str, ...]:
         return "traits", list(self.traits)[effect.trait], "slopes"
 
-    def _shares(self, source: str, used: np.ndarray) -> np.ndarray | None:
+    def _shares(self, effect: Effect, used: np.ndarray) -> np.ndarray | None:
         """Each member's share in each record, (members, records).
 
         A single column that names a level on all `used` records needs none.
         """
-        records = self.records
+        records, source = self._columns(effect), effect.source
         table = self.members.get(source)
         named = [records.labels[column] != "" for column in id_columns(source, self.members)]
         shares = np.stack(named).astype(float)
@@ -220,7 +250,7 @@ class _Builder:
             loading = shares
             size = np.sqrt((shares[:, observed] ** 2).sum(axis=0).mean()) or 1.0
         if effect.slope:
-            values = np.where(observed, self.records.covariates.values(effect.slope), 0)
+            values = np.where(observed, self._columns(effect).covariates.values(effect.slope), 0)
             loading = loading * values
             size = size * self._spread(effect, values[observed])
         return loading * (1 if weights is None else weights) / size, float(1 / size)

@@ -1,11 +1,12 @@
 """The values of one trait: its column, its subset of the rows, and its classes or transform."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from pedigibbs.config import Selection, Trait
+from pedigibbs.config import Trait
 from pedigibbs.errors import InputError, SettingError, counted, listing
+from pedigibbs.inputs.named_columns import NamedColumns
 from pedigibbs.inputs.numbers import NUMBER
 from pedigibbs.inputs.tables import Table, sorted_levels
 from pedigibbs.registry import FAMILIES
@@ -20,7 +21,7 @@ _MOST_CLASSES_SHOWN = 12
 
 
 def read_trait(
-    table: Table, name: str, trait: Trait, missing: Sequence[float | str]
+    table: NamedColumns, name: str, trait: Trait, missing: Sequence[float | str]
 ) -> tuple[np.ndarray, list[str]]:
     """A trait on every row of a table, with NaN where it is missing, and the names of any classes.
 
@@ -28,7 +29,7 @@ def read_trait(
     """
     column = trait.column or name
     codes = [*missing, *trait.missing]
-    rows = selected(table, trait.subset, ("traits", name, "subset"))
+    rows = table.selected(trait.subset, ("traits", name, "subset"))
     own = table.rows(rows) if trait.subset else table
     values = np.full(len(table), np.nan)
     levels: list[str] = []
@@ -75,24 +76,6 @@ def _classes(
     values = np.full(len(table), np.nan)
     values[seen] = classes
     return values, levels
-
-
-def selected(table: Table, subset: Mapping[str, Selection], key: tuple[str, ...]) -> np.ndarray:
-    """A mask of the rows that a subset keeps. `key` is where the config sets it."""
-    keep = np.ones(len(table), bool)
-    for column, selection in subset.items():
-        left = table.rows(keep)
-        passed = np.ones(len(left), bool)
-        if selection.values is not None:
-            passed &= np.isin(left.labels(column), [str(value) for value in selection.values])
-        if selection.min is not None:
-            passed &= left.numbers(column) >= selection.min
-        if selection.max is not None:
-            passed &= left.numbers(column) <= selection.max
-        if not passed.any():
-            raise SettingError((*key, column), f"no row of {table.name} is left.")
-        keep[keep] = passed
-    return keep
 
 
 def refuse_outside_domain(table: Table, column: str, use: str, values: np.ndarray) -> None:

@@ -5,6 +5,7 @@ This is the LR method of Legarra and Reverter (2018).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,6 @@ from pedigibbs import config
 from pedigibbs.building.animals import is_stand_in
 from pedigibbs.building.hiding import Fold, hide, plain, random_folds
 from pedigibbs.building.problem import Problem
-from pedigibbs.building.traits import selected
 from pedigibbs.checks.validation_statistics import (
     STATISTICS,
     WHOLE,
@@ -104,17 +104,19 @@ def _masks(problem: Problem, settings: config.Validation) -> dict[str, np.ndarra
     """The records that each fold hides, under its name."""
     records = problem.records
     if settings.hide:
-        hidden = selected(records.table, settings.hide, ("validation", "hide"))
-        return {"the hidden records": hidden}
+        key = "validation", "hide"
+        for column, selection in settings.hide.items():
+            records.of_whole_records(methodcaller("passed", column, selection), key)
+        return {"the hidden records": records.table.selected(settings.hide, key)}
     if isinstance(settings.folds, int):
         fold_of = random_folds(_units(problem), settings.folds, problem.config.sampler.seed)
         return {f"fold {index + 1}": fold_of == index for index in range(settings.folds)}
-    labels = records.table.labels(str(settings.folds))
+    key = "validation", "folds"
+    labels = records.of_whole_records(methodcaller("factor", settings.folds), key)
     _, names = sorted_levels(labels[labels != ""])
     if not 1 <= len(names) <= MOST_FOLDS:
         raise SettingError(
-            ("validation", "folds"),
-            f"{settings.folds!r} has {len(names):,} levels. It needs 1 to {MOST_FOLDS}.",
+            key, f"{settings.folds!r} has {len(names):,} levels. It needs 1 to {MOST_FOLDS}."
         )
     return {f"fold {name}": labels == name for name in names}
 

@@ -62,12 +62,22 @@ class Data(Section):
     pedigree_columns: _AnimalSireDam | None = None
     pedigree_rule: Literal["sire_dam", "sire_maternal_grandsire"] = "sire_dam"
     ignore_inbreeding: bool = False
+    selfing: Column | None = None
+    individual: Column | Literal[False] | None = None
     missing: Codes = []
     drop_incomplete: bool = False
     subset: dict[str, Selection] = {}
     records_format: Format = Format()
     pedigree_format: Format = Format()
     genotypes_format: Format = Format()
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.selfing and (self.ignore_inbreeding or self.pedigree_rule != "sire_dam"):
+            raise ValueError(
+                "`selfing` needs a pedigree of sires and dams whose inbreeding is not ignored"
+            )
+        return self
 
     def sources(self) -> dict[str, Any]:
         """The records, the pedigree and the genotypes, as far as they are given."""
@@ -99,6 +109,9 @@ class Genomic(Section):
     rank: Annotated[Literal["auto", "full"] | int | float, BeforeValidator(_as_rank)] = "auto"
 
 
+_Correlation = Annotated[float, Field(gt=-1, lt=1)]
+
+
 class RelationshipFile(ComponentSection):
     """How the levels of a term are related: by a `kind`, or by a matrix of the user's.
 
@@ -114,6 +127,8 @@ class RelationshipFile(ComponentSection):
     autoregressive: Annotated[Names, Field(min_length=1, max_length=2)] | None = None
     within: Column | None = None
     field: str | None = None
+    shared: bool = False
+    correlations: Annotated[list[_Correlation], BeforeValidator(as_list)] | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -130,6 +145,10 @@ class RelationshipFile(ComponentSection):
             raise ValueError("give a `kind` or a `file`, not both")
         else:
             self.check_keys(RELATIONSHIPS[self.kind].keys, f"the kind {self.kind}")
+        if self.shared and (not self.within or self.field):
+            raise ValueError("`shared` goes with `within`, the column of the fields that share")
+        if self.correlations and len(self.correlations) != len(self.autoregressive or ()):
+            raise ValueError("`correlations` needs a value for each column of `autoregressive`")
         return self
 
 

@@ -13,7 +13,6 @@ from pydantic import (
     model_validator,
 )
 
-from pedigibbs.errors import suggestion
 from pedigibbs.registry import Keys, Registry
 
 
@@ -52,7 +51,7 @@ def registered_in(registry: Registry) -> AfterValidator:
 
     def check(name: str) -> str:
         if name not in registry:
-            raise ValueError(f"{name!r} is not one of the choices. {suggestion(name, registry)}")
+            raise ValueError(f"{name!r} is not one of the choices. {registry.advice(name)}")
         return name
 
     return AfterValidator(check)

@@ -1,6 +1,6 @@
 """The tables under `[priors]`."""
 
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -19,6 +19,7 @@ from pedigibbs.config.fields import (
 from pedigibbs.registry import PRIORS, Registry
 
 DEFAULT_FAMILY = "half_t"
+_RANGE_OF_AN_SD = (1e-6, 1e6)
 WIDE_SD = 10.0
 """The prior standard deviation of a fixed effect on a latent scale."""
 
@@ -64,10 +65,18 @@ class Prior(ComponentSection):
 PriorTables = Annotated[list[Prior], BeforeValidator(as_list)]
 
 
+def _as_sd(value: Any) -> Any:
+    lowest, highest = _RANGE_OF_AN_SD
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if value == "auto" or (is_number and lowest <= value <= highest):
+        return value
+    raise ValueError(f'give "auto", or a number from {lowest:g} to {highest:g}')
+
+
 class FixedEffectsPrior(Section):
     """The prior of fixed effects and thresholds, for traits whose scale the records cannot fix."""
 
-    sd: Literal["auto"] | Positive | None = None
+    sd: Annotated[Literal["auto"] | float, BeforeValidator(_as_sd)] | None = None
     units: Literal["phenotypic", "residual"] = "phenotypic"
 
     @property

@@ -121,6 +121,7 @@ def _refuse_other_models(config: Config) -> None:
     """MTGSAM's files have a place only for the models that it fits."""
     found: dict[str, object] = {
         "genetic groups": config.genetic_groups,
+        "selfed lines": config.data.selfing,
         "residual classes": config.residuals.classes,
     }
     for name, trait in config.traits.items():

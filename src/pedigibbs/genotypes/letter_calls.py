@@ -24,6 +24,9 @@ _ONE_LETTER = {
     "H": "AB",  # A heterozygote, in a cross of lines A and B.
 }
 _TWO_LETTERS = re.compile(r"([ACGTBDIN0.?-])[/|: _]?([ACGTBDIN0.?-])")
+_SCORE = re.compile(r"(?<=^[A-Z-]{2})\|([01]([.,]\d+)?|NAN)$")
+"""What Illumina's matrix report may put after a call, as in CC|0.9123."""
+_POLYPLOID = re.compile(r"[ACGTB]([/|]?[ACGTB]){2,7}")
 _PLINK_CALL = re.compile(r"(\S+) (\S+)|(\S)(\S)")
 NO_CALL = 0
 """The code of a call that a file does not list."""
@@ -37,7 +40,9 @@ def are_letters(cells: Iterable[Any]) -> bool:
     counts = Counter(str(cell).upper() for cell in cells)
     # A 0 marks a missing call among letters, but is no sign of them.
     filled = {text: count for text, count in counts.items() if text == "0" or not is_no_call(text)}
-    calls = sum(count for text, count in filled.items() if _table_call(text))
+    calls = sum(
+        count for text, count in filled.items() if _table_call(text) or _POLYPLOID.fullmatch(text)
+    )
     return 2 * calls > sum(filled.values())
 
 
@@ -48,7 +53,7 @@ def is_no_call(text: str) -> bool:
 
 def _table_call(text: str) -> Pair | None:
     """The alleles in a cell of a table, or None if it is no call."""
-    match = _TWO_LETTERS.fullmatch(_ONE_LETTER.get(text, text))
+    match = _TWO_LETTERS.fullmatch(_ONE_LETTER.get(text) or _SCORE.sub("", text))
     if not match:
         return None
     return () if _UNKNOWN_ALLELES.intersection(match.groups()) else match.groups()
@@ -107,6 +112,11 @@ class LetterStore:
             pair = tuple(filter(None, match.groups()))
         else:
             pair = None
+        if pair is None and _POLYPLOID.fullmatch(text):
+            raise InputError(
+                f"{place}: {typed!r} has more than two copies in a call ({whose}). Correct it. "
+                "For a polyploid, give relationships as a matrix under [relationships.genetic]."
+            )
         if pair is None:
             raise InputError(
                 f"{place}: {typed!r} is no call of two alleles, as AG is ({whose}). "

@@ -134,7 +134,8 @@ def out_of_range(found: LocatedValue) -> InputError:
     if found.value in (3, 4):
         advice = (
             f"If it marks a missing call, set genomic.missing = [{found.value:g}]. If the file "
-            "codes genotypes 1, 2 and 3, subtract 1. Scale a polyploid's dosages to end at 2."
+            "codes genotypes 1, 2 and 3, subtract 1. A polyploid's dosages cannot be read: "
+            "give its relationships as a matrix under [relationships.genetic]."
         )
     elif float(found.value).is_integer():
         advice = (

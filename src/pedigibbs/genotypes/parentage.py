@@ -31,13 +31,18 @@ class Families:
 
     @staticmethod
     def of(dropped: Dropped, pedigree: Pedigree) -> "Families":
-        """The families among the samples that are left. A maternal grandsire is no parent."""
+        """The families among the samples that are left. A maternal grandsire is no parent.
+
+        Nor is a parent of the cross from which a line was selfed.
+        """
         samples = dropped.samples_left()
         ids = pd.Index(dropped.ids[samples], dtype=object)
         named = pedigree.parents_of(dropped.ids[samples])
         positions = np.array([ids.get_indexer(pd.Index(side, dtype=object)) for side in named])
         if pedigree.rule != "sire_dam":
             positions[1] = -1
+        kept = np.append(pedigree.heterozygosity_kept, 1)[pedigree.find(dropped.ids[samples])]
+        positions[:, kept < 1] = -1
         return Families(samples, np.where(positions >= 0, samples[positions], -1))
 
     def pairs(self, chosen: np.ndarray) -> np.ndarray:

@@ -1,7 +1,8 @@
 """PLINK's sets of files: .bed with .bim and .fam, .ped with .map, and .tped with .tfam."""
 
 import math
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -126,7 +127,7 @@ def _paired(cells: list[str], start: int, count: int, place: str, name: str) -> 
 
 
 def _animals(fam: Path, options: ReadOptions) -> tuple[list[str], list[int]]:
-    rows = list(_rows(fam, options, widths=[_ANIMAL_CELLS]))
+    rows = list(_rows(fam, options, widths=range(_ANIMAL_CELLS, sys.maxsize)))
     return [cells[1] for _, cells in rows], [line for line, _ in rows]
 
 
@@ -138,7 +139,9 @@ def _marker(cells: list[str]) -> Marker:
     return Marker(name, chromosome=chromosome, position=position_of(position))
 
 
-def _rows(path: Path, options: ReadOptions, widths: list[int]) -> Iterator[tuple[int, list[str]]]:
+def _rows(
+    path: Path, options: ReadOptions, widths: Sequence[int]
+) -> Iterator[tuple[int, list[str]]]:
     """The number and the cells of each line, which must have one of some `widths`."""
     lines = stream_lines(path, options.format.encoding, KEY, options.notes)
     for number, line in enumerate(lines, 1):

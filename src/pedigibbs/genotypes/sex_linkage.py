@@ -21,7 +21,7 @@ OPPOSING = 1.8
 HETEROZYGOUS = 0.4
 """A dosage that is nearer than this to 1 is a heterozygote."""
 
-_NAMED = frozenset(["x", "y", "xy", "z", "w", "m", "mt"])
+NAMED = frozenset(["x", "y", "xy", "z", "w", "m", "mt"])
 _MOST_PARTS = 3
 """X, Y and the mitochondrion."""
 _STRETCHES = 20
@@ -61,7 +61,7 @@ def chromosome_key(name: str) -> str:
 
 def is_autosomal(markers: Sequence[Marker], sex_chromosomes: Collection[str]) -> np.ndarray:
     """Whether each marker is inherited from both parents, as far as its chromosome's name tells."""
-    others = _NAMED | set(map(chromosome_key, sex_chromosomes))
+    others = NAMED | set(map(chromosome_key, sex_chromosomes))
     return np.array([chromosome_key(marker.chromosome) not in others for marker in markers], bool)
 
 

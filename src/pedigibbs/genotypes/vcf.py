@@ -11,6 +11,7 @@ from pedigibbs.errors import InputError
 from pedigibbs.genotypes.calls import Calls, Marker, ReadOptions, position_of, ragged
 from pedigibbs.genotypes.number_calls import NumberStore, whose_in_column
 from pedigibbs.genotypes.sample_ids import header_ids
+from pedigibbs.genotypes.sex_linkage import NAMED, chromosome_key
 from pedigibbs.inputs.numbers import NUMBER
 from pedigibbs.inputs.tables import MISSING
 
@@ -92,12 +93,14 @@ def _read_marker(
         return marker._replace(fault="neither GT nor DS"), no_calls
 
     calls = cells[_FIRST_SAMPLE:]
+    # A lone "." is a haploid call, but some programs write it for a diploid one too.
+    has_haploids = keys[0] == "GT" and _may_be_haploid(set(calls), chromosome)
     dosage_of = {}
     genotype_of = {}
     for call in dict.fromkeys(calls):
         try:
             parts = dict(zip(keys, call.strip().split(":"), strict=False))
-            dosage_of[call], genotype_of[call] = _dosages(parts)
+            dosage_of[call], genotype_of[call] = _dosages(parts, has_haploids)
         except ValueError as error:
             animal = samples[calls.index(call)]
             raise InputError(
@@ -110,6 +113,12 @@ def _read_marker(
         called = np.fromiter((genotype_of[call] for call in calls), float, len(calls))
         _refuse_opposed_fields(dosages, called, samples, place)
     return marker, dosages
+
+
+def _may_be_haploid(calls: set[str], chromosome: str) -> bool:
+    """Whether a marker has a haploid call, tells "./." from ".", or is on a sex chromosome."""
+    genotypes = {call.partition(":")[0].strip() for call in calls}
+    return bool(genotypes & {"0", "1", "./.", ".|."}) or chromosome_key(chromosome) in NAMED
 
 
 def _refuse_opposed_fields(
@@ -125,25 +134,26 @@ def _refuse_opposed_fields(
         )
 
 
-def _dosages(call: dict[str, str]) -> tuple[float, float]:
-    """A call's dosage, and what its GT alone would give."""
+def _dosages(call: dict[str, str], is_haploid: bool) -> tuple[float, float]:
+    """A call's dosage, and what its GT alone would give. `is_haploid` counts if GT is "."."""
     copies, ploidy = _count(call.get("GT", "."))
     if ploidy > 2:
         return _POLYPLOID, _POLYPLOID
-    called = copies * 2 / ploidy
+    called = copies * 2 / (ploidy or 2)
     text = call.get("DS", ".")
     if text in MISSING:
         return called, called
     if not NUMBER.fullmatch(text):
         raise ValueError(f"the dosage {text!r} is not a number.")
+    ploidy = ploidy or (1 if is_haploid and float(text) <= 1 else 2)
     return float(text) * 2 / ploidy, called
 
 
 @lru_cache(maxsize=256)
 def _count(genotype: str) -> tuple[float, int]:
-    """The copies of the ALT allele in a GT field, and the copies of the chromosome."""
+    """The copies of the ALT allele in a GT field, and those of the chromosome, or 0 if unsaid."""
     if genotype in MISSING:
-        return math.nan, 2
+        return math.nan, 0
     alleles = re.split(r"[/|]", genotype.lstrip("/|"))
     if not set(alleles) <= {"0", "1", "."}:
         raise ValueError(f"{genotype!r} is no call of a marker with two alleles, as 0/1 or ./. is.")

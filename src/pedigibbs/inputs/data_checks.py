@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.errors import counted, listing
+from pedigibbs.inputs.column_names import GROUPS, is_among
 from pedigibbs.inputs.spelling import lookalike_groups
-from pedigibbs.inputs.tables import Table, simple_name
+from pedigibbs.inputs.tables import Table
 from pedigibbs.messages import Recurring, RecurringNote
 
 _MISSING_NUMBERS = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, 999.0, 9999.0, 99999.0)
@@ -26,13 +27,6 @@ _LEAST_SHARE_OF_A_SPIKE = 0.05
 """A spike of fewer records than this hardly moves a variance, and may be such rounding."""
 _MANY_VALUES = 10
 """With more distinct values than this, two records of one animal are seldom equal by chance."""
-
-_GROUP_WORDS = """family fam line inbred variety cultivar genotype geno gid clone hybrid entry
-accession strain cross provenance population taxa species sire father dam mother"""
-_GROUP_NAMES = frozenset(
-    word + ending for word in _GROUP_WORDS.split() for ending in ("", "id", "no", "name", "code")
-)
-"""Names of columns whose ids have many records by design."""
 
 
 def missing_numbers(column: str, values: np.ndarray, is_trait: bool = False) -> list[str]:
@@ -147,7 +141,7 @@ def repeated_records(
     repeats = len(animals) - len(distinct)
     if not repeats or any(np.array_equal(codes, pd.factorize(levels)[0]) for levels in random):
         return []
-    if simple_name(column) in _GROUP_NAMES:
+    if is_among(column, GROUPS):
         text = (
             f"the {len(distinct):,} ids of {column!r} share {len(animals):,} records of {trait}. "
             "Whatever the records of one id have in common counts as genetic, "

@@ -11,22 +11,25 @@ labels are found first, by the longest that fits.
 """
 
 import re
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from pedigibbs.errors import InputError, suggestion
+from pedigibbs.errors import InputError, shortened, suggestion
 
 _FUNCTIONS = {"sqrt": np.sqrt, "log": np.log, "exp": np.exp}
 _SUMS = {"+": np.add, "-": np.subtract}
 _PRODUCTS = {"*": np.multiply, "/": np.divide}
 _SIGNS = {"+": np.positive, "-": np.negative}
-_NUMBER = re.compile(r"(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?(?![\w.])", re.ASCII)
+_NUMBER = re.compile(r"(\d++\.?+\d*+|\.\d++)([eE][+-]?\d++)?(?![\w.])", re.ASCII)
 _SYMBOL = re.compile(r"[-+*/^()]|(sqrt|log|exp)(?=\s*\()")
 _LIKE_A_LABEL = re.compile(r"[^\s+\-*/^()]+(\([^()]*\))?(\[[^\]]*\])?")
+_MORE_OF_A_LABEL = re.compile(r"[\w.\[]")
 _MOST_TOKENS = 250
+LONGEST_TEXT = 10_000
 
 
 @dataclass(frozen=True)
@@ -64,32 +67,66 @@ def labels_in(expression: Expression) -> set[str]:
     return {expression.name} if isinstance(expression, Label) else set()
 
 
-def parse(text: str, labels: Collection[str]) -> Expression:
-    """Read a text in which some `labels` may stand."""
-    tokens = list(_tokens(text, labels))
+class Names:
+    """The labels that may stand in a text. A blank after a comma makes no difference."""
+
+    def __init__(self, labels: Iterable[str]) -> None:
+        self.labels: dict[str, str] = {}
+        self._lengths: set[int] = set()
+        for label in labels:
+            self.add(label)
+
+    def add(self, label: str) -> None:
+        """Allow one more."""
+        self.labels[_squeezed(label)] = label
+        self._lengths.add(len(_squeezed(label)))
+
+    def longest_at(self, text: str, start: int) -> str:
+        """The longest that a text has at some position, or ""."""
+        for length in sorted(self._lengths, reverse=True):
+            found = text[start : start + length]
+            if found in self.labels and not _MORE_OF_A_LABEL.match(text, start + len(found)):
+                return found
+        return ""
+
+
+def parse(text: str, names: Names) -> Expression:
+    """Read a text in which some `names` may stand."""
+    advice = "Build it of other derived quantities."
+    if len(text) > LONGEST_TEXT:
+        raise InputError(f"it has over {LONGEST_TEXT:,} characters. {advice}")
+    tokens = list(islice(_tokens(_squeezed(text), names), _MOST_TOKENS + 1))
     if len(tokens) > _MOST_TOKENS:
-        raise InputError(f"it has over {_MOST_TOKENS} parts. Build it of other derived quantities.")
+        raise InputError(f"it has over {_MOST_TOKENS} parts. {advice}")
+    if tokens.count("(") > _MOST_TOKENS // 2:
+        raise _misplaced(None, "a closing bracket")
     parser = _Parser(tokens)
     expression = parser.sum()
     parser.expect(None, "an operator")
     return expression
 
 
-def _tokens(text: str, labels: Collection[str]) -> Iterator[str | float | Label]:
-    longest_first = sorted(labels, key=len, reverse=True)
-    spaced = (re.escape(label).replace(",", r",\s*") for label in longest_first)
-    any_label = re.compile("(?:" + "|".join(f"({own})" for own in spaced) + r")(?![\w.\[])")
-    while text := text.lstrip():
-        if (match := any_label.match(text)) and match.lastindex:
-            yield Label(longest_first[match.lastindex - 1])
-        elif match := _NUMBER.match(text):
-            yield float(match[0])
-        elif match := _SYMBOL.match(text):
-            yield match[0]
+def _squeezed(text: str) -> str:
+    return re.sub(r",\s+", ",", text)
+
+
+def _tokens(text: str, names: Names) -> Iterator[str | float | Label]:
+    start = 0
+    while start < len(text):
+        found = text[start]
+        if found.isspace():
+            pass
+        elif found := names.longest_at(text, start):
+            yield Label(names.labels[found])
+        elif match := _NUMBER.match(text, start):
+            yield float(found := match[0])
+        elif match := _SYMBOL.match(text, start):
+            yield (found := match[0])
         else:
-            unknown = (_LIKE_A_LABEL.match(text) or [text])[0]
-            raise InputError(f"there is no parameter {unknown!r}. {suggestion(unknown, labels)}")
-        text = text[match.end() :]
+            unknown = shortened((_LIKE_A_LABEL.match(text, start) or [text[start:]])[0])
+            advice = suggestion(unknown, names.labels.values())
+            raise InputError(f"there is no parameter {unknown!r}. {advice}")
+        start += len(found)
 
 
 class _Parser:

@@ -14,7 +14,7 @@ from pedigibbs.inputs.grids import read_grid
 from pedigibbs.inputs.ids import spell_like
 from pedigibbs.inputs.labelled_matrices import Matrix, advice_to_list_ids, read_labelled
 from pedigibbs.inputs.symmetric import first_repeat
-from pedigibbs.inputs.text import first_bytes
+from pedigibbs.inputs.text import first_bytes, stream_lines
 from pedigibbs.inputs.unlabelled_matrices import is_unlabelled, read_unlabelled
 from pedigibbs.messages import Note
 
@@ -79,10 +79,27 @@ def _refuse_other_formats(path: Path) -> None:
     for mark, what in _OTHER_FORMATS.items():
         if re.match(mark, start):
             raise InputError(f"{path}: this is {what}.")
+    if re.search(r"\.king(\.bin|\.gz)?$", path.name) and _lacks_diagonal(path):
+        raise InputError(
+            f"{path}: this is a triangle of KING's kinships, which has no diagonal. "
+            "Write relationships with plink2 --make-rel, or give data.genotypes."
+        )
     if path.name.endswith((".grm.N.bin", ".grm.id", ".rel.id")):
         raise InputError(
             f"{path}: this file only goes with a matrix. Give the .grm.bin, .grm.gz or .rel."
         )
+
+
+def _lacks_diagonal(path: Path) -> bool:
+    """Whether a triangle has a row fewer than its ids, as that of plink2 --make-king has."""
+    listed = id_file(path)
+    if listed is None or not listed.is_file():
+        return False
+    count = len(read_id_file(listed, None, "format", [])[0])
+    if path.suffix == ".bin":
+        return path.stat().st_size in (size * count * (count - 1) // 2 for size in (4, 8))
+    rows = [line for line in stream_lines(path, None, "format", []) if line.strip()]
+    return len(rows) == count - 1 and len(rows[0].split()) == 1
 
 
 def _listed_ids(

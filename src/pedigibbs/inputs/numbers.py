@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Collection
 
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
+NUMBER = re.compile(r"[+-]?(\d++\.?\d*|\.\d+)([eEdD][+-]?\d+)?", re.ASCII)
 """A number with a decimal point and no groups."""
 
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([, '])(\d{3}\1)*\d{3}(\.\d*)?", re.ASCII)

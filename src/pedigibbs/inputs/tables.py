@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -60,12 +61,16 @@ class Table:
     def _unit(self) -> str:
         return "line" if self.separator else "row"
 
-    def rows(self, mask: np.ndarray) -> "Table":
-        """The chosen rows."""
-        ids = {column: labels[mask] for column, labels in self.ids.items()}
-        return replace(self, cells=self.cells[mask], lines=self.lines[mask], ids=ids)
+    def parts(self, column: str) -> list[str]:
+        """The columns that a name such as "site:year" crosses, or else the one that it names."""
+        return [column] if column in self else [part.strip() for part in column.split(":")]
 
-    def with_ids(self, column: str, labels: np.ndarray) -> "Table":
+    def rows(self, mask: np.ndarray) -> Self:
+        """The rows that a mask, or a list of positions, chooses."""
+        ids = {column: labels[mask] for column, labels in self.ids.items()}
+        return replace(self, cells=self.cells.iloc[mask], lines=self.lines[mask], ids=ids)
+
+    def with_ids(self, column: str, labels: np.ndarray) -> Self:
         """The table with labels of our own making, under a name that it may lack."""
         cells = self.cells if column in self else self.cells.assign(**{column: labels})
         return replace(self, cells=cells, ids={**self.ids, column: labels})
@@ -93,6 +98,9 @@ class Table:
         self, column: str, missing: Collection[str]
     ) -> tuple[np.ndarray, list[str]]:
         """As `distinct`, with "" for a missing label and "100000" for "1e+05"."""
+        if len(parts := self.parts(column)) > 1:
+            codes, crossed = pd.factorize(_crossed([self.labels(part, missing) for part in parts]))
+            return codes, crossed.tolist()
         codes, texts = self.distinct(column)
         absent = {*MISSING, *missing}
         for index, text in enumerate(texts):
@@ -173,6 +181,16 @@ class Table:
                 f" The file was read as {self.code_page}: set {self.key}.encoding if that is wrong."
             )
         return advice
+
+
+def _crossed(parts: list[np.ndarray]) -> np.ndarray:
+    """The levels of an interaction, with "" where any of its parts is missing."""
+    # A colon inside a level is escaped, so that ("a:b", "c") and ("a", "b:c") stay apart.
+    levels = [
+        ":".join(level.replace(":", "\\:") for level in cell) if all(cell) else ""
+        for cell in zip(*parts, strict=True)
+    ]
+    return np.array(levels, object)
 
 
 def normalized(text: str) -> str:

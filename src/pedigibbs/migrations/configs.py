@@ -9,12 +9,20 @@ from pedigibbs.building.design_checks import wide_prior_warning
 from pedigibbs.config import Config, FixedEffectsPrior
 from pedigibbs.config.priors import WIDE_SD
 from pedigibbs.migrations import FIRST_FORMAT, FORMAT
+from pedigibbs.migrations.building import EarlierColumns, relate_animals_as_before
 from pedigibbs.migrations.genotypes import read_earlier_genotypes, read_earlier_new_dosages
 from pedigibbs.migrations.observed_scales import earlier_observed_scale
 from pedigibbs.migrations.pedigree_columns import earlier_columns
 from pedigibbs.registry import FAMILIES
 
-FORMAT_2 = Conventions(nests_many_chains=False)
+FORMAT_2 = Conventions(
+    named_columns=EarlierColumns,
+    relate_animals=relate_animals_as_before,
+    nests_many_chains=False,
+    pairs_rows=False,
+    main_effects_first=False,
+    fills_unneeded_gaps=False,
+)
 FORMAT_1 = replace(
     FORMAT_2,
     read_genotypes=read_earlier_genotypes,

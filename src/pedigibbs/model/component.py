@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pedigibbs.model.assumptions import Assumption
 from pedigibbs.model.features import Feature
 from pedigibbs.numerics.trees import Array
 from pedigibbs.registry import Keys
@@ -34,14 +35,21 @@ class Component(ABC):
 
     Attributes:
         title: The component in a refusal or in the manual, such as "a Dirichlet process".
+        offered: False if only a short form makes it, so that users should not name it.
+        stands_for: Patterns of names in other programs, without punctuation, that mean this
+            component or are best met by it. Each has a remark to end the advice with.
         keys: What it takes in its table of the config.
         conflicts: What it cannot go with.
+        assumes: What it takes for granted in the records. Each is tested before any sampling.
         headlines: The kinds of its parameters that a report shows first, each with its meaning.
     """
 
     title: ClassVar[str]
+    offered: ClassVar[bool] = True
+    stands_for: ClassVar[Mapping[str, str]] = {}
     keys: ClassVar[Keys] = Keys()
     conflicts: ClassVar[tuple[Feature, ...]] = ()
+    assumes: ClassVar[tuple[Assumption, ...]] = ()
     headlines: ClassVar[Mapping[str, str]] = {}
 
     @classmethod

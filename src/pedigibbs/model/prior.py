@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import logit
 
+from pedigibbs.machine.compiling import host_device
 from pedigibbs.model.component import Component
 from pedigibbs.model.prior_table import PriorTable
 from pedigibbs.model.roots import Roots
@@ -130,6 +131,13 @@ class Structure(Prior):
 
     def traced(self, unknowns: Array) -> dict[str, Array]:
         return {"position": unknowns}
+
+    def tangents(self, size: int) -> np.ndarray:
+        """The derivatives of Σ by the position, (size, size, position), at a position by chance."""
+        position = np.random.default_rng(0).uniform(0.5, 1.5, self.dimension(size))
+        with jax.enable_x64(True), jax.default_device(host_device()):
+            derivatives = jax.jacfwd(lambda own: self.at(own, size, np.ones(()))[0])
+            return np.asarray(jax.jit(derivatives)(position))
 
     def own_move(self, planner: Any, index: int) -> Any:
         """A Gibbs update that does better than moving it with the standardized effects held.

@@ -82,9 +82,12 @@ class PriorTable:
 
 
 def checked_matrix(rows: list[list[float]], key: tuple[str, ...], names: list[str]) -> np.ndarray:
-    """A symmetric, positive definite matrix with a row for each of some effects."""
-    matrix = np.array(rows)
+    """A symmetric, positive definite matrix with a row for each of some effects.
+
+    One number stands for that variance of each.
+    """
     size = len(names)
+    matrix = np.array(rows) * np.eye(size) if np.size(rows) == 1 else np.array(rows)
     if matrix.shape != (size, size):
         raise SettingError(key, f"needs a {size} × {size} matrix, for {listing(names, 20)}.")
     if not np.allclose(matrix, matrix.T, rtol=1e-6, atol=0):

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
+from pedigibbs.inputs.named_columns import NamedColumns
 from pedigibbs.model.component import Component, Subject
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.numerics.sparse import Triplets, take
@@ -19,7 +20,6 @@ from pedigibbs.numerics.trees import Array
 
 if TYPE_CHECKING:
     from pedigibbs.config import RelationshipFile
-    from pedigibbs.inputs.tables import Table
     from pedigibbs.pedigrees.pedigree import Pedigree
 
 _VALUES_AT_ONCE = 10_000_000
@@ -165,18 +165,31 @@ class Rooted(Relationship):
 
 
 class Kind(Component):
-    """What a config can name as the `kind` of a term's relationships."""
+    """What a config can name as the `kind` of a term's relationships.
+
+    Attributes:
+        makes_levels: Whether its levels are of its own making, and so cannot be the genetic term's.
+    """
+
+    makes_levels: ClassVar[bool] = False
+
+    @classmethod
+    def gaps(cls, settings: "RelationshipFile", table: NamedColumns) -> dict[str, np.ndarray]:
+        """For each column that it makes its levels of, a mask of the records that lack it."""
+        return {settings.column: table.is_missing(settings.column)} if settings.column else {}
 
     @classmethod
     def record_labels(
-        cls, name: str, settings: "RelationshipFile", table: "Table", missing: list[Any]
+        cls, name: str, settings: "RelationshipFile", table: NamedColumns
     ) -> np.ndarray | None:
         """Each record's level of the term, or "" for none. None if the column `name` has them."""
-        return table.labels(settings.column) if settings.column else None
+        return table.factor(settings.column) if settings.column else None
 
 
 class OfAnimals(Kind):
     """A dense K among the recorded animals, from their markers if they have any."""
+
+    makes_levels: ClassVar[bool] = True
 
     @staticmethod
     @abstractmethod
@@ -199,17 +212,19 @@ class Parametric(Relationship, Kind):
         pattern: For each entry of K⁻¹, in both triangles, the number of its value, from 1.
         position: The parameters, on a scale without bounds.
         can_carry: Whether it has `carried`, which frees its parameters where its variance is low.
+        held_by: The key that holds its parameters at the position of `from_levels`, if any does.
         farthest: REML stays within this of 0, because K⁻¹ loses its digits at positions beyond.
     """
 
     can_carry: ClassVar[bool] = False
+    held_by: ClassVar[str] = ""
     farthest: ClassVar[float] = np.inf
     weights: Array
     pattern: Triplets
     position: Array
 
     @classmethod
-    def all_levels(cls, name: str, recorded: np.ndarray) -> np.ndarray:
+    def all_levels(cls, name: str, table: "RelationshipFile", recorded: np.ndarray) -> np.ndarray:
         """The labels of the term's levels, given those that records have."""
         return recorded
 

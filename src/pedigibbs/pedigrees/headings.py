@@ -31,7 +31,9 @@ HEADER_WORDS = (*ANIMALS, *SIRES, *DAMS)
 """Names that mark a row as the header."""
 
 # These count only where a header has none of the names above, since they have other uses.
-FALLBACK_ANIMALS = _forms("kid child anim self tree plant genotype cow name")
+FALLBACK_ANIMALS = _forms(
+    "kid child anim self tree plant genotype accession line variety clone germplasm cow name"
+)
 FALLBACK_SIRES = _forms("pa p1 par1 male boar stallion")
 FALLBACK_DAMS = _forms("ma p2 par2 female sow mare hen")
 

@@ -20,9 +20,12 @@ def parent_matrix(parents: np.ndarray, shares: np.ndarray) -> sp.csr_array:
 
 
 def inbreeding_and_mendelian_variance(
-    parents: np.ndarray, shares: np.ndarray, generation: np.ndarray
+    parents: np.ndarray, shares: np.ndarray, generation: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both arrays for a pedigree given as `Pedigree` holds it."""
+    """Both arrays for a pedigree given as `Pedigree` holds it.
+
+    Each line has `kept` a share of its cross's heterozygosity 1 − F. What it lost adds to both.
+    """
     size = len(generation)
     inherit = parent_matrix(parents, shares)
     inbreeding = np.zeros(size)
@@ -30,12 +33,12 @@ def inbreeding_and_mendelian_variance(
     order = np.argsort(generation, kind="stable")
     generation_starts = np.flatnonzero(np.diff(generation[order])) + 1
     batch = _FIRST_BATCH
-    for animals in np.split(order, generation_starts):
-        from_parents = shares[:, animals] ** 2 * (1 + inbreeding[parents[:, animals]])
-        variance[animals] = 1 - from_parents.sum(axis=0)
+    for born in np.split(order, generation_starts):
+        from_parents = shares[:, born] ** 2 * (1 + inbreeding[parents[:, born]])
+        variance[born] = 1 - from_parents.sum(axis=0)
 
         # Only an animal with two known parents can be inbred, and full sibs are alike in that.
-        animals = animals[(parents[:, animals] >= 0).all(axis=0)]
+        animals = born[(parents[:, born] >= 0).all(axis=0)]
         sire, dam = parents[:, animals]
         matings, of_animal = np.unique(sire * size + dam, return_inverse=True)
         relationship = np.zeros(len(matings))
@@ -47,6 +50,10 @@ def inbreeding_and_mendelian_variance(
             done += batch
             batch = max(1, _ANCESTORS_AT_ONCE * len(sires) // (paternal.nnz + maternal.nnz))
         inbreeding[animals] = 2 * shares[:, animals].prod(axis=0) * relationship[of_animal]
+
+        lost = (1 - kept[born]) * (1 - inbreeding[born])
+        inbreeding[born] += lost
+        variance[born] += lost
     return inbreeding, variance
 
 

@@ -1,5 +1,6 @@
 """A checked pedigree, with parents before their offspring."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -14,6 +15,9 @@ from pedigibbs.pedigrees.inbreeding import inbreeding_and_mendelian_variance, pa
 SHARES = {"sire_dam": (0.5, 0.5), "sire_maternal_grandsire": (0.5, 0.25)}
 """The part of each listed ancestor's breeding value that an animal inherits."""
 _ENTRIES_AT_ONCE = 8_000_000
+VARIANCE_OF_UNIFORM_CROSSES = 1e-3
+"""What the offspring of pure lines get in place of none, so that A has an inverse."""
+_VARIANCE_OF_PURE_LINES = 1e-6
 _LEAST_MENDELIAN_VARIANCE = 1e-9
 """Some thirty generations of selfing leave less than this."""
 
@@ -42,6 +46,7 @@ class Pedigree:
         generation: 0 for founders, else one more than the later parent's, (animals,).
         rule: A key of `SHARES`.
         ignore_inbreeding: Whether Mendelian variances are those of parents that are not inbred.
+        selfing: `heterozygosity_kept`, or None where no line has been selfed since its cross.
     """
 
     ids: np.ndarray
@@ -50,6 +55,7 @@ class Pedigree:
     rule: str = "sire_dam"
     ignore_inbreeding: bool = False
     groups: Groups | None = None
+    selfing: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -67,9 +73,22 @@ class Pedigree:
         """What each parent passes on, with 0 for an unknown one, (2, animals)."""
         return np.array(SHARES[self.rule])[:, None] * (self.parents >= 0)
 
+    @property
+    def heterozygosity_kept(self) -> np.ndarray:
+        """The share of its cross's that each line has left: ½ for each selfing, or 0 if doubled."""
+        return np.ones(len(self)) if self.selfing is None else self.selfing
+
     @cached_property
     def _inbreeding_and_variance(self) -> tuple[np.ndarray, np.ndarray]:
-        return inbreeding_and_mendelian_variance(self.parents, self.shares, self.generation)
+        return inbreeding_and_mendelian_variance(
+            self.parents, self.shares, self.generation, self.heterozygosity_kept
+        )
+
+    @property
+    def uniform_crosses(self) -> np.ndarray:
+        """A mask of the offspring of pure lines, which are just the average of their parents."""
+        _, variance = self._inbreeding_and_variance
+        return (variance < _VARIANCE_OF_PURE_LINES) & (self.selfing is not None)
 
     @property
     def inbreeding(self) -> np.ndarray:
@@ -83,7 +102,7 @@ class Pedigree:
         if self.ignore_inbreeding:
             return 1 - (self.shares**2).sum(axis=0)
         _, variance = self._inbreeding_and_variance
-        return variance
+        return np.where(self.uniform_crosses, VARIANCE_OF_UNIFORM_CROSSES, variance)
 
     def refuse_singular(self) -> None:
         """Refuse animals that have no Mendelian sampling left."""
@@ -110,23 +129,28 @@ class Pedigree:
         Columns of A = (I − P)⁻¹ D (I − P)⁻ᵀ take two triangular solves over the animals' ancestors
         (Colleau 2002).
         """
-        needed = np.flatnonzero(self.with_ancestors(positions))
+        needed, lower = self._differences_above(positions)
         rows = np.searchsorted(needed, positions)
-        differences = sp.csr_array(self._differences())
-        lower = sp.csc_array(differences[needed][:, needed])
-        lower.indices, lower.indptr = sp.safely_cast_index_arrays(lower, np.intc)
         variances = self.mendelian_variance[needed, None]
         among = np.empty((len(rows), len(rows)))
-        width = max(_ENTRIES_AT_ONCE // max(len(needed), 1), 1)
-        for start in range(0, len(rows), width):
-            chosen = rows[start : start + width]
-            columns = np.zeros((len(needed), len(chosen)), order="F")
-            columns[chosen, np.arange(len(chosen))] = 1
-            columns = spsolve_triangular(lower.T, columns, lower=False, unit_diagonal=True)
-            columns = variances * columns
-            columns = spsolve_triangular(lower, columns, unit_diagonal=True)
-            among[start : start + width] = columns[rows].T
+        for part, shares in _genes_of(rows, lower):
+            among[part] = spsolve_triangular(lower, variances * shares, unit_diagonal=True)[rows].T
         return among
+
+    def shares_of_genes(self, ancestors: np.ndarray, descendants: np.ndarray) -> np.ndarray:
+        """The share of each descendant's genes that came through each ancestor, or 1 for itself."""
+        needed, lower = self._differences_above(np.concatenate([ancestors, descendants]))
+        found = np.empty((len(ancestors), len(descendants)))
+        for part, shares in _genes_of(np.searchsorted(needed, descendants), lower):
+            found[:, part] = shares[np.searchsorted(needed, ancestors)]
+        return found
+
+    def _differences_above(self, positions: np.ndarray) -> tuple[np.ndarray, sp.csc_array]:
+        """The positions of some animals and of their ancestors, and I − P among them."""
+        needed = np.flatnonzero(self.with_ancestors(positions))
+        lower = sp.csc_array(sp.csr_array(self._differences())[needed][:, needed])
+        lower.indices, lower.indptr = sp.safely_cast_index_arrays(lower, np.intc)
+        return needed, lower
 
     def with_ancestors(self, animals: np.ndarray) -> np.ndarray:
         """A mask of the animals at some positions, and of all their ancestors."""
@@ -166,9 +190,12 @@ class Pedigree:
             of_parents = np.hstack([unknown, groups.of_parents])
             of_parents[:, mothers] = groups.of_parents[1, young]
             groups = replace(groups, of_parents=np.where(parents >= 0, -1, of_parents))
+        selfing = None if self.selfing is None else np.append(np.ones(len(ids)), self.selfing)
         ids = np.concatenate([ids, self.ids])
         generation = generations(parents)
-        return replace(self, ids=ids, parents=parents, generation=generation, groups=groups)
+        return replace(
+            self, ids=ids, parents=parents, generation=generation, groups=groups, selfing=selfing
+        )
 
     def frame(self) -> pd.DataFrame:
         """The columns animal, sire, dam and inbreeding."""
@@ -176,6 +203,17 @@ class Pedigree:
         return pd.DataFrame(
             {"animal": self.ids, "sire": sire, "dam": dam, "inbreeding": self.inbreeding}
         )
+
+
+def _genes_of(animals: np.ndarray, lower: sp.csc_array) -> Iterator[tuple[slice, np.ndarray]]:
+    """The columns of (I − P)⁻ᵀ for some animals, a slice of them at a time. `lower` is I − P."""
+    width = max(_ENTRIES_AT_ONCE // max(lower.shape[0], 1), 1)
+    for start in range(0, len(animals), width):
+        part = slice(start, start + width)
+        chosen = animals[part]
+        columns = np.zeros((lower.shape[0], len(chosen)), order="F")
+        columns[chosen, np.arange(len(chosen))] = 1
+        yield part, spsolve_triangular(lower.T, columns, lower=False, unit_diagonal=True)
 
 
 def unrelated(ids: np.ndarray) -> Pedigree:

@@ -1,5 +1,6 @@
 """From a user's pedigree table to a checked `Pedigree`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -21,7 +22,8 @@ from pedigibbs.pedigrees.columns import choose_columns, given_columns, is_plink_
 from pedigibbs.pedigrees.groups import assign_groups
 from pedigibbs.pedigrees.inbreeding import parent_matrix
 from pedigibbs.pedigrees.parent_checks import placeholder_parents, sex_column, wrong_sexes
-from pedigibbs.pedigrees.pedigree import Pedigree, generations
+from pedigibbs.pedigrees.pedigree import VARIANCE_OF_UNIFORM_CROSSES, Pedigree, generations
+from pedigibbs.pedigrees.selfing import read_selfing, unread_selfing
 
 _SHARE_IN_BOTH_ROLES = 0.1
 """Slips of typing put fewer of the parents than this in both columns. Plants are there by right."""
@@ -104,6 +106,10 @@ def _ids(table: Table, columns: Columns) -> np.ndarray:
 def _build(table: Table, columns: Columns, data: Data, notes: list[str]) -> PedigreeFile:
     rows = _ids(table, columns)
     animals = rows[0]
+    if data.selfing:
+        kept, rows = read_selfing(table, data.selfing, rows, unknown_codes(data.missing), notes)
+    else:
+        notes += unread_selfing(table)
     _refuse_faulty_rows(table, rows)
 
     # The unknown id goes first, so that it gets the code −1. Animals with a row come next.
@@ -125,7 +131,7 @@ def _build(table: Table, columns: Columns, data: Data, notes: list[str]) -> Pedi
         notes += [f"{table.name}: {note}" for note in placeholder_parents(ids, parents, listed)]
     if data.pedigree_rule == "sire_dam":
         both = np.setdiff1d(np.intersect1d(*parents), [-1])
-        if len(both):
+        if len(both) and not data.selfing:
             notes.append(_in_both_roles(table, ids[both], parents))
 
     order = np.argsort(generation, kind="stable")
@@ -137,10 +143,23 @@ def _build(table: Table, columns: Columns, data: Data, notes: list[str]) -> Pedi
         rule=data.pedigree_rule,
         ignore_inbreeding=data.ignore_inbreeding,
     )
+    if data.selfing:
+        selfing = np.ones(len(ids))
+        selfing[position[animal]] = kept
+        pedigree = replace(pedigree, selfing=selfing)
+        notes += _uniform_crosses(table, pedigree)
     in_plink_order = not table.headed and columns == _PLINK_COLUMNS and _PLINK_SEX_COLUMN in table
     sex = _PLINK_SEX_COLUMN if in_plink_order else sex_column(table)
     notes += wrong_sexes(table, sex, animals, pedigree)
     return PedigreeFile(pedigree, table, animals)
+
+
+def _uniform_crosses(table: Table, pedigree: Pedigree) -> Iterator[str]:
+    if len(crosses := pedigree.ids[pedigree.uniform_crosses]):
+        yield Note(
+            f"{table.name}: the parents of {listing(crosses)} are pure lines. Such a cross gets a "
+            f"Mendelian variance of {VARIANCE_OF_UNIFORM_CROSSES:g} in place of 0."
+        )
 
 
 def _in_both_roles(table: Table, both: np.ndarray, parents: np.ndarray) -> str:

@@ -1,10 +1,11 @@
 """A map of each autoregressive term's effects."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pedigibbs.components.relationships.autoregressive import places_of
+from pedigibbs.components.relationships.places import Places
 from pedigibbs.errors import InputError
 from pedigibbs.reports.figures import BLUE, panels
 from pedigibbs.results.run import Run
@@ -23,12 +24,18 @@ def fields(run: Run) -> Figure:
         raise InputError("This run has no autoregressive term.")
     directions = {name: own.autoregressive for name, own in run.config.relationships.items()}
     by_effect = run.effects.groupby(["effect", "trait"], sort=False)
-    shown = [(key, rows) for key, rows in by_effect if directions.get(str(key[0]))][:_MOST_PANELS]
-    titles = [f"{term}.{trait}" for (term, trait), _ in shown]
+    shown = {}
+    for (term, trait), rows in by_effect:
+        if along := directions.get(str(term)):
+            fields, numbers = Places.of(rows["level"].to_numpy(), len(along))
+            for field in pd.unique(fields)[:_MOST_PANELS]:
+                inside = fields == field
+                shown[f"{term}.{trait} {field}".strip()] = along, numbers[inside], rows[inside]
+    titles = list(shown)[:_MOST_PANELS]
     figure, axes = panels(titles, columns=3, height=2.8, footer=0.2, left=0.7)
-    for panel, ((term, _), rows) in zip(axes, shown, strict=True):
-        places, means = places_of(rows["level"].to_numpy()), rows["mean"].to_numpy()
-        *upward, across = directions[str(term)] or [""]
+    for panel, title in zip(axes, titles, strict=True):
+        (*upward, across), places, rows = shown[title]
+        means = rows["mean"].to_numpy()
         panel.set_xlabel(across, fontsize=8, parse_math=False)
         if upward:
             panel.set_ylabel(upward[0], fontsize=8, parse_math=False)

@@ -34,8 +34,9 @@ def curves(problem: Problem, covariances: Sequence[np.ndarray]) -> pd.DataFrame 
     some = np.random.default_rng(0).permutation(len(records.table))[:_MOST_RECORDS]
     rows = []
     for part, traits in covariates.items():
-        used = records.observed[sorted(traits)].any(axis=0)
-        along = records.covariates.along(part)[used]
+        along = np.concatenate(
+            [records.of_trait(at).covariates.along(part)[records.observed[at]] for at in traits]
+        )
         for value in np.linspace(along.min(), along.max(), _POINTS):
             layout = _layout_at(problem, part, value, some)
             for name, draws in _parameters(layout, matrices, traits):
@@ -62,7 +63,8 @@ def _covariates(problem: Problem) -> dict[Part, set[int]]:
 def _layout_at(problem: Problem, part: Part, value: float, rows: np.ndarray) -> Layout:
     """The layout, with the moments that some records would have at one value of a covariate."""
     records = problem.records
-    held = records.covariates.held_at(part, value, rows)
+    traits = range(len(problem.layout.traits))
+    held = [records.of_trait(at).covariates.held_at(part, value, rows) for at in traits]
     terms = [
         replace(design.matrix, moments=design.moments(held, records.observed, rows))
         for design in problem.terms

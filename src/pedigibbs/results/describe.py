@@ -64,6 +64,7 @@ def describe(problem: Problem) -> dict[str, list[Row]]:
             {"term": name, "levels": len(own.levels), "from": own.source}
             for name, own in sources.items()
         ],
+        "assumptions": [finding._asdict() for finding in problem.findings],
         "genetic groups": list(_groups(records.pedigree)),
     }
     return always | {name: rows for name, rows in if_any.items() if rows}
@@ -98,7 +99,8 @@ def _trait(problem: Problem, index: int) -> Row:
 
 def _levels(problem: Problem) -> Iterator[Row]:
     config, records = problem.config, problem.records
-    for (name, trait), seen in zip(config.traits.items(), records.predicted, strict=True):
+    for index, (name, trait) in enumerate(config.traits.items()):
+        of_trait, seen = records.of_trait(index).labels, records.predicted[index]
         columns = [("fixed", column) for column in trait.fixed]
         columns += trait.genetic.items()
         columns += [("random", column) for column in trait.random]
@@ -106,7 +108,7 @@ def _levels(problem: Problem) -> Iterator[Row]:
             columns.append(("residual class", config.residuals.classes))
         for role, column in columns:
             labels = np.concatenate(
-                [records.labels[own][seen] for own in id_columns(column, config.members)]
+                [of_trait[own][seen] for own in id_columns(column, config.members)]
             )
             counts = np.bincount(pd.factorize(labels[labels != ""])[0])
             yield {

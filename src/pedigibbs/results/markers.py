@@ -56,6 +56,8 @@ def marker_results(
     if kept is not None:
         values = markers.realigned(values)
     effects = markers.effects(values[:, markers.levels])
+    if markers.blend == 1:  # Only a trace of variance is left, which keeps the equations regular.
+        effects = np.zeros_like(effects)
     draws = None if kept is None else _draws(problem, markers, kept, effects)
     deviations = np.full(effects.shape, np.nan) if draws is None else draws.std(axis=0, ddof=1)
     labels = [

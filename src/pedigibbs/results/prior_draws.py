@@ -14,6 +14,8 @@ from pedigibbs.registry import RESIDUAL_DISTRIBUTIONS
 
 PRIOR_DRAWS = 4000
 _FEWEST_DRAWS = 20
+_MOST_VALUES = 8_000_000
+_DRAWS_OF_LARGE_MATRICES = 400
 _QUANTILES = {"2.5%": 0.025, "25%": 0.25, "50%": 0.5, "75%": 0.75, "97.5%": 0.975}
 
 
@@ -59,9 +61,11 @@ def component_prior_draws(
 def implied_priors(priors: Sequence[BlockPrior], layout: Layout) -> pd.DataFrame:
     """Quantiles of the prior that is implied for each heritability, share and correlation."""
     ratios = set(layout.ratios())
+    entries = sum(len(matrix.roles) ** 2 for matrix in layout.matrices)
+    count = int(np.clip(_MOST_VALUES // entries, _DRAWS_OF_LARGE_MATRICES, PRIOR_DRAWS))
     rows = [
         [name, *np.quantile(draws, list(_QUANTILES.values()))]
-        for name, draws in prior_draws(priors, layout).items()
+        for name, draws in prior_draws(priors, layout, count).items()
         if name in ratios or name.startswith("cor(")
     ]
     return pd.DataFrame(rows, columns=["parameter", *_QUANTILES])

@@ -1,5 +1,6 @@
 """BLUP, at given covariances or at their REML estimates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,13 @@ import pandas as pd
 
 from pedigibbs.building.priors import central_values
 from pedigibbs.building.problem import Problem
-from pedigibbs.errors import InputError
+from pedigibbs.errors import InputError, listing
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.display import Show, show_nothing
 from pedigibbs.messages import as_json
+from pedigibbs.model.component import Subject
 from pedigibbs.model.model import GENETIC, Variation
+from pedigibbs.model.relationship import Parametric
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.numerics.trees import Shapes
 from pedigibbs.results import effects
@@ -26,6 +29,7 @@ from pedigibbs.solvers.ordering import order_equations
 from pedigibbs.solvers.sparse_factor import SparseFactor
 
 _MOST_STANDARD_ERRORS = 100
+_MOST_EFFECTS_BY_ITERATION = 3000
 _ERROR_TOLERANCE = 1e-7
 
 
@@ -61,15 +65,16 @@ def solve_problem(
     """Solve at the priors' central values, or at REML estimates of the free covariances."""
     _refuse_other_models(problem)
     model, functionals, labels = problem.model, problem.functionals, problem.labels
-    notes: list[str] = []
+    notes = [] if reml else list(_values_nobody_gave(problem))
     try:
         factor = factor_of(problem, padding)
     except TooCostly as cost:
         factor = None
-        notes.append(
-            "Effects have no standard errors or reliabilities, since the factor would take "
-            f"{cost}. `fit` gives them."
-        )
+        if not _can_iterate(problem):
+            notes.append(
+                "Effects have no standard errors or reliabilities, since the factor would take "
+                f"{cost}. `fit` gives them."
+            )
     found = Estimates(Variation(central_values(problem.priors, problem.layout)))
     if reml and model.dimension:
         found = estimate(problem, factor, notes, show)
@@ -83,7 +88,7 @@ def solve_problem(
     mean = labels.readout @ flat + labels.offset
     sd = np.full(len(flat), np.nan)
     errors: dict[str, float] = {}
-    if factor:
+    if factor or _can_iterate(problem):
         sd, errors = _prediction_errors(problem, factor, found.variation)
     values = parameters_at(problem, found.variation)
     values |= dict(
@@ -123,6 +128,28 @@ def solve_problem(
     )
 
 
+def _values_nobody_gave(problem: Problem) -> Iterator[str]:
+    """Warnings of what BLUP needs and the config does not say."""
+    if guessed := [".".join(stated.key) for stated in problem.priors if stated.centre is None]:
+        yield (
+            f"No value is given by {listing(dict.fromkeys(guessed))}, so the variance was simply "
+            "shared out. Use --reml to estimate it."
+        )
+    for name, related in problem.related.items():
+        if isinstance(own := related.relationship, Parametric):
+            values = own.named({"position": np.asarray(own.position)}, Subject(name))
+            assumed = listing(f"{parameter} = {value:g}" for parameter, value in values.items())
+            key = f"relationships.{name}.{own.held_by}".removesuffix(".")
+            yield (
+                f"No value is given by {key}, so {assumed} was assumed. Use --reml to estimate it."
+            )
+
+
+def _can_iterate(problem: Problem) -> bool:
+    """Whether the equations are so few that each effect's error may come from a solution."""
+    return problem.model.size <= _MOST_EFFECTS_BY_ITERATION
+
+
 def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) -> dict[str, float]:
     """By the delta method. Estimates of covariances are independent of those of effects."""
     functionals = problem.functionals
@@ -159,11 +186,15 @@ def _reliabilities(problem: Problem, variation: Variation, sd: np.ndarray) -> np
 
 
 def _prediction_errors(
-    problem: Problem, factor: SparseFactor, variation: Variation
+    problem: Problem, factor: SparseFactor | None, variation: Variation
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The standard errors of all effects, and of the functionals, given the covariances."""
     functionals = problem.functionals
-    variances = factor.all_error_variances(variation).flat()
+    if factor:
+        variances = factor.all_error_variances(variation).flat()
+    else:
+        units = np.diag(problem.model.free_effects().astype(float))
+        variances = problem.equations.solve(variation, units, _ERROR_TOLERANCE)[0].diagonal()
     sd = np.abs(problem.labels.readout.diagonal()) * np.sqrt(variances)
     rows = functionals.weights @ functionals.basis
     chosen = {

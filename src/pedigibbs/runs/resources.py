@@ -11,7 +11,7 @@ from pedigibbs.components.relationships.dense import BYTES_A_PAIR
 from pedigibbs.config import Sampler
 from pedigibbs.errors import InputError
 from pedigibbs.machine.compiling import cores
-from pedigibbs.machine.memory import USABLE_SHARE, host_memory
+from pedigibbs.machine.memory import USABLE_SHARE, host_memory, usable_memory
 from pedigibbs.machine.processors import Processor
 
 PROCESS_BYTES = 6e8
@@ -51,7 +51,7 @@ def processor(settings: Sampler) -> Processor:
 
 
 def memory_limit(settings: Sampler) -> float:
-    """The bytes that this process may plan on: as the config says, or most of what there is."""
+    """The bytes that the chains may plan on: as the config says, or most of what there is."""
     if settings.memory_gb:
         return settings.memory_gb * 1e9
     limit = host_memory()
@@ -95,8 +95,8 @@ class Footprint:
 
 
 def spare_memory(problem: Problem) -> float:
-    """The bytes that are left beside a problem itself."""
-    return memory_limit(problem.config.sampler) - Footprint.of(problem).shared
+    """The bytes that are left beside a problem itself, for work on the host."""
+    return usable_memory(problem.config.sampler.memory_gb) - Footprint.of(problem).shared
 
 
 def batch_size(problem: Problem, footprint: Footprint, gains_by_vmap: bool) -> int:

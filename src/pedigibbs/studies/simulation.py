@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pedigibbs.building.traits import selected
-from pedigibbs.config import Format
+from pedigibbs.config import Data, Format
 from pedigibbs.config.programme import Programme
 from pedigibbs.errors import InputError
+from pedigibbs.inputs.named_columns import NamedColumns
 from pedigibbs.inputs.table_reading import read_table
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.studies.genomes import Loci
@@ -143,7 +143,8 @@ class _Herd:
         ids = np.arange(1, len(animals) + 1)
         columns = {"animal": ids, "year": animals.born, "sex": np.where(animals.male, "M", "F")}
         table = read_table(pd.DataFrame(columns), "animals", Format(), (), notes=[])
-        chosen = selected(table, self.programme.genome.genotyped, ("genome", "genotyped"))
+        named = NamedColumns.of(table, Data(), notes=[])
+        chosen = named.selected(self.programme.genome.genotyped, ("genome", "genotyped"))
         markers = self.loci.marker_map()
         dosages = self.loci.dosages(animals.haplotypes[..., chosen]).T
         genotypes = pd.DataFrame(dosages, pd.Index(ids[chosen], name="animal"), markers["marker"])

@@ -31,6 +31,6 @@ def benchmark(
     settings = load_config(config, set, records, pedigree, genotypes=genotypes)
     if settings.sampler.distributed:
         raise InputError("sampler.distributed: a benchmark runs on one host. Set it to false.")
-    problem = read_problem(settings, config)
+    problem = read_problem(settings, config, command="benchmark")
     with showing_progress(progress) as show:
         return run_benchmark(problem, settings, max_chains, show, on_result)

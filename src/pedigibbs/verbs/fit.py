@@ -61,7 +61,7 @@ def fit(
         join_hosts()
     inputs = [config, *settings.sources().values()]
     destination = folders.Destination.of(out if leads() else None, folders.RUN_FILES, force, inputs)
-    problem = read_problem(settings, config)
+    problem = read_problem(settings, config, command="fit")
     choice = choose_kernel(problem)
     log.info("Kernel: %s (%s).", choice.kernel.name, choice.reason)
     engine = Engine(problem, choice)

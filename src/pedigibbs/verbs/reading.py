@@ -6,13 +6,14 @@ from pathlib import Path
 from pedigibbs.building.assembly import build_problem
 from pedigibbs.building.conventions import TODAY, Conventions
 from pedigibbs.building.problem import Problem
+from pedigibbs.building.unused_keys import keys_of_other_commands
 from pedigibbs.config import Config, Data, Sampler
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.loading import Source, blaming
 from pedigibbs.inputs.rows import memory_to_read
+from pedigibbs.machine.memory import usable_memory
 from pedigibbs.messages import tell
 from pedigibbs.runs.device_defaults import with_device_defaults
-from pedigibbs.runs.resources import memory_limit
 
 
 def refuse_huge_files(data: Data, settings: Sampler) -> None:
@@ -21,7 +22,7 @@ def refuse_huge_files(data: Data, settings: Sampler) -> None:
         is_file = isinstance(source, str | Path) and Path(source).is_file()
         if not (is_file and os.access(source, os.R_OK)):
             continue
-        needed, limit = memory_to_read(Path(source)), memory_limit(settings)
+        needed, limit = memory_to_read(Path(source)), usable_memory(settings.memory_gb)
         if needed > limit:
             raise InputError(
                 f"{source}: reading this file would need about {needed / 1e9:,.1f} GB, and "
@@ -29,10 +30,16 @@ def refuse_huge_files(data: Data, settings: Sampler) -> None:
             )
 
 
-def read_problem(config: Config, source: Source, conventions: Conventions = TODAY) -> Problem:
-    """Build a problem. `source` is where the config came from, for the line numbers of errors."""
+def read_problem(
+    config: Config, source: Source, conventions: Conventions = TODAY, command: str = ""
+) -> Problem:
+    """Build a problem. `source` is where the config came from, for the line numbers of errors.
+
+    With a `command`, the user is told which keys it does not read.
+    """
     refuse_huge_files(config.data, config.sampler)
     with blaming(source):
         problem = with_device_defaults(build_problem(config, conventions))
     tell(problem.notes)
+    tell(keys_of_other_commands(config, command) if command else ())
     return problem

@@ -11,11 +11,11 @@ import pandas as pd
 
 from pedigibbs.building.conventions import ALWAYS_DENSE, FOR_SOLVING
 from pedigibbs.building.problem import Problem
-from pedigibbs.errors import InputError, listing
+from pedigibbs.errors import InputError
 from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
 from pedigibbs.machine.stopwatch import Stopwatch
-from pedigibbs.messages import log, tell
+from pedigibbs.messages import tell
 from pedigibbs.model.features import Feature
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.numerics.trees import Array
@@ -42,14 +42,7 @@ def solve(
     stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
     destination = Destination.of(out, RUN_FILES, force, [config, *settings.sources().values()])
-    problem = read_problem(settings, config, FOR_SOLVING)
-    guessed = [".".join(stated.key) for stated in problem.priors if stated.centre is None]
-    if guessed and not reml:
-        log.warning(
-            "No value is given by %s, so the variance was simply shared out. "
-            "Use --reml to estimate it.",
-            listing(dict.fromkeys(guessed)),
-        )
+    problem = read_problem(settings, config, FOR_SOLVING, "solve")
     with showing_progress(progress) as show:
         solution = solve_problem(problem, reml, show=show)
     tell(solution.info["notes"][len(problem.notes) :])

@@ -73,7 +73,7 @@ def couple(
     settings = settings.with_keys("sampler", precision=settings.sampler.precision)
     inputs = [config, *settings.sources().values()]
     destination = folders.Destination.of(out, _COUPLING_FILES, force, inputs)
-    problem = read_problem(settings, config, ALWAYS_DENSE)
+    problem = read_problem(settings, config, ALWAYS_DENSE, "couple")
     with showing_progress(progress) as show:
         study = study_convergence(problem, show)
     if destination:

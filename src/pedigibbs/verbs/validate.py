@@ -38,7 +38,7 @@ def validate(
             "`hide = { year = { min = 2020 } }` or `folds = 10`."
         )
     destination = Destination.of(out, _FILES, force, [config, *settings.sources().values()])
-    problem = read_problem(settings, config)
+    problem = read_problem(settings, config, command="validate")
     with blaming(config):
         result = validate_problem(problem, settings.validation)
     tell(result.info["notes"][len(problem.notes) :])

@@ -67,6 +67,13 @@ class FactorAnalytic(Structure):
         loadings, specific = self.parts(position)
         return loadings @ loadings.T + jnp.diag(specific), log_prior
 
+    def tangents(self, size: int) -> np.ndarray:
+        loadings = np.random.default_rng(0).normal(size=(size, self.factors))
+        units = np.eye(size)
+        by_loading = np.einsum("ik,jf->ijkf", units, loadings).reshape(size, size, -1)
+        by_specific = np.einsum("ik,jk->ijk", units, units)
+        return np.concatenate([by_loading + by_loading.swapaxes(0, 1), by_specific], axis=-1)
+
     def own_move(self, planner: Any, index: int) -> Any:
         return WithoutSpecifics.of(planner, index)
 

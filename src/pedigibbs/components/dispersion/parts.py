@@ -36,6 +36,7 @@ class Dispersion(Family):
     """It has no records, so it is never simulated, weighed or checked on its own."""
 
     title: ClassVar[str] = "a dispersion"
+    offered: ClassVar[bool] = False
     keys: ClassVar[Keys] = Keys(required=("part_of",))
     simulation_keys: ClassVar[Keys] = Keys(required=("part_of",))
     conflicts: ClassVar[tuple[Feature, ...]] = (

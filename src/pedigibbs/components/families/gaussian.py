@@ -1,22 +1,56 @@
 """Measurements. Some may be only bounds, such as the lifespan of an animal that still lives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from pedigibbs.components.families.intervals import Bounded, RankedInIntervals, Truncated
 from pedigibbs.config import Trait
 from pedigibbs.config.programme import SimulatedTrait
 from pedigibbs.errors import InputError
+from pedigibbs.inputs import data_checks
+from pedigibbs.messages import placed
+from pedigibbs.model.assumptions import Assumption, Evidence
 from pedigibbs.model.family import Likelihood, Moments, Second, TraitColumns
 from pedigibbs.numerics.normal import Interval
 from pedigibbs.numerics.trees import Array, per_record, pytree
 from pedigibbs.registry import Keys
 
+_MOST_ALIKE_BY_CHANCE = 5
 _SIDES = {"": 0, "left": -1, "right": 1}
 _TRANSFORMS = {"log": "log", "sqrt": "square-root"}
+
+
+def _unlike_measurements(evidence: Evidence) -> Iterator[str]:
+    name, (values,) = evidence.name, evidence.values
+    if evidence.settings.transform:
+        return
+    warnings = [*data_checks.distant_zeros(name, values), *data_checks.two_values(name, values)]
+    if not evidence.settings.censoring:  # Censored records gather at their limit.
+        warnings += data_checks.spike(name, values)
+    yield from (placed(evidence.table.name, warning) for warning in warnings)
+
+
+def _constant_levels(evidence: Evidence) -> Iterator[str]:
+    """The likelihood has no bound as the variance of records that are all alike goes to 0."""
+    for column, levels in evidence.variance_factors.items():
+        frame = pd.DataFrame({"level": levels, "value": evidence.values[0]})
+        by_level = frame.groupby("level", sort=False)["value"].agg(["size", "nunique"])
+        constant = by_level.query("nunique == 1 and size > 1")["size"]
+        if constant.empty:
+            continue
+        level = constant.idxmax()
+        fault = (
+            f"{evidence.table.at(np.flatnonzero(levels == level))}: {evidence.name} does not vary "
+            f"in the level {level!r} of {column!r}, so its residual variance there would be 0. "
+            "Correct these records, leave them out, or merge the level with another."
+        )
+        if constant.max() > _MOST_ALIKE_BY_CHANCE:
+            raise InputError(fault)
+        yield fault
 
 
 @pytree
@@ -24,9 +58,18 @@ class Gaussian(Bounded):
     """Each record is its latent value."""
 
     title: ClassVar[str] = "a Gaussian trait"
+    stands_for: ClassVar[Mapping[str, str]] = {
+        "normal": "",
+        "cengaussian": ", with `censoring`",
+        "lognormal": ', with transform = "log"',
+    }
     keys: ClassVar[Keys] = Keys(optional=("censoring", "transform", "weights", "dispersion"))
     simulation_keys: ClassVar[Keys] = Keys(
         optional=("weighted", "censor_below", "censor_above", "dispersion")
+    )
+    assumes: ClassVar[tuple[Assumption, ...]] = (
+        Assumption("The records are measurements, with no code among them.", _unlike_measurements),
+        Assumption("They vary wherever they have a residual variance.", _constant_levels),
     )
     second: ClassVar[Second | None] = Second("dispersion", "log_variance", always=False)
     continuous: ClassVar[bool] = True

@@ -40,6 +40,9 @@ class Ordinal(RankedInIntervals):
     """
 
     title: ClassVar[str] = "an ordinal trait"
+    stands_for: ClassVar[Mapping[str, str]] = {
+        "threshold|cumulative|ordered.*": ", or 'binary' for two classes"
+    }
     keys: ClassVar[Keys] = Keys(optional=("levels",))
     simulation_keys: ClassVar[Keys] = Keys(required=("thresholds",))
     headlines: ClassVar[Mapping[str, str]] = {"threshold": "Threshold"}
@@ -172,6 +175,9 @@ class Binary(Ordinal):
     """Two classes, which count as 0 and 1."""
 
     title: ClassVar[str] = "a binary trait"
+    stands_for: ClassVar[Mapping[str, str]] = {
+        "bernoulli|probit|logit|logistic": ", which has a probit link"
+    }
     simulation_keys: ClassVar[Keys] = Keys()
     most_classes: ClassVar[int | None] = 2
 

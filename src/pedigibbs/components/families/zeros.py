@@ -7,7 +7,7 @@ it is above 0. With π the chance of that, and λ the Poisson rate,
     zero-inflated    P(0) = π + (1 − π) exp(−λ)    P(k) = (1 − π) Poisson(k; λ)
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -70,6 +70,7 @@ class HurdlePoisson(Poisson):
     """The counts above zero. A zero says nothing of the rate, and so is missing here."""
 
     title: ClassVar[str] = "a hurdle Poisson trait"
+    stands_for: ClassVar[Mapping[str, str]] = {"hu(rdle)?(poiss?on|negbinomial)?|zapoisson": ""}
     keys: ClassVar[Keys] = _KEYS
     simulation_keys: ClassVar[Keys] = Keys(optional=("zero",))
     conflicts: ClassVar[tuple[Feature, ...]] = _CONFLICTS
@@ -118,6 +119,7 @@ class ZeroInflatedPoisson(Poisson):
     """
 
     title: ClassVar[str] = "a zero-inflated Poisson trait"
+    stands_for: ClassVar[Mapping[str, str]] = {"zip|zinb|z(i|eroinflated)(poiss?on|neg.*)": ""}
     keys: ClassVar[Keys] = _KEYS
     simulation_keys: ClassVar[Keys] = Keys(optional=("zero",))
     conflicts: ClassVar[tuple[Feature, ...]] = _CONFLICTS
@@ -172,6 +174,7 @@ class ZeroPart(Binary):
     """Whether each count of a hurdle is zero."""
 
     title: ClassVar[str] = "the zero part of a hurdle"
+    offered: ClassVar[bool] = False
     keys: ClassVar[Keys] = Keys(required=("part_of",))
     simulation_keys: ClassVar[Keys] = Keys(required=("part_of",))
     conflicts: ClassVar[tuple[Feature, ...]] = _CONFLICTS

@@ -5,14 +5,14 @@ Along one direction, K has the entries ρ^|i − j|, and its inverse is tridiago
     (1 − ρ²) K⁻¹ has 1 at both ends of its diagonal, 1 + ρ² between them, and −ρ beside it.
 
 On a grid, K is the Kronecker product of one for each direction (Gilmour et al. 1997). A place
-without a record is a level too, which keeps the inverse sparse.
+without a record is a level too, which keeps the inverse sparse. Fields that share their parameters
+are laid on grids of one size, so K is the Kronecker product of an identity with that of one grid.
 """
 
 import math
 from collections.abc import Mapping
 from functools import partial
-from itertools import product
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,9 +20,11 @@ import pandas as pd
 import scipy.sparse as sp
 from jax import lax
 
+from pedigibbs.components.relationships.places import ASSUMPTIONS, Places, refuse_shared_places
 from pedigibbs.config import RelationshipFile
-from pedigibbs.errors import InputError, SettingError
-from pedigibbs.inputs.tables import Table
+from pedigibbs.errors import SettingError, listing
+from pedigibbs.inputs.named_columns import NamedColumns
+from pedigibbs.model.assumptions import Assumption
 from pedigibbs.model.component import Subject
 from pedigibbs.model.relationship import Parametric
 from pedigibbs.numerics.sparse import Triplets
@@ -35,61 +37,78 @@ _FIRST_CORRELATION = 0.5
 _HIGHEST_ESTIMATE = 0.9999
 _MOST_PLACES_A_LEVEL = 20
 _FREE_PLACES = 10_000
-_LARGEST_PLACE = 1e9
 
 
 @pytree
 class Autoregressive(Parametric):
     """The position is artanh ρ for each of some `directions`. Each ρ is uniform on (−1, 1).
 
-    A level's label is its place, such as "3:12". `lengths` has the places along each direction.
+    There are so many independent `fields`, each with `lengths` places along those directions.
     """
 
     title: ClassVar[str] = "an autoregressive process"
-    keys: ClassVar[Keys] = Keys(required=("autoregressive",), optional=("within", "field"))
+    keys: ClassVar[Keys] = Keys(
+        required=("autoregressive",), optional=("within", "field", "shared", "correlations")
+    )
+    assumes: ClassVar[tuple[Assumption, ...]] = ASSUMPTIONS
     headlines: ClassVar[Mapping[str, str]] = {"rho": "Correlation of neighbours"}
+    makes_levels: ClassVar[bool] = True
     can_carry: ClassVar[bool] = True
+    held_by: ClassVar[str] = "correlations"
     farthest: ClassVar[float] = math.atanh(_HIGHEST_ESTIMATE)
     lengths: tuple[int, ...] = static()
     directions: tuple[str, ...] = static()
+    fields: int = static()
+
+    @classmethod
+    def gaps(cls, settings: RelationshipFile, table: NamedColumns) -> dict[str, np.ndarray]:
+        inside = pd.notna(_fields(settings, table))
+        gaps = {settings.within: table.is_missing(settings.within)} if settings.within else {}
+        return gaps | {own: inside & table.is_missing(own) for own in settings.autoregressive or ()}
 
     @classmethod
     def record_labels(
-        cls, name: str, settings: RelationshipFile, table: Table, missing: list[Any]
+        cls, name: str, settings: RelationshipFile, table: NamedColumns
     ) -> np.ndarray:
-        inside = np.ones(len(table), bool)
-        if settings.within:
-            inside = table.labels(settings.within) == settings.field
-        own = table.rows(inside)
-        places = [_whole_numbers(own, column, missing) for column in settings.autoregressive or ()]
+        fields = _fields(settings, table)
+        inside = pd.notna(fields)
+        own, fields = table.rows(inside), fields[inside]
+        numbers = [own.steps(column, fields) for column in settings.autoregressive or ()]
         labels = np.full(len(table), "", object)
-        labels[inside] = [":".join(map(str, place)) for place in zip(*places, strict=True)]
-        plots = name.removesuffix(f"_{settings.field}") if settings.within else name
-        if plots in own:
-            _refuse_shared_places(own, plots, labels[inside])
+        labels[inside] = Places(fields, np.transpose(numbers)).labels()
+        plots = name.removesuffix(f"_{settings.field}") if settings.field else name
+        if plots in own and plots != settings.within:
+            refuse_shared_places(own, plots, labels[inside], fields)
         return labels
 
     @classmethod
-    def all_levels(cls, name: str, recorded: np.ndarray) -> np.ndarray:
-        places = places_of(recorded)
-        ends = zip(places.min(axis=0), places.max(axis=0), strict=True)
-        spans = [range(low, high + 1) for low, high in ends]
+    def all_levels(cls, name: str, table: RelationshipFile, recorded: np.ndarray) -> np.ndarray:
+        directions = table.autoregressive or []
+        places = Places.of(recorded, len(directions))
+        origins, lengths = places.origins(), places.lengths()
         key = "relationships", name, "autoregressive"
-        if min(map(len, spans)) < 2:
-            raise SettingError(key, "all records are at one position of a direction. Leave it out.")
-        size = math.prod(map(len, spans))
+        if lengths.min() < 2:
+            direction = directions[lengths.argmin()]
+            cause = f"all records are at one position of a direction, {direction!r}. Leave it out."
+            raise SettingError(key, cause)
+        size = len(origins) * math.prod(lengths.tolist())
         if size > _FREE_PLACES + _MOST_PLACES_A_LEVEL * len(recorded):
             raise SettingError(
                 key,
                 f"the grid has {size:,} places, and only {len(recorded):,} have a record. Number "
                 "the rows and columns in steps of 1, and part separate fields by `within`.",
             )
-        return np.array([":".join(map(str, place)) for place in product(*spans)], object)
+        grid = np.indices(tuple(lengths)).reshape(len(lengths), -1).T
+        numbers = (origins.to_numpy()[:, None] + grid).reshape(size, -1)
+        return Places(origins.index.to_numpy(object).repeat(len(grid)), numbers).labels()
 
     @classmethod
     def from_levels(cls, table: RelationshipFile, levels: np.ndarray) -> Self:
-        lengths = np.ptp(places_of(levels), axis=0) + 1
-        rows = columns = numbers = np.zeros(1, int)
+        directions = tuple(table.autoregressive or ())
+        lengths = Places.of(levels, len(directions)).lengths().tolist()
+        fields = len(levels) // math.prod(lengths)
+        rows = columns = np.arange(fields)
+        numbers = np.zeros(fields, int)
         for length in lengths:
             own = sp.coo_array(_kinds(length))
             rows = np.add.outer(rows * length, own.row).ravel()
@@ -98,15 +117,20 @@ class Autoregressive(Parametric):
         return cls(
             weights=np.ones(len(levels)),
             pattern=Triplets(rows, columns, numbers + 1),
-            position=np.full(len(lengths), np.arctanh(_FIRST_CORRELATION)),
-            lengths=tuple(lengths.tolist()),
-            directions=tuple(table.autoregressive or ()),
+            position=np.arctanh(table.correlations or [_FIRST_CORRELATION] * len(directions)),
+            lengths=tuple(lengths),
+            directions=directions,
+            fields=fields,
         )
 
     @classmethod
     def describe(cls, table: RelationshipFile) -> str:
-        along = " and ".join(table.autoregressive or ())
-        return f"a first-order autoregression along {along}, with uniform priors on correlations"
+        text = f"a first-order autoregression along {' and '.join(table.autoregressive or ())}"
+        if table.shared:
+            text += f" in each {table.within}"
+        if table.correlations:
+            return f"{text}, with correlations held at {listing(table.correlations)}"
+        return f"{text}, with uniform priors on correlations"
 
     def inverse_values(self) -> Array:
         values: Array = 1.0
@@ -116,14 +140,16 @@ class Autoregressive(Parametric):
         return values.reshape(-1)
 
     def log_det_inverse(self) -> Array:
-        steps = (math.prod(self.lengths) * (1 - 1 / length) for length in self.lengths)
+        steps = (
+            self.fields * math.prod(self.lengths) * (1 - 1 / length) for length in self.lengths
+        )
         return 2 * sum(
             own * jnp.log(jnp.cosh(at)) for own, at in zip(steps, self.position, strict=True)
         )
 
     def carried(self, values: Array, origin: Self) -> Array:
-        size = math.prod(self.lengths)
-        grid = values[:, :size].reshape(len(values), *self.lengths)
+        size = self.fields * math.prod(self.lengths)
+        grid = values[:, :size].reshape(len(values) * self.fields, *self.lengths)
         for axis, (old, new) in enumerate(zip(origin.position, self.position, strict=True), 1):
             lines = jnp.moveaxis(grid, axis, 0)
             innovations = (lines[1:] - jnp.tanh(old) * lines[:-1]) * jnp.cosh(old) / jnp.cosh(new)
@@ -149,9 +175,19 @@ def _next_place(correlation: Array, before: Array, innovation: Array) -> tuple[A
     return value, value
 
 
-def places_of(labels: np.ndarray) -> np.ndarray:
-    """The positions that some levels' labels name, (levels, directions)."""
-    return np.array([label.split(":") for label in labels], int)
+def _fields(settings: RelationshipFile, table: NamedColumns) -> np.ndarray:
+    """Each record's field if the term has several, "" if it has one, or None outside the term.
+
+    A shared field in which no record has any position lies outside the term.
+    """
+    if not settings.within:
+        return np.full(len(table), "", object)
+    fields = table.factor(settings.within)
+    if not settings.shared:
+        return np.where(fields == settings.field, "", np.array(None))
+    is_placed = np.any([~table.is_missing(own) for own in settings.autoregressive or ()], axis=0)
+    is_laid_out = pd.Index(fields, dtype=object).isin(set(fields[is_placed]) - {""})
+    return np.where(is_laid_out, fields, np.array(None))
 
 
 def _kinds(length: int) -> sp.dia_array:
@@ -160,28 +196,3 @@ def _kinds(length: int) -> sp.dia_array:
     diagonal[[0, -1]] = _END
     beside = np.full(length - 1, _BESIDE)
     return sp.diags_array([beside + 1.0, diagonal + 1.0, beside + 1.0], offsets=[-1, 0, 1])
-
-
-def _whole_numbers(table: Table, column: str, missing: list[Any]) -> np.ndarray:
-    values = table.numbers(column, missing)
-    if len(rows := np.flatnonzero(~((values % 1 == 0) & (np.abs(values) < _LARGEST_PLACE)))):
-        found = "missing" if np.isnan(values[rows[0]]) else f"{values[rows[0]]:g}"
-        raise InputError(
-            f"{table.at(rows)}: {column!r} is {found}, but a position must be a whole number. "
-            "Number the rows, columns or years in steps of 1."
-        )
-    return values.astype(int)
-
-
-def _refuse_shared_places(table: Table, column: str, places: np.ndarray) -> None:
-    """Where the records name their plots, a place has one plot and a plot one place."""
-    pairs = pd.DataFrame({"plot": table.labels(column), "place": places}).drop_duplicates()
-    faults = {"place": "two plots are at the place", "plot": "two places are given for the plot"}
-    for kind, fault in faults.items():
-        repeated = pairs[(pairs["plot"] != "") & pairs.duplicated(kind, keep=False)]
-        if len(repeated):
-            first = repeated[repeated[kind] == repeated[kind].iloc[0]]
-            raise InputError(
-                f"{table.at(first.index.to_numpy())}: {fault} {first[kind].iloc[0]!r}. Correct the "
-                "positions. If these are separate fields, name their column as `within`."
-            )
