@@ -153,7 +153,7 @@ def statistics(problem, draws, records):
         variances = np.diagonal(draws.covariances[index], axis1=1, axis2=2)
         scaled = values / np.sqrt(variances)[..., None]
         if values is residuals:
-            scaled = np.delete(scaled, model.unrecorded, axis=1)
+            scaled = np.delete(scaled, model.dispersions, axis=1)
         for row in range(scaled.shape[1]):
             found[f"size {index}.{row}"] = np.log((scaled[:, row] ** 2).mean(-1))
         found[f"products {index}"] = np.tanh((scaled[:, 0] * scaled[:, -1]).mean(-1))
@@ -213,7 +213,7 @@ def run_gibbs(problem, draws, records, interweave=True, wide=False, families=Non
     start = replace(
         start, covariances=packed, effects=draws.effects, residuals=residuals, unknowns=unknowns
     )
-    measured = np.array([[not family.latent] for family in model.families])
+    measured = ~np.isin(np.arange(len(model.records)), model.latent_traits)[:, None]
 
     def with_data(plan, data):
         values, fields = data

@@ -9,12 +9,12 @@ import sys
 
 import numpy as np
 import pandas as pd
-from timing import ROOT, SHARED, header, row
+from timing import SHARED, header, row
 
 import pedigibbs
 
 CASES = {
-    "Gaussian: the demo": (ROOT / "configs/demo/herd.toml", 250_000),
+    "Gaussian: `bluetit`": (SHARED / "cases/bluetit.toml", 100_000),
     "Binary: `phoenix_binary`": (SHARED / "cases/phoenix_binary.toml", 100_000),
 }
 """Each with the draws a chain of its long run."""

@@ -1,6 +1,5 @@
-"""The components that a config can name. `pedigibbs.components` fills these tables."""
+"""The components that a config can name. Importing `components.registered` fills these tables."""
 
-import importlib
 import inspect
 import re
 from collections.abc import Iterator, Mapping
@@ -21,12 +20,12 @@ class Keys(NamedTuple):
 
     @property
     def all(self) -> tuple[str, ...]:
-        """Every one of them."""
+        """The required keys, and all others."""
         return *self.required, *self.one_of, *self.optional
 
 
 class Registry(Mapping[str, Any]):
-    """Classes under their names in a config. The package's own are loaded at the first look."""
+    """Classes under their names in a config."""
 
     def __init__(self) -> None:
         self._classes: dict[str, Any] = {}
@@ -57,18 +56,14 @@ class Registry(Mapping[str, Any]):
                     return f"Use {own!r}{reason}."
         return suggestion(name, offered, likeness=_LIKENESS_OF_A_SLIP)
 
-    def _loaded(self) -> dict[str, Any]:
-        importlib.import_module("pedigibbs.components.registered")
-        return self._classes
-
     def __getitem__(self, name: str) -> Any:
-        return self._loaded()[name]
+        return self._classes[name]
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._loaded())
+        return iter(self._classes)
 
     def __len__(self) -> int:
-        return len(self._loaded())
+        return len(self._classes)
 
 
 FAMILIES = Registry()

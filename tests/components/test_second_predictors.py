@@ -12,7 +12,8 @@ from pedigibbs.building.observed import Predictors
 from pedigibbs.building.observed_parameters import observed_parameters
 from pedigibbs.errors import InputError
 from pedigibbs.model.distributions import StandardLaw
-from pedigibbs.model.family import Latent, Partner
+from pedigibbs.model.family import Latent
+from pedigibbs.model.predictor import Partner
 
 RECORDS, PEDIGREE = herd()
 RECORDS["young"] = np.arange(len(RECORDS)) % 5 * (np.arange(len(RECORDS)) % 3 > 0)

@@ -24,10 +24,8 @@ from joint import (
 )
 
 import pedigibbs
-from pedigibbs.components.covariances import factor_steps
+from pedigibbs.kernels.gibbs import move, structures
 from pedigibbs.kernels.gibbs import round as gibbs_round
-from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.structures import plan_structures
 from pedigibbs.model.slots import Slots
 
 pytestmark = pytest.mark.slow
@@ -154,9 +152,7 @@ def test_a_progeny_trial_keeps_the_joint_distribution():
     parents = {"sire": (1 + ids % 2) * (ids > 4), "dam": (3 + ids % 3 // 2) * (ids > 4)}
     pedigree = pd.DataFrame({"animal": ids} | parents)
     problem = pedigibbs.build(config, records=DATA[:12].assign(animal=ids[4:]), pedigree=pedigree)
-    assert Planner(problem.model, interweave=True, wide=False).progeny_variance == pytest.approx(
-        0.5
-    )
+    assert "WithoutProgeny" in str(jax.tree.structure(gibbs_round.prepare(problem.model)))
     order = list(problem.records.pedigree.ids)
     roots = {0: np.linalg.cholesky(relationship(pedigree).loc[order, order])}
     score, statistic = departure_of(problem, draw, run_gibbs, roots)
@@ -167,8 +163,8 @@ def test_integrating_out_specific_effects_keeps_the_joint_distribution(monkeypat
     """The move is alone, and its steps are long, so that no other can hide an error in it."""
     config, draw = separate_sites()
     problem = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE)
-    monkeypatch.setattr(factor_steps, "FIRST_SPREAD", 0.5)
-    monkeypatch.setattr(gibbs_round, "list_updates", plan_structures)
+    monkeypatch.setattr(move, "_FIRST_SPREAD", 0.5)
+    monkeypatch.setattr(gibbs_round, "ROUND", [gibbs_round.Stage(structures.offers)])
     assert [update.name for update in gibbs_round.prepare(problem.model).updates] == ["specifics/1"]
     score, statistic = departure_of(problem, draw, run_gibbs, {})
     assert score < 4, statistic

@@ -30,11 +30,12 @@ from pedigibbs.building.second_predictors import refuse_conflicts
 from pedigibbs.building.starts import starting_values
 from pedigibbs.building.terms import TermDesign, build_terms
 from pedigibbs.building.unused_keys import unused_keys
+from pedigibbs.components import registered  # noqa: F401 (it fills the registries)
 from pedigibbs.config import Config
 from pedigibbs.errors import SettingError
 from pedigibbs.messages import condensed
 from pedigibbs.model.distributions import ResidualDistribution
-from pedigibbs.model.family import TraitColumns
+from pedigibbs.model.family import Family, TraitColumns
 from pedigibbs.model.features import Feature
 from pedigibbs.model.model import GENETIC, Model
 from pedigibbs.model.terms import Term
@@ -168,7 +169,9 @@ def _layout(
         matrices=(*(design.matrix for design in terms), *residuals.matrices),
         categorical=tuple(at for at, own in enumerate(responses) if own.family.categorical),
         seconds=_seconds(config),
-        unrecorded=tuple(at for at, own in enumerate(responses) if not own.family.has_residual),
+        unrecorded=tuple(
+            at for at, own in enumerate(responses) if not isinstance(own.family, Family)
+        ),
         prior_scales=prior_scales if conventions.scales_latent_priors else (),
         in_phenotypic_units=unscaled if config.priors.fixed_effects.units == "phenotypic" else (),
     )
@@ -198,8 +201,7 @@ def _model(
 ) -> Model:
     """The model, as yet without the priors of its covariances."""
     stated = RESIDUAL_DISTRIBUTIONS[config.residuals.distribution].from_table(config.residuals)
-    of_families = filter(None, (response.family.residuals() for response in responses))
-    return Model(
+    model = Model(
         records=np.stack([response.scaled for response in responses]),
         patterns=residuals.patterns,
         pattern=residuals.pattern,
@@ -207,12 +209,14 @@ def _model(
         families=tuple(response.family for response in responses),
         fixed=tuple(response.fixed.design for response in responses),
         terms=tuple(terms),
-        residuals=next(of_families, stated),
+        residuals=stated,
         priors=(),
         complete=bool(residuals.patterns[:, 1:].all()),
         classes=len(residuals.matrices),
         seconds=_seconds(config),
     )
+    of_seconds = (model.second_predictor(second).residuals() for second in model.seconds)
+    return replace(model, residuals=next(filter(None, of_seconds), stated))
 
 
 def _refuse_meaningless_means(config: Config, records: Records) -> None:

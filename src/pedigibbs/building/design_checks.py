@@ -39,7 +39,7 @@ def wide_prior_warning(trait: str, effects: int) -> Iterator[str]:
 def _alike_levels(problem: Problem, trait: int) -> Iterator[str]:
     name = problem.layout.traits[trait]
     seen = problem.records.observed[trait]
-    extremes = problem.model.families[trait].extremes()[seen]
+    extremes = problem.model.trait_families[trait].extremes()[seen]
     learned = learned_names(problem.fixed[trait])
     unbounded = []
     for factor in problem.config.traits[name].fixed:

@@ -19,6 +19,7 @@ from pedigibbs.genotypes.calls import Calls
 from pedigibbs.genotypes.genotypes import Genotypes, dense_bytes, refuse_huge_relationship
 from pedigibbs.genotypes.quality import summaries
 from pedigibbs.machine.memory import usable_memory
+from pedigibbs.model.family import Family
 from pedigibbs.model.features import Feature
 from pedigibbs.pedigrees.pedigree import Pedigree, unrelated
 from pedigibbs.registry import FAMILIES
@@ -70,7 +71,9 @@ def _is_dense(config: Config, animals: int, memory: float, conventions: Conventi
     has_members = any(
         column in config.members for trait in traits for column in trait.genetic.values()
     )
-    has_dispersion = any(not FAMILIES[own.family].has_residual for own in traits if own.genetic)
+    has_dispersion = not all(
+        issubclass(FAMILIES[own.family], Family) for own in traits if own.genetic
+    )
     asked = config.genomic.rank != "auto" or config.genetic_groups is not None
     if asked and (has_members or has_dispersion):
         cause = Feature.MEMBERS_OR_DISPERSION.refusal("a `rank`, or genetic groups with genotypes,")

@@ -7,7 +7,8 @@ import numpy as np
 
 from pedigibbs.building.fixed import FixedEffects
 from pedigibbs.errors import SettingError
-from pedigibbs.model.family import Family
+from pedigibbs.model.family import LatentFamily
+from pedigibbs.model.predictor import Predictor
 from pedigibbs.model.terms import Term
 
 _CONFOUNDED = 1e-9
@@ -67,13 +68,13 @@ class FixedGroups:
         largest = max(np.abs(part).max() for part in (*on_fixed, on_term))
         return bool(np.abs(changes).max(initial=0) <= _ESTIMABLE * largest)
 
-    def refuse_unbounded(self, families: Sequence[Family], names: np.ndarray) -> None:
+    def refuse_unbounded(self, families: Sequence[Predictor], names: np.ndarray) -> None:
         """Refuse a group whose descendants' records are all at one extreme. It would drift off."""
         for effect, trait in enumerate(self.term.traits):
-            if not families[trait].latent:
+            if not isinstance(family := families[trait], LatentFamily):
                 continue
             incidence = self.term.incidence(effect, self.observed)
-            sums = [incidence.T @ families[trait].extremes(), abs(incidence).sum(axis=0)]
+            sums = [incidence.T @ family.extremes(), abs(incidence).sum(axis=0)]
             signed, total = self._onto_groups(sums)
             alike = np.flatnonzero((total > 0) & (np.abs(signed) >= total * (1 - _ROUNDING)))
             if len(alike):

@@ -70,7 +70,7 @@ def hide(whole: Problem, hidden: np.ndarray, name: str) -> Fold:
     observed = model.observed[:, kept] > 0
     _refuse_too_few(whole, kept, name)
     fitted = observed.copy()
-    fitted[model.unrecorded] = whole.records.predicted[model.unrecorded][:, kept]
+    fitted[model.dispersions] = whole.records.predicted[model.dispersions][:, kept]
     by_trait = zip(whole.layout.traits, whole.fixed, fitted, strict=True)
     fixed = [_fixed(trait, effects, seen, kept) for trait, effects, seen in by_trait]
     terms = [some_records(term, kept) for term in model.terms]

@@ -117,7 +117,7 @@ class _Records:
     def __init__(self, response: Response, predicted: np.ndarray) -> None:
         rows = np.flatnonzero(predicted)
         fixed = response.fixed
-        self.family = family = some_records(response.family, rows)
+        self.family = family = some_records(response.recorded_family, rows)
         self.design = fixed.design.matrix(predicted)[rows]
         self.offsets = offsets = np.broadcast_to(family.offsets(), len(rows))
         self.rough = self.design @ fixed.equations.solve(fixed.matrix.T @ response.scaled) + offsets

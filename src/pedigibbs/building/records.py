@@ -18,6 +18,7 @@ from pedigibbs.inputs.ids import IdColumns, unknown_codes
 from pedigibbs.inputs.named_columns import NamedColumns
 from pedigibbs.inputs.table_reading import read_table
 from pedigibbs.messages import Note, placed
+from pedigibbs.model.family import Family
 from pedigibbs.pedigrees.parent_levels import holds_parents
 from pedigibbs.pedigrees.pedigree import Pedigree
 from pedigibbs.pedigrees.reading import PedigreeFile, read_pedigree_with_records
@@ -320,7 +321,7 @@ class _Reader:
             if trait.part_of:
                 both = self.values[index - 1 : index + 1]
                 both[:, np.isnan(both).any(axis=0)] = np.nan
-                has_zero_part = FAMILIES[trait.family].has_residual
+                has_zero_part = issubclass(FAMILIES[trait.family], Family)
                 if has_zero_part and had_zeros[index - 1] and not (both[0] == 0).any():
                     raise InputError(
                         f"{self.table.name}: data.drop_incomplete dropped every zero of "

@@ -8,8 +8,9 @@ from scipy.special import ndtri
 
 from pedigibbs.building.fixed import FixedEffects, on_fewer_records
 from pedigibbs.errors import InputError, counted
-from pedigibbs.model.family import Family, TraitColumns
+from pedigibbs.model.family import Family, LatentFamily, TraitColumns
 from pedigibbs.model.fixed_prior import FixedPrior
+from pedigibbs.model.predictor import Predictor
 from pedigibbs.registry import FAMILIES
 
 _LEAST_SPREAD = 1e-9
@@ -29,23 +30,28 @@ class Response:
     mean: float
     scale: float
     prior_scale: float
-    family: Family
+    family: Predictor
     fixed: FixedEffects
+
+    @property
+    def recorded_family(self) -> Family:
+        """The family, of a response that is known to be no dispersion."""
+        assert isinstance(self.family, Family)
+        return self.family
 
 
 def build_response(columns: TraitColumns, fixed: FixedEffects) -> Response:
     """Check a trait's records against its family, and standardize them."""
-    kind: type[Family] = FAMILIES[columns.settings.family]
+    kind: type[Predictor] = FAMILIES[columns.settings.family]
     values = columns.values
+    if not issubclass(kind, Family):
+        design = replace(fixed.design, prior=FixedPrior(np.float64(kind.fixed_sd**-2)))
+        return Response(np.zeros(len(values)), 0.0, 1.0, 1.0, kind(), replace(fixed, design=design))
     seen = np.isfinite(values) & kind.informative(values)
     auxiliary = kind.read_auxiliary(columns)
     _refuse_faults(kind, columns, auxiliary)
 
     guess = kind.guess(values, auxiliary)
-    if not kind.has_residual:
-        design = replace(fixed.design, prior=FixedPrior(np.float64(kind.fixed_sd**-2)))
-        family = kind.of(values, auxiliary, guess)
-        return Response(np.zeros(len(values)), 0.0, 1.0, 1.0, family, replace(fixed, design=design))
     if not seen.any():
         raise InputError(f"{columns.table.name}: {columns.name} has no count above 0.")
     if (seen != np.isfinite(values)).any():
@@ -57,7 +63,7 @@ def build_response(columns: TraitColumns, fixed: FixedEffects) -> Response:
     scaled = centred / scale
     family = kind.of(values, auxiliary, scaled)
     scaled = scaled * seen
-    if not family.latent:
+    if not isinstance(family, LatentFamily):
         return Response(scaled, mean, scale, prior_scale=1.0, family=family, fixed=fixed)
 
     extremes = family.extremes()[seen]

@@ -21,7 +21,7 @@ def refuse_conflicts(config: Config, model: Model, records: Records) -> None:
     for name, family in zip(names, model.families, strict=True):
         if reason := family.refusal(present):
             raise SettingError(("traits", config.traits[name].part_of or name), f"{reason}.")
-    for trait in model.unrecorded:
+    for trait in model.dispersions:
         _refuse_hidden_effects(model, records, trait, names[trait])
 
 

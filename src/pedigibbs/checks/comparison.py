@@ -101,8 +101,8 @@ def _sorted_values(problem: Problem) -> np.ndarray:
 def _exact_counts(problem: Problem) -> np.ndarray:
     """How many of each record's values have a density, and not a probability."""
     model = problem.model
-    by_trait = zip(model.observed, model.families, strict=True)
-    return np.sum([seen * family.exact() for seen, family in by_trait], axis=0)
+    families = model.trait_families.items()
+    return np.sum([model.observed[trait] * family.exact() for trait, family in families], axis=0)
 
 
 def _are_same_values(own: np.ndarray, theirs: np.ndarray) -> bool:

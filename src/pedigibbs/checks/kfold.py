@@ -14,8 +14,9 @@ from scipy.special import logsumexp
 from pedigibbs.building.hiding import Fold, hide, plain
 from pedigibbs.building.problem import Problem
 from pedigibbs.checks.loo import log_units
-from pedigibbs.model.family import Latent, Partner
+from pedigibbs.model.family import Latent
 from pedigibbs.model.model import RESIDUALS, Model
+from pedigibbs.model.predictor import Partner
 from pedigibbs.numerics.trees import some_records
 from pedigibbs.runs.together import fit_all
 from pedigibbs.runs.traces import (
@@ -112,12 +113,12 @@ def _log_weights(
     total = np.zeros(means[:, 0].shape)
     for place, trait in enumerate(traits.tolist()):
         law, widening = marginal.given(whitened[:, :place])
-        family = some_records(model.families[trait], rows)
+        family = some_records(model.trait_families[trait], rows)
         spread: np.ndarray | float = 1.0
-        if trait + 1 in model.seconds:
-            partner = Partner(model.families[trait + 1], means[:, trait + 1])
-            family = family.given(partner)
-            spread = partner.family.spread_of_first(partner.predictors)
+        if (second := model.second_of(trait)) is not None:
+            predictor = model.second_predictor(second)
+            family = family.given(Partner(predictor, means[:, second]))
+            spread = predictor.spread_of_first(means[:, second])
         mean = means[:, trait] + spread * (root[:, place, :, None] * whitened).sum(axis=1)
         scale = spread * root[:, place, place, None] * widening
         latent = Latent(mean, scale, law, family_parameters(trace, trait))

@@ -62,8 +62,9 @@ def log_units(problem: Problem) -> np.ndarray:
     """What turns each record's log density from the model's units into the user's."""
     model = problem.model
     total = np.zeros(len(model.pattern))
-    for trait, scale in enumerate(problem.layout.scales):
-        exact = (model.observed[trait] > 0) & model.families[trait].exact()
+    for trait, family in model.trait_families.items():
+        scale = problem.layout.scales[trait]
+        exact = (model.observed[trait] > 0) & family.exact()
         loadings = model.fixed[trait].loadings
         total[exact] += np.log((1 if loadings is None else loadings[exact]) / scale)
     return total

@@ -15,8 +15,9 @@ from scipy.special import ndtr, ndtri
 
 from pedigibbs.building.animals import is_stand_in
 from pedigibbs.building.problem import Problem
-from pedigibbs.model.family import Latent, Partner
+from pedigibbs.model.family import Latent
 from pedigibbs.model.model import RESIDUALS
+from pedigibbs.model.predictor import Partner
 from pedigibbs.numerics.trees import some_records
 from pedigibbs.runs.joint_draws import JointDraw
 from pedigibbs.runs.traces import family_parameters, traced_by
@@ -73,7 +74,7 @@ class _Trait:
         self.name = problem.layout.traits[index]
         self.rows = np.flatnonzero(problem.records.observed[index])
         self.places = self.rows, problem.equations.slots.slot[index]
-        self.family = some_records(model.families[index], self.rows)
+        self.family = some_records(model.trait_families[index], self.rows)
         self.classes = model.pattern_class[model.pattern[self.rows]]
         self.levels = problem.records.levels[index]
         self.values = problem.records.values[index, self.rows]
@@ -85,9 +86,9 @@ class _Trait:
         intercept, _ = problem.labels.find(f"intercept.{self.name}")
         self.origin = problem.labels.offset[intercept.start]
 
-        self.partner_design = None
-        if index + 1 in model.seconds:
-            self.partner_design = trait_designs(model.with_every_predictor())[index + 1][self.rows]
+        self.second = model.second_of(index)
+        if self.second is not None:
+            self.second_design = trait_designs(model.with_every_predictor())[self.second][self.rows]
 
         self.tails = np.zeros((2, len(self.rows)))
         self.expected = np.zeros(len(self.rows))
@@ -98,13 +99,11 @@ class _Trait:
 
     def add(self, draw: JointDraw, predictors: np.ndarray, rng: np.random.Generator) -> None:
         latent = self._latent(draw, predictors[self.places])
-        if self.partner_design is not None:
-            partner = Partner(
-                self.problem.model.families[self.index + 1], self.partner_design @ draw.effects
-            )
-            self.family = self.family.given(partner)
-            spread = partner.family.spread_of_first(partner.predictors)
-            latent = latent._replace(scale=latent.scale * spread)
+        if self.second is not None:
+            second = self.problem.model.second_predictor(self.second)
+            of_second = self.second_design @ draw.effects
+            self.family = self.family.given(Partner(second, of_second))
+            latent = latent._replace(scale=latent.scale * second.spread_of_first(of_second))
         tails = self.family.tails(latent)
         residuals = _quantile_residuals(*tails, rng)
         values, replicate = self._completed_and_replicate(latent, rng)

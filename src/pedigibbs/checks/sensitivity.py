@@ -9,7 +9,6 @@ import math
 import numpy as np
 import pandas as pd
 
-from pedigibbs.model.prior import MatrixPrior
 from pedigibbs.results.matrices import Matrices
 from pedigibbs.results.run import Run
 from pedigibbs.results.summary import in_order_of_interest
@@ -54,7 +53,7 @@ def _log_priors(matrices: Matrices, cut: slice) -> np.ndarray:
     total = np.zeros(len(covariances[0]))
     for stated in matrices.priors:
         block = stated.block
-        if isinstance(block.prior, MatrixPrior):
+        if block.has_matrix_prior:
             variances = np.diagonal(block.cut(covariances[block.matrix]), axis1=1, axis2=2)
             log_jacobian = len(block.members) / 2 * np.log(variances).sum(axis=1)
             total += block.log_prior(covariances) + log_jacobian

@@ -145,7 +145,7 @@ def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Jud
     for row in layout.additive_rows():
         trait = term.traits[row]
         name = layout.traits[trait]
-        if trait in model.unrecorded:
+        if trait in model.dispersions:
             notes.append(f"{name} is not judged, since it has no records of its own.")
             continue
         if len(term.links[row]) > 1:

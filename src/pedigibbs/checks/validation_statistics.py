@@ -76,7 +76,7 @@ def _adjusted(
 ) -> np.ndarray:
     """The judged records of a trait, less their fixed effects and without their weights."""
     fixed = whole.fixed[judged.trait]
-    if whole.model.families[judged.trait].latent:
+    if judged.trait in whole.model.latent_traits:
         adjusted = fixed.residuals(values)[judged.rows]
     else:
         adjusted = (values - fixed.matrix @ fixed_effects)[judged.rows]
@@ -98,8 +98,8 @@ def working_covariances(whole: Problem, progress: Progress, effects: np.ndarray)
         for matrix in covariance_draws(model, trace)
     ]
     total = np.diag(layout.phenotypic(layout.in_user_units(draws)).mean(axis=0))
-    for trait, family in enumerate(model.families):
-        if family.continuous or not family.has_residual:
+    for trait, family in model.trait_families.items():
+        if family.continuous:
             continue
         rows = np.flatnonzero(model.observed[trait])
         predictors = whole.fixed[trait].matrix @ model.effects_from(effects).fixed[trait]

@@ -5,6 +5,7 @@ Each record has a weight λ ~ Gamma(ν / 2, rate ν / 2), and its residuals are 
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -16,6 +17,8 @@ from scipy import special
 
 from pedigibbs.config import Residuals
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
+from pedigibbs.kernels.gibbs.offers import BringsUpdates, Offer
+from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.component import Subject
 from pedigibbs.model.distributions import ResidualDistribution, StandardLaw
@@ -72,7 +75,7 @@ class StudentLaw(StandardLaw):
 
 
 @pytree
-class StudentT(ResidualDistribution):
+class StudentT(ResidualDistribution, BringsUpdates):
     """If ν is `sampled`, `df` is only where it starts."""
 
     title: ClassVar[str] = "Student-t residuals"
@@ -96,8 +99,8 @@ class StudentT(ResidualDistribution):
         factor = _DISPERSION ** rng.uniform(-1, 1) if rng and self.sampled else 1
         return Weights(self.df * factor, np.ones(len(model.pattern)))
 
-    def updates(self, planner: Any, label: str) -> list[Update]:
-        return [RecordWeights(self.sampled)]
+    def offers(self, planner: Planner) -> list[Offer]:
+        return [Offer("weights of records", partial(RecordWeights, self.sampled))]
 
     def scales(self, unknowns: Weights) -> Array:
         return jnp.sqrt(unknowns.weights)[:, None]

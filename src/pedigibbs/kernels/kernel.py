@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -50,9 +50,9 @@ class Info:
             averaged |= {
                 f"{name}/{key}": value for key, value in components[name].averaged(own).items()
             }
-        for trait, (family, design) in enumerate(zip(model.families, model.fixed, strict=True)):
-            if family.latent and not family.continuous:
-                predictors = design.times(effects.fixed[trait]) + family.offsets()
+        for trait, family in model.latent_families.items():
+            if not family.continuous:
+                predictors = model.fixed[trait].times(effects.fixed[trait]) + family.offsets()
                 seen = model.with_every_predictor().observed[trait]
                 traced[f"{label('fixed', trait)}/mean_square"] = seen @ predictors**2 / seen.sum()
         return Info(traced=traced, averaged=averaged)
@@ -116,6 +116,15 @@ class Cost:
     groundwork: Any = None
 
 
+class Planned(NamedTuple):
+    """An update that suits a `term`, a `trait` or the whole model, and any `obstacle` to it."""
+
+    title: str
+    term: int | None
+    trait: int | None
+    obstacle: str
+
+
 def typical(learned: Any, like: Any = None) -> Any:
     """The median over chains of some tuning, for as many chains as it has, or as `like` has."""
 
@@ -170,7 +179,7 @@ class Kernel(ABC):
         """What a run with some `proposal` did, to follow "chains of" in the methods paragraph."""
 
     def features(self, model: Model) -> set[Feature]:
-        """Those of its `conflicts` that a model has."""
+        """The features among its `conflicts` that a model has."""
         return set()
 
     def refusal(self, model: Model, options: Options) -> str | None:
@@ -180,6 +189,10 @@ class Kernel(ABC):
         present |= {Feature.COUPLING} if options.coupled else set()
         reasons = (f"it cannot go with {own.value}" for own in self.conflicts if own in present)
         return model.refusal(self.needs) or next(reasons, None)
+
+    def moves(self, model: Model, options: Options) -> list[Planned]:
+        """The updates of a round, if they depend on the model, with those that it just misses."""
+        return []
 
     def tune(self, plan: Any, centre: Covariances, options: Options) -> dict[str, np.ndarray]:
         """Learn from the posterior before draws are kept. Gives a checkpoint's "tuned/…" arrays."""

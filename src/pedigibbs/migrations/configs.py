@@ -13,6 +13,7 @@ from pedigibbs.migrations.building import EarlierColumns, relate_animals_as_befo
 from pedigibbs.migrations.genotypes import read_earlier_genotypes, read_earlier_new_dosages
 from pedigibbs.migrations.observed_scales import earlier_observed_scale
 from pedigibbs.migrations.pedigree_columns import earlier_columns
+from pedigibbs.model.family import LatentFamily
 from pedigibbs.registry import FAMILIES
 
 FORMAT_2 = Conventions(
@@ -80,7 +81,8 @@ def upgraded_info(info: dict[str, Any]) -> dict[str, Any]:
     latent = [
         {"trait": name, "prior": f"normal with an SD of {WIDE_SD:g} on the model's scale"}
         for name, trait in info["config"]["traits"].items()
-        if FAMILIES[trait.get("family", "gaussian")].latent or trait.get("censoring")
+        if issubclass(FAMILIES[trait.get("family", "gaussian")], LatentFamily)
+        or trait.get("censoring")
     ]
     if latent:
         description["priors of fixed effects"] = latent

@@ -12,7 +12,7 @@ _MOST_RECORDS = 48
 def earlier_observed_scale(trait: int, response: Response, observed: np.ndarray) -> ObservedScale:
     """Every kind of record if there are few kinds. Else evenly spaced ones, by a rough fit."""
     rows = np.flatnonzero(observed)
-    family = some_records(response.family, rows)
+    family = some_records(response.recorded_family, rows)
     design = response.fixed.matrix[rows]
     rough = (response.scaled - response.fixed.residuals(response.scaled))[rows]
     moments = family.moments(rough, np.ones(1), family.first_parameters())

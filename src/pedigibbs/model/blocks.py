@@ -45,10 +45,9 @@ class Block:
         return self.prior.free
 
     @property
-    def is_a_free_variance(self) -> bool:
-        """Whether it is one variance that is sampled, under a density of its own."""
-        has_density = isinstance(self.prior, MatrixPrior) and not self.prior.held_at_one()
-        return len(self.members) == 1 and self.free and has_density
+    def has_matrix_prior(self) -> bool:
+        """Whether it is sampled under a density over all matrices, and so has no structure."""
+        return isinstance(self.prior, MatrixPrior)
 
     @property
     def dimension(self) -> int:
@@ -176,8 +175,12 @@ class AlikeBlocks:
             return variances[traits[0] * (packed[-1].shape[-1] + 1)][None]
         return take_among_few(variances, traits * (packed[-1].shape[-1] + 1))
 
+    def structure_at(self, position: Array, packed: Packed) -> tuple[Array, Array]:
+        """Σ at a position of the group's one block, and the log prior density there."""
+        return self.one_prior().at(position, self.size, self.residuals(packed)[0])
+
     def roots(self, packed: Packed) -> Roots:
-        """Those of each block."""
+        """The Cholesky roots of each block."""
         return self.map(lambda _, value: Roots.of(value), self.cut(packed))
 
     def log_prior(self, roots: Roots, packed: Packed) -> Array:

@@ -64,10 +64,6 @@ class Component(ABC):
         """A pytree for a chain to start from, or None. With `rng`, it is over-dispersed."""
         return None
 
-    def updates(self, planner: Any, label: str) -> list[Any]:
-        """The Gibbs kernel's updates of those unknowns, beyond what its kind of component gets."""
-        return []
-
     def traced(self, unknowns: Any) -> dict[str, Array]:
         """The small arrays to keep of every draw."""
         return {}

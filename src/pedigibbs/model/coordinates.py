@@ -14,7 +14,7 @@ import numpy as np
 from pedigibbs.machine.compiling import compile_soon
 from pedigibbs.model.blocks import Packed
 from pedigibbs.model.model import Model, Variation, label
-from pedigibbs.model.prior import Prior, Structure
+from pedigibbs.model.prior import Prior
 from pedigibbs.numerics.sparse import take_among_few
 from pedigibbs.numerics.trees import Array, cast
 
@@ -52,7 +52,7 @@ def point_at(model: Model, position: Array) -> Point:
         covariances = alike.paste(covariances, values)
         log_prior += densities.sum()
         used += places.size
-        if isinstance(alike.prior, Structure):
+        if index in model.structures:
             positions[label("prior", index)] = own[0]
     for name, relationship in model.parametric.items():
         positions[name] = position[used : used + len(relationship.position)]

@@ -1,17 +1,15 @@
 """What a distribution of effects and one of residuals offer. Each class is also the normal one."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import special
 
+from pedigibbs.config import Prior, Residuals
 from pedigibbs.model.component import Component, Subject
 from pedigibbs.model.relationship import Relationship
 from pedigibbs.numerics.trees import Array, pytree
-
-if TYPE_CHECKING:
-    from pedigibbs.config import Prior, Residuals
 
 
 @pytree
@@ -29,12 +27,12 @@ class EffectDistribution(Component):
         return type(self) is EffectDistribution
 
     @classmethod
-    def from_table(cls, table: "Prior", term: int, levels: int) -> "EffectDistribution":
+    def from_table(cls, table: Prior, term: int, levels: int) -> "EffectDistribution":
         """For the term at some position, with so many levels."""
         return cls()
 
     @classmethod
-    def covariance_table(cls, table: "Prior", key: tuple[str, ...]) -> "Prior":
+    def covariance_table(cls, table: Prior, key: tuple[str, ...]) -> Prior:
         """The table of the prior on Σ. `key` is where the config has `table`."""
         return table
 
@@ -43,10 +41,6 @@ class EffectDistribution(Component):
     ) -> dict[str, Any]:
         """The table that takes a run's posterior for the next prior, given that for Σ."""
         return covariance_table
-
-    def steps(self, planner: Any, label: str) -> list[Any]:
-        """What draws the effects in the Gibbs kernel, in place of its sweep."""
-        return []
 
     def scatter(
         self, relationship: Relationship, effects: Array, unknowns: Any
@@ -102,12 +96,12 @@ class ResidualDistribution(Component):
         return type(self) is ResidualDistribution
 
     @classmethod
-    def from_table(cls, table: "Residuals") -> "ResidualDistribution":
+    def from_table(cls, table: Residuals) -> "ResidualDistribution":
         """From the config."""
         return cls()
 
     @classmethod
-    def describe(cls, table: "Residuals") -> str:
+    def describe(cls, table: Residuals) -> str:
         """A sentence for the methods paragraph, if one is needed."""
         return ""
 

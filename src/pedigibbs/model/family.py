@@ -3,23 +3,20 @@
 One class serves sampling, simulation, the checks of fit, K-fold scores and the methods paragraph.
 """
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from pedigibbs.model.component import Component
-from pedigibbs.model.distributions import ResidualDistribution, StandardLaw
+from pedigibbs.config import Trait
+from pedigibbs.config.programme import SimulatedTrait
+from pedigibbs.inputs.tables import Table
+from pedigibbs.model.distributions import StandardLaw
 from pedigibbs.model.features import Feature
+from pedigibbs.model.predictor import Partner, Predictor
 from pedigibbs.numerics.trees import Array
-from pedigibbs.registry import Keys
-
-if TYPE_CHECKING:
-    from pedigibbs.config import Trait
-    from pedigibbs.config.programme import SimulatedTrait
-    from pedigibbs.inputs.tables import Table
 
 
 @dataclass(frozen=True)
@@ -34,8 +31,8 @@ class TraitColumns:
     """
 
     name: str
-    settings: "Trait"
-    table: "Table"
+    settings: Trait
+    table: Table
     values: np.ndarray
     levels: Sequence[str]
     numbers: Mapping[str, np.ndarray]
@@ -62,67 +59,48 @@ class Moments(NamedTuple):
     slope: np.ndarray
 
 
-class Second(NamedTuple):
-    """A second linear predictor that a family may have, or `always` has.
+class CheckedFamily(ABC):
+    """What the checks of fit, the scores of folds and the observed scale ask of a family."""
 
-    It becomes a trait of its own, of some `family`. `key` is that of its terms in the config.
-    """
+    @abstractmethod
+    def tails(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:
+        """P(a new record ≤ this one) and P(a new record ≥ this one), for each record."""
 
-    key: str
-    family: str
-    always: bool
+    @abstractmethod
+    def weigh(self, latent: Latent, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """A log weight for each record, and a standardized latent value that goes with it.
+
+        The weight's expectation is the record's probability, or its density.
+        """
+
+    @abstractmethod
+    def moments(self, mean: np.ndarray, variance: np.ndarray, parameters: np.ndarray) -> Moments:
+        """The moments of each record, over a latent value that is N(mean, variance)."""
+
+    def moments_at(self, latent: np.ndarray) -> Moments:
+        """The moments of each record at known latent values, for a family without parameters."""
+        return self.moments(latent, np.zeros(1), np.zeros(0))
+
+    @abstractmethod
+    def statistics(self, values: np.ndarray, levels: Sequence[str]) -> dict[str, np.ndarray]:
+        """What a check of fit compares between rows of real and of simulated records."""
+
+    def shown(self, values: np.ndarray) -> np.ndarray:
+        """What records count as in a table of means."""
+        return values
 
 
-class Partner(NamedTuple):
-    """The other of a trait's two predictors, on each record, with any latent `values`."""
-
-    family: "Family"
-    predictors: Array
-    values: Array | None = None
-
-
-class Family(Component):
+class Family(Predictor, CheckedFamily):
     """A subclass holds one trait's records in `per_record` fields, with zeros for missing ones.
 
     Its *auxiliary* values are one more number for each record, such as its trials. Every method of
     this class runs on the host, in the model's units.
 
     Attributes:
-        column_key: The key of a trait's table that names a numeric column of auxiliary values.
-        simulation_keys: What it takes in a trait's table of a simulation.
-        latent: Whether some latent values differ from their records, and so have to be sampled.
-        continuous: Whether the records are measurements, in the units of the latent values.
-        categorical: Whether they are classes. The latent residual variance is then held at 1.
         centred: Whether the model may take a mean off the latent values.
-        most_classes: How many classes there can be, if that is known before any is read.
-        has_records: False for a second predictor whose values are never seen.
-        has_residual: False for one that has no latent values either.
-        part_levels: The names of a second predictor's classes.
-        fixed_sd: That of the prior on its fixed effects, if it is latent or has no residual.
     """
 
-    column_key: ClassVar[str | None] = None
-    simulation_keys: ClassVar[Keys] = Keys()
-    latent: ClassVar[bool] = False
-    continuous: ClassVar[bool] = False
-    categorical: ClassVar[bool] = False
     centred: ClassVar[bool] = False
-    most_classes: ClassVar[int | None] = None
-    second: ClassVar[Second | None] = None
-    has_records: ClassVar[bool] = True
-    has_residual: ClassVar[bool] = True
-    part_levels: ClassVar[Sequence[str]] = ()
-    fixed_sd: ClassVar[float] = 10.0
-
-    @staticmethod
-    def from_first(values: np.ndarray) -> np.ndarray:
-        """The records of a second predictor, from those of the trait that it is part of."""
-        return values
-
-    @staticmethod
-    def informative(values: np.ndarray) -> np.ndarray:
-        """False for each record that says nothing of its latent value, and so counts as missing."""
-        return np.ones(len(values), bool)
 
     @classmethod
     def read_auxiliary(cls, columns: TraitColumns) -> np.ndarray | None:
@@ -148,9 +126,9 @@ class Family(Component):
         """The family of some records, given their `guess` in the model's units."""
 
     @classmethod
-    def describe(cls, settings: "Trait") -> str:
-        """How a trait was analysed, to follow the word "as" in the methods paragraph."""
-        return cls.title
+    def for_simulation(cls, settings: SimulatedTrait, count: int) -> Self:
+        zeros = np.zeros(count)
+        return cls.of(zeros, None, cls.guess(zeros, None))  # type: ignore[return-value]
 
     @abstractmethod
     def extremes(self) -> np.ndarray:
@@ -159,18 +137,6 @@ class Family(Component):
     def given(self, partner: Partner) -> Self:
         """The family with what it needs to know of its partner. It is also called in a kernel."""
         return self
-
-    def residuals(self) -> ResidualDistribution | None:
-        """The distribution that a second predictor gives the model's residuals, if it gives one."""
-        return None
-
-    def spread_of_first(self, predictors: np.ndarray) -> np.ndarray | float:
-        """By what a second predictor multiplies the residuals of the trait that it is part of."""
-        return 1.0
-
-    def acted_on(self, records: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """That trait's simulated records, after a second predictor's latent values have acted."""
-        return records
 
     def exact(self) -> np.ndarray:
         """A mask of the records that have a density. The others have a probability."""
@@ -183,17 +149,9 @@ class Family(Component):
         """
         return 0.0
 
-    def scale_noise(self) -> float | None:
-        """If the records cannot fix the latent scale, the variance that the link adds."""
-        return None
-
     def first_parameters(self) -> np.ndarray:
         """The family's own parameters, such as thresholds, at values that agree with `guess`."""
         return np.zeros(0)
-
-    def shown(self, values: np.ndarray) -> np.ndarray:
-        """What records count as in a table of means."""
-        return values
 
     @abstractmethod
     def simulate(
@@ -201,45 +159,11 @@ class Family(Component):
     ) -> np.ndarray:
         """New records, given their latent values."""
 
-    @abstractmethod
-    def tails(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:
-        """P(a new record ≤ this one) and P(a new record ≥ this one), for each record."""
-
-    @abstractmethod
-    def weigh(self, latent: Latent, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """A log weight for each record, and a standardized latent value that goes with it.
-
-        The weight's expectation is the record's probability, or its density.
-        """
-
-    @abstractmethod
-    def moments(self, mean: np.ndarray, variance: np.ndarray, parameters: np.ndarray) -> Moments:
-        """Those of each record, over a latent value that is N(mean, variance)."""
-
-    def moments_at(self, latent: np.ndarray) -> Moments:
-        """Those at known latent values, for a family that has a zero part."""
-        return self.moments(latent, np.zeros(1), self.first_parameters())
-
-    @abstractmethod
-    def statistics(self, values: np.ndarray, levels: Sequence[str]) -> dict[str, np.ndarray]:
-        """What a check of fit compares between rows of real and of simulated records."""
-
-    @classmethod
-    def for_simulation(cls, settings: "SimulatedTrait", count: int) -> Self:
-        """A family that can `simulate` some records, from its `first_parameters`."""
-        zeros = np.zeros(count)
-        return cls.of(zeros, None, cls.guess(zeros, None))  # type: ignore[return-value]
-
     def simulated_columns(
-        self, settings: "SimulatedTrait", values: np.ndarray
+        self, settings: SimulatedTrait, values: np.ndarray
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Simulated records as they are written, and their auxiliary columns by key."""
         return values, {}
-
-    @classmethod
-    def analysis_keys(cls, name: str, settings: "SimulatedTrait") -> dict[str, Any]:
-        """The keys that analyse a simulated trait. A text is the name of an auxiliary column."""
-        return {}
 
 
 class LatentState(NamedTuple):
@@ -271,7 +195,6 @@ class LatentFamily(Family):
     """
 
     conflicts: ClassVar[tuple[Feature, ...]] = (Feature.INTEGRATION,)
-    latent: ClassVar[bool] = True
 
     @abstractmethod
     def conditional(self, mean: Array, sd: Array, parameters: Array) -> Any:
@@ -290,7 +213,7 @@ class LatentFamily(Family):
         """Latent values, after an update of the scores that leaves their distribution invariant."""
 
     def log_prior(self, parameters: Array, unit: Array) -> Array:
-        """That of the family's parameters, given the variance σ² that is the unit of its priors."""
+        """The log prior of its parameters, given the variance σ² that is the unit of its priors."""
         return 0.0
 
     def traced(self, unknowns: LatentState) -> dict[str, Array]:

@@ -20,10 +20,11 @@ import numpy as np
 from pedigibbs.model.blocks import AlikeBlocks, Block, Covariances, Packed, group_blocks
 from pedigibbs.model.component import Component
 from pedigibbs.model.distributions import ResidualDistribution
-from pedigibbs.model.family import Family, LatentState
+from pedigibbs.model.family import Family, LatentFamily, LatentState
 from pedigibbs.model.features import Feature
 from pedigibbs.model.fixed import FixedDesign
-from pedigibbs.model.prior import Structure
+from pedigibbs.model.predictor import Predictor, SecondPredictor
+from pedigibbs.model.prior import MatrixPrior, Structure
 from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.terms import Term
 from pedigibbs.numerics.sparse import take
@@ -85,14 +86,15 @@ class Model:
         priors: The blocks of all covariance matrices, the residual's first.
         complete: Whether every record has every trait.
         classes: The number of residual classes.
-        seconds: The traits that are the second predictor of the trait before them.
+        families: What each row is: a trait's family, or a second predictor.
+        seconds: The rows that are second predictors. Each follows the row of its trait.
     """
 
     records: Array
     patterns: Array
     pattern: Array
     pattern_class: Array
-    families: tuple[Family, ...]
+    families: tuple[Predictor, ...]
     fixed: tuple[FixedDesign, ...]
     terms: tuple[Term, ...]
     residuals: ResidualDistribution
@@ -165,15 +167,14 @@ class Model:
     ) -> dict[str, Any]:
         """Those of the components, for a chain that starts at some covariances, by label."""
         unknowns = {name: own.first_unknowns(self, rng) for name, own in self.components().items()}
-        for trait in self.latent_traits:
-            parameters = self.families[trait].first_parameters()
+        for trait, family in self.latent_families.items():
+            parameters = family.first_parameters()
             unknowns[label("family", trait)] = LatentState(self.records[trait], parameters)
-        for index, alike in enumerate(self.priors):
-            if isinstance(alike.prior, Structure):
-                (block,) = alike.blocks().values()
-                value = block.cut(covariances[block.matrix])
-                position = block.prior.position_of(value, block.residual(covariances))
-                unknowns[label("prior", index)] = position
+        for group, alike in self.structures.items():
+            (block,) = alike.blocks().values()
+            value = block.cut(covariances[block.matrix])
+            position = block.prior.position_of(value, block.residual(covariances))
+            unknowns[label("prior", group)] = position
         return {name: own for name, own in unknowns.items() if own is not None}
 
     def refusal(self, features: Collection[Feature]) -> str | None:
@@ -187,20 +188,61 @@ class Model:
         return self.refusal([Feature.INTEGRATION]) is None
 
     @property
-    def latent_traits(self) -> list[int]:
-        """The traits whose latent values are sampled."""
-        return [trait for trait, family in enumerate(self.families) if family.latent]
+    def matrix_priors(self) -> dict[int, AlikeBlocks]:
+        """The groups of blocks whose prior is a density over all matrices, by their positions."""
+        groups = enumerate(self.priors)
+        return {group: alike for group, alike in groups if isinstance(alike.prior, MatrixPrior)}
 
     @property
-    def unrecorded(self) -> list[int]:
-        """The second predictors that no record has a value of. Their own updates move them."""
-        return [trait for trait, family in enumerate(self.families) if not family.has_residual]
+    def structures(self) -> dict[int, AlikeBlocks]:
+        """The blocks that are built from a few parameters, by the positions of their groups."""
+        groups = enumerate(self.priors)
+        return {group: alike for group, alike in groups if isinstance(alike.prior, Structure)}
+
+    @property
+    def has_a_ratio(self) -> bool:
+        """Whether some prior bounds a variance by the residual's."""
+        return any(alike.prior.is_ratio for alike in self.priors)
+
+    @property
+    def latent_families(self) -> dict[int, LatentFamily]:
+        """The family of each trait whose latent values are sampled."""
+        families = enumerate(self.families)
+        return {trait: family for trait, family in families if isinstance(family, LatentFamily)}
+
+    @property
+    def latent_traits(self) -> list[int]:
+        """The traits whose latent values are sampled."""
+        return list(self.latent_families)
+
+    @property
+    def trait_families(self) -> dict[int, Family]:
+        """The family of each row that has residuals, as all but a dispersion's do."""
+        families = enumerate(self.families)
+        return {trait: family for trait, family in families if isinstance(family, Family)}
+
+    @property
+    def dispersions(self) -> list[int]:
+        """The predictors that act on a residual variance, and so have no residuals of their own."""
+        return [second for second in self.seconds if second not in self.trait_families]
+
+    def first_of(self, second: int) -> int:
+        """The trait whose second predictor is at some position."""
+        return second - 1
+
+    def second_of(self, trait: int) -> int | None:
+        """The position of a trait's second predictor, if it has one."""
+        return next((second for second in self.seconds if self.first_of(second) == trait), None)
+
+    def second_predictor(self, second: int) -> SecondPredictor:
+        """The second predictor at some position."""
+        predictor = self.families[second]
+        assert isinstance(predictor, SecondPredictor)
+        return predictor
 
     def partner(self, trait: int) -> int | None:
         """The other of a trait's two predictors, if it has two."""
-        if trait in self.seconds:
-            return trait - 1
-        return trait + 1 if trait + 1 in self.seconds else None
+        return self.first_of(trait) if trait in self.seconds else self.second_of(trait)
 
     def with_every_predictor(self) -> "Model":
         """The model as if each record that has one of a trait's predictors had both."""

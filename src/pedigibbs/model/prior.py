@@ -139,13 +139,6 @@ class Structure(Prior):
             derivatives = jax.jacfwd(lambda own: self.at(own, size, np.ones(()))[0])
             return np.asarray(jax.jit(derivatives)(position))
 
-    def own_move(self, planner: Any, index: int) -> Any:
-        """A Gibbs update that does better than moving it with the standardized effects held.
-
-        `index` is the position of its group of blocks. None if it has none for this model.
-        """
-        return None
-
 
 class MatrixPrior(Prior):
     """A density over the distinct entries of Σ, with a conditional draw.

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import numpy as np
@@ -11,16 +11,14 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
+from pedigibbs.config import RelationshipFile
 from pedigibbs.inputs.named_columns import NamedColumns
 from pedigibbs.model.component import Component, Subject
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.numerics.sparse import Triplets, take
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
 from pedigibbs.numerics.trees import Array
-
-if TYPE_CHECKING:
-    from pedigibbs.config import RelationshipFile
-    from pedigibbs.pedigrees.pedigree import Pedigree
+from pedigibbs.pedigrees.pedigree import Pedigree
 
 _VALUES_AT_ONCE = 10_000_000
 
@@ -91,10 +89,6 @@ class Relationship(Component):
     def information_of_parts(self, information: np.ndarray) -> np.ndarray:
         """About the diagonal of the records' information on the parts, from that on the sums."""
         return information
-
-    def steps(self, planner: Any, index: int) -> list[Any]:
-        """What draws a term with parts in the Gibbs kernel, in place of its sweep."""
-        return []
 
     def stored_bytes(self) -> int:
         """The size of its arrays, if they are large."""
@@ -174,13 +168,13 @@ class Kind(Component):
     makes_levels: ClassVar[bool] = False
 
     @classmethod
-    def gaps(cls, settings: "RelationshipFile", table: NamedColumns) -> dict[str, np.ndarray]:
+    def gaps(cls, settings: RelationshipFile, table: NamedColumns) -> dict[str, np.ndarray]:
         """For each column that it makes its levels of, a mask of the records that lack it."""
         return {settings.column: table.is_missing(settings.column)} if settings.column else {}
 
     @classmethod
     def record_labels(
-        cls, name: str, settings: "RelationshipFile", table: NamedColumns
+        cls, name: str, settings: RelationshipFile, table: NamedColumns
     ) -> np.ndarray | None:
         """Each record's level of the term, or "" for none. None if the column `name` has them."""
         return table.factor(settings.column) if settings.column else None
@@ -193,7 +187,7 @@ class OfAnimals(Kind):
 
     @staticmethod
     @abstractmethod
-    def from_pedigree(pedigree: "Pedigree", animals: np.ndarray) -> np.ndarray:
+    def from_pedigree(pedigree: Pedigree, animals: np.ndarray) -> np.ndarray:
         """K among the animals at some positions."""
 
     @staticmethod
@@ -224,17 +218,17 @@ class Parametric(Relationship, Kind):
     position: Array
 
     @classmethod
-    def all_levels(cls, name: str, table: "RelationshipFile", recorded: np.ndarray) -> np.ndarray:
+    def all_levels(cls, name: str, table: RelationshipFile, recorded: np.ndarray) -> np.ndarray:
         """The labels of the term's levels, given those that records have."""
         return recorded
 
     @classmethod
     @abstractmethod
-    def from_levels(cls, table: "RelationshipFile", levels: np.ndarray) -> Self:
+    def from_levels(cls, table: RelationshipFile, levels: np.ndarray) -> Self:
         """For a term whose levels have these labels, in this order."""
 
     @classmethod
-    def describe(cls, table: "RelationshipFile") -> str:
+    def describe(cls, table: RelationshipFile) -> str:
         """Where the relationships came from, for `check` and the methods paragraph."""
         return cls.title
 

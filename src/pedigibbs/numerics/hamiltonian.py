@@ -12,11 +12,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from pedigibbs.numerics.draws import open_uniform
+from pedigibbs.numerics.draws import noise, open_uniform, select
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.metropolis import acceptance_chance, adapted_step, passes
+from pedigibbs.numerics.paths import Drift, Point, Turn, follow
 from pedigibbs.numerics.trees import Array, pytree
 
 _TARGET_ACCEPTANCE = 0.8
@@ -31,6 +31,8 @@ _SHORTEST_STEP = 0.35
 """Each path's steps vary between these multiples. A short one gets through a narrow place."""
 _CAUTION = 0.85
 """A short warm-up has not met the narrowest places, so later steps are this much shorter."""
+_SPEED = 1.5
+"""While ζ turns by one radian, θ moves by so many of its standard deviations given ζ."""
 _MOST_STEPS = 200
 _DIVERGENCE = 1000
 _MEMORY_GAIN = 3
@@ -55,18 +57,13 @@ class Tuning:
 
 
 class Moved(NamedTuple):
-    """The result of `move`."""
+    """The result of a transition, with the `chance` that it had of passing and its `steps`."""
 
     position: Array
     tuning: Tuning
-    statistics: dict[str, Array]
-
-
-class _Point(NamedTuple):
-    position: Array
-    momentum: Array
-    energy: Array
-    slope: Array
+    chance: Array
+    diverging: Array
+    steps: Array
 
 
 def move(
@@ -87,46 +84,62 @@ def move(
     adapting = tuning.moves < adaptation
     momentum_key, uniform_key = jax.random.split(key)
     for_step, for_length, for_test = stored(open_uniform(uniform_key, (3,), position.dtype))
-    step_size = varied_step(tuning, for_step, adapting)
+    step_size = _varied_step(tuning, for_step, adapting)
     length = _SHORTEST_PATH + (_LONGEST_PATH - _SHORTEST_PATH) * for_length
     length *= min(1 + len(position) / _COORDINATES_THAT_DOUBLE_A_PATH, 2)
     steps = jnp.ceil(length / step_size).clip(1, _MOST_STEPS)
     stride = step_size * (jnp.sqrt(tuning.variance) if spreads is None else spreads)
-
-    # The first turn moves nothing, and finds the energy at the start.
-    def leapfrog(turn: Array, carry: tuple[_Point, _Point]) -> tuple[_Point, _Point]:
-        first, last = carry
-        reached = jnp.where(turn > 0, last.position + stride * last.momentum, last.position)
-        value, slope = jax.value_and_grad(log_density)(reached)
-        momentum = jnp.where(turn > 0, last.momentum + stride * slope / 2, last.momentum)
-        energy = momentum @ momentum / 2 - value
-        last = _Point(reached, momentum + stride * slope / 2, energy, slope)
-        return jax.tree.map(lambda old, new: jnp.where(turn > 0, old, new), first, last), last
-
     momentum = stored(jax.random.normal(momentum_key, stride.shape, stride.dtype))
-    start = _Point(position, momentum, 0 * step_size, 0 * stride)
-    first, last = lax.fori_loop(jnp.int32(0), steps.astype(jnp.int32) + 1, leapfrog, (start, start))
-    log_ratio = first.energy - last.energy
-    position = jnp.where(passes(for_test, log_ratio), last.position, position)
-    chance = acceptance_chance(log_ratio)
+
+    end = follow(log_density, [Drift(stride)], [Point(position, momentum)], steps)
+    position = jnp.where(passes(for_test, end.log_ratio), end.positions[0], position)
+    chance = acceptance_chance(end.log_ratio)
     learned = slice(len(tuning.mean))
-    slope = first.slope[learned] if conditional else None
-    tuning = adapted(tuning, position[learned], slope, chance, adapting)
-    statistics = {
-        "acceptance_rate": chance,
-        "diverging": ~(log_ratio > -_DIVERGENCE),
-        "n_steps": steps,
-    }
-    return Moved(position, tuning, statistics)
+    slope = end.first_slope[learned] if conditional else None
+    tuning = _adapted(tuning, position[learned], slope, chance, adapting)
+    return Moved(position, tuning, chance, ~(end.log_ratio > -_DIVERGENCE), steps)
 
 
-def varied_step(tuning: Tuning, uniform: Array, adapting: Array) -> Array:
+def move_with_normals(
+    key: Array,
+    position: Array,
+    normals: Array,
+    tuning: Tuning,
+    log_weight: Callable[[Array, Array], Array],
+    steps: int,
+    adapting: Array,
+) -> tuple[Moved, Array]:
+    """One transition of a few parameters θ and thousands of values ζ that are nearly normal.
+
+    The density is w(θ, ζ) N(ζ; 0, I). Only the weight w limits the step, so that hardly shrinks as
+    the `normals` grow in number. Every path has as many `steps`, so the chains of a batch wait for
+    none. Gives the new ζ too.
+    """
+    uniform_key, momentum_key, momenta_key = jax.random.split(key, 3)
+    for_step, for_test = stored(open_uniform(uniform_key, (2,), position.dtype))
+    angle = _varied_step(tuning, for_step, adapting).astype(normals.dtype)
+    drift = Drift(_SPEED * angle * jnp.sqrt(tuning.variance))
+    turn = Turn(angle, 2 * jnp.tan(angle / 2), many=True)
+    starts = [
+        Point(position, noise(momentum_key, position.shape, position.dtype)),
+        Point(normals, noise(momenta_key, normals.shape, normals.dtype)),
+    ]
+
+    end = follow(log_weight, [drift, turn], starts, steps)
+    chance = acceptance_chance(end.log_ratio)
+    tuning = _adapted(tuning, position, end.first_slope, chance, adapting)
+    accepted = passes(for_test, end.log_ratio)
+    position, normals = stored(select(accepted, end.positions, [position, normals]))
+    return Moved(position, tuning, chance, ~(end.log_ratio > -_DIVERGENCE), steps), normals
+
+
+def _varied_step(tuning: Tuning, uniform: Array, adapting: Array) -> Array:
     """The step size of one path, from a uniform draw."""
     jitter = _LONGEST_STEP - (_LONGEST_STEP - _SHORTEST_STEP) * uniform**2
     return tuning.step_size * jitter * jnp.where(adapting, 1, _CAUTION)
 
 
-def adapted(
+def _adapted(
     tuning: Tuning, position: Array, slope: Array | None, chance: Array, adapting: Array
 ) -> Tuning:
     """The tuning after a move that had some `chance`. With a `slope`, that gives the variances."""

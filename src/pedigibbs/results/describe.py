@@ -73,10 +73,9 @@ def describe(problem: Problem) -> dict[str, list[Row]]:
 def _trait(problem: Problem, index: int) -> Row:
     records = problem.records
     name = problem.layout.traits[index]
-    family = problem.model.families[index]
-    trait = problem.config.traits[name]
-    shown = index if family.has_records else index - 1
-    family = problem.model.families[shown]
+    model, trait = problem.model, problem.config.traits[name]
+    shown = index if model.families[index].has_records else model.first_of(index)
+    family = model.trait_families[shown]
     values = family.shown(records.read[shown, records.predicted[shown]])
     ends: tuple[Any, ...] = values.min(), values.max()
     if family.categorical and family.most_classes is None:

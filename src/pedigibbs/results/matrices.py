@@ -107,6 +107,6 @@ def _has_conditional(stated: BlockPrior, layout: Layout) -> bool:
     """Fixed effects whose prior is in phenotypic units have a say too, and are not stored."""
     block = stated.block
     traits = {layout.matrices[block.matrix].traits[row] for row in block.members}
-    plain = isinstance(block.prior, MatrixPrior) and stated.distribution.normal
+    plain = block.has_matrix_prior and stated.distribution.normal
     tied = block.prior.held_at_one() or traits & set(layout.in_phenotypic_units)
     return plain and not tied

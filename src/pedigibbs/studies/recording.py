@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from pedigibbs.config.programme import Programme, SimulatedTrait
-from pedigibbs.model.family import Partner
+from pedigibbs.model.family import Family
+from pedigibbs.model.predictor import SecondPredictor
 from pedigibbs.registry import FAMILIES
 from pedigibbs.studies.simulated_animals import Animals, draw_normal, inbreeding
 from pedigibbs.studies.simulated_field import SimulatedField
-from pedigibbs.studies.simulated_records import family_of, observe
+from pedigibbs.studies.simulated_records import observe, second_predictor_of
 
 _WEIGHTS = (0.5, 1.0, 2.0, 4.0)
 _COVARIATE_DECIMALS = 3
@@ -86,7 +87,8 @@ class Recorder:
 
         predictors = np.zeros_like(values)
         by_trait = list(zip(traits.items(), values, residuals, predictors, strict=True))
-        second = None
+        second: SecondPredictor | None = None
+        of_second = np.zeros(0)
         for (name, trait), row, residual, fixed in _seconds_first(by_trait):
             group_effects = self.rng.normal(0, trait.group_sd, population.herds)
             trend = trait.trend * len(self.years)
@@ -94,15 +96,15 @@ class Recorder:
             fixed += trait.inbreeding * inbred + trend + self.herd_effects[name][herd]
             if trait.part_of:
                 row += residual + fixed
-                second = Partner(family_of(trait, len(row)), row)
+                second, of_second = second_predictor_of(trait, len(row)), row
                 continue
-            spread = second.family.spread_of_first(second.predictors) if second else 1
+            spread = second.spread_of_first(of_second) if second else 1
             row[:], auxiliary = observe(name, trait, row + spread * residual + fixed, self.rng)
 
             unrecorded = self._unrecorded(trait, is_male)
             if second:
-                row[:] = second.family.acted_on(row, second.predictors)
-                second.predictors[unrecorded] = np.nan
+                row[:] = second.acted_on(row, of_second)
+                of_second[unrecorded] = np.nan
                 second = None
             row[unrecorded] = np.nan
             fixed[unrecorded] = np.nan
@@ -169,7 +171,7 @@ class Recorder:
             columns["class"] = 1 + self.rng.permutation(count) % len(classes)
             residuals *= programme.residual_scales()[:, columns["class"] - 1]
         for row, (name, trait) in zip(residuals, programme.traits.items(), strict=True):
-            row *= FAMILIES[trait.family].has_residual
+            row *= issubclass(FAMILIES[trait.family], Family)
             if trait.weighted:
                 weights = self.rng.choice(_WEIGHTS, count)
                 columns[trait.side_columns(name)["weights"]] = weights

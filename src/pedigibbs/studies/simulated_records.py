@@ -6,14 +6,20 @@ from pedigibbs.config.programme import SimulatedTrait
 from pedigibbs.errors import InputError
 from pedigibbs.model.component import Subject
 from pedigibbs.model.family import Family
+from pedigibbs.model.predictor import SecondPredictor
 from pedigibbs.registry import FAMILIES
 
 _MOST_PREDICTORS = 20_000
 
 
 def family_of(trait: SimulatedTrait, count: int) -> Family:
-    """One that can simulate so many records of a trait."""
+    """The family that can simulate so many records of a trait."""
     return FAMILIES[trait.family].for_simulation(trait, count)
+
+
+def second_predictor_of(part: SimulatedTrait, count: int) -> SecondPredictor:
+    """The second predictor that can act on so many simulated records."""
+    return FAMILIES[part.family].for_simulation(part, count)
 
 
 def observe(
@@ -29,7 +35,9 @@ def observe(
 
 
 def family_parameters(name: str, trait: SimulatedTrait) -> dict[str, float]:
-    """The true values of those that a trait's family has, such as thresholds."""
+    """The true values of the parameters that a trait's family has, such as thresholds."""
+    if trait.part_of:
+        return {}
     family = family_of(trait, 1)
     levels = [str(level) for level in family.analysis_keys(name, trait).get("levels", [])]
     named = family.named({"parameters": family.first_parameters()}, Subject(name, levels))

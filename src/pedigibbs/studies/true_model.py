@@ -9,9 +9,14 @@ from pedigibbs.building.layout import Layout, Matrix
 from pedigibbs.components.covariances.fixed import Fixed
 from pedigibbs.config.programme import GeneticRow, Programme, SimulatedTrait
 from pedigibbs.model.blocks import Block
+from pedigibbs.model.family import Family
 from pedigibbs.registry import FAMILIES
 from pedigibbs.studies.recording import RecordSet
-from pedigibbs.studies.simulated_records import family_of, family_parameters, observed_heritability
+from pedigibbs.studies.simulated_records import (
+    family_parameters,
+    observed_heritability,
+    second_predictor_of,
+)
 
 GROUPS = ("native", "immigrant")
 _INBREEDING = "inbreeding(animal)"
@@ -109,11 +114,11 @@ def true_parameters(programme: Programme, records: pd.DataFrame, made: RecordSet
     matrices = _matrices(programme, records, seen)
     true = [true_covariance(programme, matrix) for matrix in matrices]
     seconds = tuple(at for at in range(len(traits)) if at not in programme.firsts)
-    families = [family_of(trait, 1) for trait in traits.values()]
+    second_predictors = {at: second_predictor_of([*traits.values()][at], 1) for at in seconds}
     # A residual variance is the mean over the records.
     spreads = np.ones(len(traits))
-    for at in seconds:
-        each = families[at].spread_of_first(made.values[at, seen[at]])
+    for at, second in second_predictors.items():
+        each = second.spread_of_first(made.values[at, seen[at]])
         spreads[at - 1] = np.sqrt(np.mean(np.square(each)))
     true[-1] = true[-1] * np.outer(spreads, spreads)
     blocks = [
@@ -125,7 +130,7 @@ def true_parameters(programme: Programme, records: pd.DataFrame, made: RecordSet
         scales=(1.0,) * len(traits),
         matrices=tuple(matrices),
         seconds=seconds,
-        unrecorded=tuple(at for at in seconds if not families[at].has_residual),
+        unrecorded=tuple(at for at in seconds if not isinstance(second_predictors[at], Family)),
     )
     named = {name: float(value) for name, value in layout.parameters(blocks, true).items()}
 

@@ -8,13 +8,16 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from pedigibbs.building.problem import Problem
 from pedigibbs.config import Data, Sampler
 from pedigibbs.errors import InputError
 from pedigibbs.inputs.loading import Overrides, Source, load_config, override, validate
+from pedigibbs.kernels.registry import KERNELS
 from pedigibbs.messages import tell
 from pedigibbs.pedigrees.reading import read_pedigree
 from pedigibbs.results.describe import describe, describe_pedigree
 from pedigibbs.results.prior_draws import implied_priors
+from pedigibbs.runs.choice import kernel_options
 from pedigibbs.runs.files import write_table
 from pedigibbs.runs.folder import Destination
 from pedigibbs.runs.resources import Footprint, batch_size
@@ -35,16 +38,31 @@ def check(
 
     Returns:
         The tables "pedigree", "traits", "levels", "priors", "implied priors" and "notes".
+        Others come where they apply, such as "Gibbs moves".
     """
     problem = read_problem(load_config(config, set, records, pedigree, genotypes=genotypes), config)
-    batch_size(
-        problem, Footprint.of(problem), gains_by_vmap=False
-    )  # Refuses a model that will not fit.
+    # This refuses a model that will not fit.
+    batch_size(problem, Footprint.of(problem), gains_by_vmap=False)
     tables = {name: pd.DataFrame(rows) for name, rows in describe(problem).items()}
-    return tables | {
-        "implied priors": implied_priors(problem.priors, problem.layout),
-        "notes": pd.DataFrame({"note": problem.notes}),
-    }
+    tables["implied priors"] = implied_priors(problem.priors, problem.layout)
+    if problem.config.sampler.kernel in ("auto", "gibbs"):
+        tables["Gibbs moves"] = _gibbs_moves(problem)
+    return tables | {"notes": pd.DataFrame({"note": problem.notes})}
+
+
+def _gibbs_moves(problem: Problem) -> pd.DataFrame:
+    """A row for each move that the model gets, and for each that it just misses."""
+    layout = problem.layout
+    rows = [
+        {
+            "move": move.title,
+            "term": "" if move.term is None else layout.matrices[move.term].key[-1],
+            "trait": "" if move.trait is None else layout.traits[move.trait],
+            "missed because": move.obstacle,
+        }
+        for move in KERNELS["gibbs"].moves(problem.model, kernel_options(problem))
+    ]
+    return pd.DataFrame(rows)
 
 
 @dataclass(frozen=True, repr=False)

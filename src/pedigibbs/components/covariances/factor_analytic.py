@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from pedigibbs.components.covariances.factor_steps import WithoutSpecifics
+from pedigibbs.components.covariances import factor_steps
+from pedigibbs.kernels.gibbs.offers import BringsRescaling, Offer
+from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.model.component import Subject
 from pedigibbs.model.prior import Stated, Structure
 from pedigibbs.model.prior_table import PriorTable
@@ -30,7 +32,7 @@ _INTERVAL = (0.025, 0.975)
 
 
 @pytree
-class FactorAnalytic(Structure):
+class FactorAnalytic(Structure, BringsRescaling):
     """The position is (k, m + 1) in units of s: each effect's loadings, and √ψ with either sign."""
 
     title: ClassVar[str] = "a factor-analytic covariance"
@@ -74,8 +76,8 @@ class FactorAnalytic(Structure):
         by_specific = np.einsum("ik,jk->ijk", units, units)
         return np.concatenate([by_loading + by_loading.swapaxes(0, 1), by_specific], axis=-1)
 
-    def own_move(self, planner: Any, index: int) -> Any:
-        return WithoutSpecifics.of(planner, index)
+    def rescaling(self, planner: Planner, group: int) -> Offer:
+        return factor_steps.offer(planner, group)
 
     def position_of(self, covariance: np.ndarray, residual: np.ndarray) -> np.ndarray:
         """Each effect gets the share of its variance on the factors. None starts without any."""

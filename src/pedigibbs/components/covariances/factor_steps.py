@@ -12,7 +12,7 @@ then δ is drawn afresh. With δ held, ψ and r could trade variance only in ver
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,12 +20,14 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
+from pedigibbs.kernels.gibbs.contract import Plan, State
+from pedigibbs.kernels.gibbs.move import Map, Move, Target, along_a_path, first_path_tuning
+from pedigibbs.kernels.gibbs.offers import NOT_WITH_COUPLING, Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD, Structured
+from pedigibbs.kernels.gibbs.structures import StructureMap
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.blocks import AlikeBlocks
+from pedigibbs.model.log_prior import Parameters
 from pedigibbs.model.model import Model, label
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
@@ -56,8 +58,37 @@ class _Rotated(NamedTuple):
         return self.records - (loadings.T[..., None] * self.factors).sum(axis=0)
 
 
+class _Sites(Map):
+    """The position is that of a `structure`, and then log r of each site."""
+
+    def __init__(self, state: State, plan: Plan, group: int) -> None:
+        super().__init__(state, plan)
+        self.structure = StructureMap(state, plan, group)
+        self.start = self.structure.start
+        self.traits = _traits(plan.model, self.structure.alike)
+        self.variances = pick(jnp.diagonal(state.covariances[-1]), self.traits)
+        self.position = jnp.append(self.structure.position, jnp.log(self.variances))
+
+    def split(self, position: Array) -> list[Array]:
+        """The structure's position, and log r."""
+        return jnp.split(position, [len(self.structure.position)])
+
+    def parameters_at(self, position: Array) -> Parameters:
+        of_structure, log_variances = self.split(position)
+        parameters = self.structure.parameters_at(of_structure)
+        *of_terms, residual = parameters.covariances
+        at_sites = np.eye(len(residual), dtype=residual.dtype)[:, self.traits]
+        residual = residual * (1 - at_sites @ at_sites.T)
+        residual += jnp.diag(at_sites @ jnp.exp(log_variances))
+        return parameters.with_covariances((*of_terms, residual))
+
+    def log_jacobian(self, position: Array, parameters: Parameters) -> Array:
+        _, log_variances = self.split(position)
+        return log_variances.sum()
+
+
 @pytree
-class WithoutSpecifics(Update):
+class WithoutSpecifics(Move):
     """Every site's records are filled up to one length with zeros.
 
     Attributes:
@@ -68,7 +99,6 @@ class WithoutSpecifics(Update):
         of_effects: Z, from flattened (levels, sites) to (sites, records).
         onto_effects: Z′, from flattened (records, sites) to (sites, levels).
         index: The position of the structure's group of blocks.
-        residuals: Those of the groups that have the sites' residual variances.
     """
 
     root: Array
@@ -79,22 +109,16 @@ class WithoutSpecifics(Update):
     of_effects: SparseRows
     onto_effects: SparseRows
     index: int = static()
-    residuals: tuple[int, ...] = static()
 
     @staticmethod
-    def of(planner: Planner, index: int) -> "WithoutSpecifics | None":
-        """None if the model is not of this form, or is too large."""
-        if not _has_separate_sites(planner, index):
-            return None
+    def of(planner: Planner, index: int) -> "WithoutSpecifics":
+        """Plan it for the structure whose group of blocks has some position."""
         model = planner.model
         alike = model.priors[index]
         term = model.terms[alike.matrix]
         members = alike.places[0].members
         records = [np.flatnonzero(planner.observed[trait]) for trait in _traits(model, alike)]
         shape = len(members), max(map(len, records))
-        affordable = _VALUES_A_COVARIANCE * term.size * len(members) ** 2
-        if shape[0] * shape[1] ** 2 + term.size**2 > np.clip(affordable, _FEW_VALUES, _MOST_VALUES):
-            return None
 
         matrix = term.relationship.matrix()
         vectors = np.zeros((*shape, shape[1]))
@@ -121,7 +145,6 @@ class WithoutSpecifics(Update):
             of_effects=SparseRows.of(of_effects, shape, planner.wide),
             onto_effects=SparseRows.of(onto_effects, (len(members), term.size), planner.wide),
             index=index,
-            residuals=_residual_groups(model, alike),
         )
 
     @property
@@ -130,7 +153,10 @@ class WithoutSpecifics(Update):
 
     def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
         position = np.append(unknowns[label("prior", self.index)], np.zeros(len(self.values)))
-        return hamiltonian.Tuning.around(position, FIRST_SPREAD)
+        return first_path_tuning(position)
+
+    def map(self, state: State, plan: Plan) -> _Sites:
+        return _Sites(state, plan, self.index)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         factors_key, noise_key, move_key, specifics_key = jax.random.split(key, 4)
@@ -181,42 +207,19 @@ class WithoutSpecifics(Update):
     def _moved(
         self, key: Array, rotated: _Rotated, state: State, plan: Plan
     ) -> tuple[State, Array]:
-        """After a Hamiltonian step in the structure's position and log r, and its acceptance."""
-        model = plan.model
-        structure = Structured(self.index, state, plan)
-        traits = _traits(model, model.priors[self.index])
-        at_sites = np.eye(len(model.records), dtype=self.values.dtype)[:, traits]
-        log_weight = weight_of_covariances(model, state)
+        """The state after a Hamiltonian step, and the step's chance of passing."""
+        sites = self.map(state, plan)
+        structure = sites.structure.alike.one_prior()
 
-        def state_at(position: Array) -> State:
-            own, log_variances = jnp.split(position, [len(structure.position)])
-            moved = structure.state_at(own)
-            others = moved.covariances[-1] * (1 - at_sites @ at_sites.T)
-            residual = others + jnp.diag(at_sites @ jnp.exp(log_variances))
-            return replace(moved, covariances=(*moved.covariances[:-1], residual))
-
-        def log_density(position: Array) -> Array:
-            own, log_variances = jnp.split(position, [len(structure.position)])
-            there = state_at(position)
-            loadings, specific = self._parts(there, plan)
+        def log_likelihood(position: Array, _: Parameters) -> Array:
+            of_structure, log_variances = sites.split(position)
+            loadings, specific = structure.parts(of_structure)
             variances = specific[:, None] * self.values + jnp.exp(log_variances)[:, None]
             deviances = jnp.log(variances) + rotated.left_by(loadings) ** 2 / variances
-            total = structure.at(own)[1] + log_variances.sum() - (self.live * deviances).sum() / 2
-            for alike in (model.priors[index] for index in self.residuals):
-                total += alike.log_prior(alike.roots(there.covariances), there.covariances)
-            return total + log_weight(there.covariances) if log_weight else total
+            return -(self.live * deviances).sum() / 2
 
-        position = jnp.append(structure.position, jnp.log(self._residual_variances(state, plan)))
-        moved = hamiltonian.move(
-            key, position, state.tuning[self.name], log_density, plan.adaptation, conditional=True
-        )
-        state = state_at(moved.position).with_tuning(self.name, moved.tuning)
-        return state, moved.statistics["acceptance_rate"]
-
-    def _residual_variances(self, state: State, plan: Plan) -> Array:
-        """r."""
-        traits = _traits(plan.model, plan.model.priors[self.index])
-        return pick(jnp.diagonal(state.covariances[-1]), traits)
+        moved = along_a_path(key, Target(sites, log_likelihood), state.tuning[self.name])
+        return sites.state_at(moved.position).with_tuning(self.name, moved.tuning), moved.chance
 
     def _specifics(
         self, key: Array, rotated: _Rotated, prior_draws: Array, state: State, plan: Plan
@@ -224,7 +227,7 @@ class WithoutSpecifics(Update):
         """δ, as δ₀ + ψKZ′V⁻¹(y − Zfλ − Zδ₀ − e₀), with δ₀ and e₀ from their priors."""
         loadings, specific = self._parts(state, plan)
         specific = specific[:, None]
-        residual = self._residual_variances(state, plan)[:, None]
+        residual = self.map(state, plan).variances[:, None]
         simulated = jnp.sqrt(specific) * rotated.prior_draws
         simulated += jnp.sqrt(residual) * noise(key, simulated.shape, simulated.dtype)
         weighted = (rotated.left_by(loadings) - simulated) / (specific * self.values + residual)
@@ -234,27 +237,29 @@ class WithoutSpecifics(Update):
 
 
 def _traits(model: Model, alike: AlikeBlocks) -> tuple[int, ...]:
-    """That of each site."""
+    """The trait of each site."""
     return tuple(model.terms[alike.matrix].traits[member] for member in alike.places[0].members)
 
 
-def _residual_groups(model: Model, alike: AlikeBlocks) -> tuple[int, ...]:
-    """The groups of blocks that have the residual variance of some site."""
-    return tuple(
-        index
-        for index, own in enumerate(model.priors)
-        if own.matrix == len(model.terms) and np.isin(own.members, _traits(model, alike)).any()
-    )
-
-
-def _has_separate_sites(planner: Planner, index: int) -> bool:
-    """Whether the sites are independent given f, and each has a residual variance that can move."""
+def offer(planner: Planner, group: int) -> Offer:
+    """The move, for sites that are independent given f, with residual variances that can move."""
     model = planner.model
-    alike = model.priors[index]
-    has_ratio = any(own.prior.is_ratio for own in model.priors)
-    has_plain_residuals = model.residuals.normal and model.classes == 1 and not has_ratio
-    traits = _traits(model, alike)
-    blocks = (model.lone_block(len(model.terms), trait) for trait in traits)
-    are_free = all(own and own.is_a_free_variance for own in blocks)
-    are_apart = are_free and len(set(traits)) == len(traits)
-    return model.terms[alike.matrix].is_plain and has_plain_residuals and are_apart
+    alike = model.priors[group]
+    term, traits = model.terms[alike.matrix], _traits(model, alike)
+    most_records = max(np.count_nonzero(planner.observed[trait]) for trait in traits)
+    values = len(traits) * most_records**2 + term.size**2
+    worth_while = _VALUES_A_COVARIANCE * term.size * len(traits) ** 2
+    affordable = np.clip(worth_while, _FEW_VALUES, _MOST_VALUES)
+    are_free = all(map(planner.has_a_free_residual, traits))
+    obstacles = {
+        NOT_WITH_COUPLING: planner.coupled,
+        "the term has fixed groups, a field or the space of markers": not term.is_plain,
+        "the residuals are not normal": not model.residuals.normal,
+        "there are residual classes": model.classes > 1,
+        "a prior bounds a ratio of variances": model.has_a_ratio,
+        "two of its effects act on one trait": len(set(traits)) < len(traits),
+        "a residual variance is held, or covaries": not are_free,
+        "the term or its largest site is too large": values > affordable,
+    }
+    build = partial(WithoutSpecifics.of, planner, group)
+    return Offer("loadings without specific effects", build, obstacles, alike.matrix)

@@ -12,6 +12,8 @@ from pedigibbs.components.dirichlet_process.precision import GammaPrior
 from pedigibbs.components.dirichlet_process.step import NEW_EFFECTS, Clusters, ProcessStep
 from pedigibbs.config import Prior
 from pedigibbs.errors import SettingError
+from pedigibbs.kernels.gibbs.offers import DrawsEffects
+from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.messages import Note
 from pedigibbs.model.component import Subject
 from pedigibbs.model.distributions import EffectDistribution
@@ -34,7 +36,7 @@ _MATRICES = 5
 
 
 @pytree
-class DirichletProcess(EffectDistribution):
+class DirichletProcess(EffectDistribution, DrawsEffects):
     """M ~ Gamma(`shape`, `rate`) if it is `sampled`, and else it is that distribution's mean.
 
     Attributes:
@@ -117,13 +119,13 @@ class DirichletProcess(EffectDistribution):
         zero = np.float64(0)
         return Clusters(np.float64(precision), labels, zero, zero, zero, np.zeros(NEW_EFFECTS))
 
-    def steps(self, planner: Any, label: str) -> list[Any]:
+    def steps(self, planner: Planner, term: int) -> list[ProcessStep]:
         """Unless a method is named, an accelerator and a coupling take sticks."""
         by_sticks = self.method == "stick_breaking"
         if self.method == "auto":
             by_sticks = planner.wide or planner.coupled
         prior = GammaPrior(self.shape, self.rate) if self.sampled else None
-        return [ProcessStep.of(planner, self.term, prior, self.sticks if by_sticks else None)]
+        return [ProcessStep.of(planner, term, prior, self.sticks if by_sticks else None)]
 
     def working_values(self) -> int:
         levels = int(self.levels)

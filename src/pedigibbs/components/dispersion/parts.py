@@ -1,22 +1,24 @@
-"""The dispersion as a trait that no record has, and the residuals that it scales."""
+"""The dispersion as a second predictor, and the residuals that it scales."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Iterator
+from typing import Any, ClassVar
 
 import numpy as np
 
-from pedigibbs.components.dispersion.updates import plan_dispersion
+from pedigibbs.components.dispersion import updates
 from pedigibbs.config import Trait
+from pedigibbs.kernels.gibbs.offers import BringsUpdates, Offer
+from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.model.distributions import ResidualDistribution
-from pedigibbs.model.family import Family, Latent, Moments
 from pedigibbs.model.features import Feature
+from pedigibbs.model.predictor import SecondPredictor
 from pedigibbs.model.slots import Slots
 from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.registry import Keys
 
 
 @pytree
-class ScaledResiduals(ResidualDistribution):
+class ScaledResiduals(ResidualDistribution, BringsUpdates):
     """The unknowns are the scales exp(−d / 2), which the updates of d keep up."""
 
     title: ClassVar[str] = "residuals with a dispersion"
@@ -24,19 +26,18 @@ class ScaledResiduals(ResidualDistribution):
     def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> np.ndarray:
         return np.ones((len(model.pattern), Slots.of(model).width))
 
-    def updates(self, planner: Any, label: str) -> list[Any]:
-        return plan_dispersion(planner)
+    def offers(self, planner: Planner) -> Iterator[Offer]:
+        return updates.offers(planner)
 
     def scales(self, unknowns: Array) -> Array:
         return unknowns
 
 
 @pytree
-class Dispersion(Family):
-    """It has no records, so it is never simulated, weighed or checked on its own."""
+class Dispersion(SecondPredictor):
+    """It has no records, latent values or residuals of its own."""
 
     title: ClassVar[str] = "a dispersion"
-    offered: ClassVar[bool] = False
     keys: ClassVar[Keys] = Keys(required=("part_of",))
     simulation_keys: ClassVar[Keys] = Keys(required=("part_of",))
     conflicts: ClassVar[tuple[Feature, ...]] = (
@@ -47,7 +48,6 @@ class Dispersion(Family):
         Feature.FIXED_GROUPS,
     )
     has_records: ClassVar[bool] = False
-    has_residual: ClassVar[bool] = False
     fixed_sd: ClassVar[float] = 3.0
 
     @staticmethod
@@ -58,14 +58,6 @@ class Dispersion(Family):
     def informative(values: np.ndarray) -> np.ndarray:
         return np.zeros(len(values), bool)
 
-    @staticmethod
-    def guess(values: np.ndarray, auxiliary: Any) -> np.ndarray:
-        return values
-
-    @classmethod
-    def of(cls, values: np.ndarray, auxiliary: Any, guess: np.ndarray) -> Self:
-        return cls()
-
     @classmethod
     def describe(cls, settings: Trait) -> str:
         return f"the log of the residual variance of {settings.part_of}"
@@ -75,21 +67,3 @@ class Dispersion(Family):
 
     def spread_of_first(self, predictors: np.ndarray) -> np.ndarray:
         return np.exp(predictors / 2)
-
-    def extremes(self) -> np.ndarray:
-        return np.zeros(1, int)
-
-    def simulate(self, latent: np.ndarray, parameters: Any, rng: Any) -> np.ndarray:
-        return latent
-
-    def tails(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("a dispersion has no records")
-
-    def weigh(self, latent: Latent, rng: Any) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError("a dispersion has no records")
-
-    def moments(self, mean: np.ndarray, variance: np.ndarray, parameters: Any) -> Moments:
-        raise NotImplementedError("a dispersion has no records")
-
-    def statistics(self, values: np.ndarray, levels: Sequence[str]) -> dict[str, np.ndarray]:
-        return {}

@@ -52,7 +52,7 @@ class Predictor:
         rows: tuple[tuple[int, int], ...],
     ) -> "Predictor":
         """From the design of each part, (records, effects)."""
-        first = trait - 1
+        first = planner.model.first_of(trait)
         lists = Bundles.of(sp.hstack(matrices))
         entries = np.vstack([lists.columns, lists.values])
         _, leaders, cell = np.unique(entries, return_index=True, return_inverse=True, axis=1)
@@ -108,9 +108,10 @@ class Predictor:
         effects = state.effects.with_fixed(self.trait, fixed)
         for (term, row), own in zip(self.rows, random, strict=True):
             effects = effects.with_random(term, with_row(effects.random[term], row, own))
-        changed = plan.in_slot(self.first) & (plan.model.observed[self.first] > 0)[:, None]
         own_scales = take(stored(jnp.exp(-(values + intercept) / 2)), self.cell)
-        scales = jnp.where(changed, own_scales[:, None], state.unknowns[RESIDUALS])
+        scales = jnp.where(
+            plan.values_of(self.first), own_scales[:, None], state.unknowns[RESIDUALS]
+        )
         return replace(state, effects=effects).with_unknowns(RESIDUALS, stored(scales))
 
 

@@ -1,7 +1,7 @@
 """The two Hamiltonian moves of a dispersion: of its effects, and of their covariances."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,18 +12,15 @@ from jax.flatten_util import ravel_pytree
 
 from pedigibbs.components.dispersion.predictor import Predictor, with_row
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
+from pedigibbs.kernels.gibbs.move import Move, Target, along_a_path, first_path_tuning
+from pedigibbs.kernels.gibbs.offers import Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD
+from pedigibbs.kernels.gibbs.root_map import Entry, RootMap
 from pedigibbs.kernels.kernel import Info
-from pedigibbs.model.blocks import Packed
 from pedigibbs.model.model import Model, label
-from pedigibbs.model.prior import MatrixPrior
-from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
 from pedigibbs.numerics.fusion import stored
-from pedigibbs.numerics.small import mix, pick
 from pedigibbs.numerics.sparse_rows import WithTranspose
 from pedigibbs.numerics.trees import Array, pytree, static
 
@@ -90,7 +87,7 @@ class DispersionEffects(Update):
         )
         state = predictor.moved(state, plan, parts_at(moved.position))
         state = state.with_tuning(self.name, moved.tuning)
-        rate = moved.statistics["acceptance_rate"]
+        rate = moved.chance
         return state, Info(statistics={f"acceptance_rate_dispersion_{predictor.trait}": rate})
 
     def _squares(self, model: Model, term: int, precision: Array, effects: Array) -> Array:
@@ -107,79 +104,47 @@ class DispersionEffects(Update):
 
 
 @pytree
-class DispersionRoot(Update):
+class DispersionRoot(Move):
     """The covariances of one random effect of a `predictor`, with its standardized values held.
 
-    Put that effect last in its block, with Σ = LL′ and u = Lz. The last row ℓ of L moves, and has
-    the density p(Σ) |ℓ_last| × the likelihood.
-
-    Attributes:
-        part: The effect's position among the predictor's parts.
-        order: The rows of its block in the `term`, with its own last.
-        group: The position of that block's group.
+    That effect's row of L comes last, so it shapes no other effect. The move is of its `entries`.
+    `part` is the effect's position among the predictor's parts.
     """
 
     predictor: Predictor
     part: int = static()
-    term: int = static()
-    order: tuple[int, ...] = static()
-    group: int = static()
+    entries: tuple[Entry, ...] = static()
 
     @property
     def name(self) -> str:
-        return f"{label('dispersion', self.predictor.trait)}/{self.term}/{self.order[-1]}"
+        term, row, _ = self.entries[0]
+        return f"{label('dispersion', self.predictor.trait)}/{term}/{row}"
 
     def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
-        return hamiltonian.Tuning.around(np.zeros(len(self.order)), FIRST_SPREAD)
+        return first_path_tuning(np.zeros(len(self.entries)))
+
+    def map(self, state: State, plan: Plan) -> RootMap:
+        return RootMap(state, plan, self.entries, last=self.entries[0].row)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        predictor = self.predictor
-        alike = plan.model.priors[self.group]
-        matrix = state.covariances[self.term]
-        roots = stored(Roots.of(pick(pick(matrix, self.order), self.order, 1)))
-        effects = state.effects.random[self.term]
-        standardized = stored(mix(roots.inverse, pick(effects, self.order)))
+        predictor, roots = self.predictor, self.map(state, plan)
         design = predictor.designs[self.part]
-        regressors = stored(jnp.stack([design.times(own) for own in standardized]))
+        standardized = (roots.standardized[term][column] for term, _, column in self.entries)
+        regressors = stored(jnp.stack([design.times(values) for values in standardized]))
         values = stored(predictor.values(predictor.parts(state)))
         likelihood = predictor.likelihood(state, plan)
-        log_weight = weight_of_covariances(plan.model, state)
-        placing = np.eye(len(matrix), dtype=matrix.dtype)[list(self.order)]
+        target = Target(roots, lambda step, _: likelihood(values + step @ regressors))
 
-        def covariances_at(last: Array) -> Packed:
-            lower = with_row(roots.lower, len(last) - 1, last)
-            change = placing.T @ (lower @ lower.T - roots.lower @ roots.lower.T) @ placing
-            changed = list(state.covariances)
-            changed[self.term] = matrix + change
-            return tuple(changed)
-
-        def log_density(last: Array) -> Array:
-            covariances = covariances_at(last)
-            total = likelihood(values + (last - roots.lower[-1]) @ regressors)
-            total += alike.log_prior(alike.roots(covariances), covariances)
-            total += jnp.log(jnp.abs(last[-1]))
-            return total + log_weight(covariances) if log_weight else total
-
-        tuning = state.tuning[self.name]
-        moved = hamiltonian.move(
-            key, roots.lower[-1], tuning, log_density, plan.adaptation, conditional=True
-        )
-        effects = with_row(effects, self.order[-1], moved.position @ standardized)
-        state = replace(
-            state,
-            covariances=covariances_at(moved.position),
-            effects=state.effects.with_random(self.term, effects),
-        )
-        state = predictor.moved(state, plan, predictor.parts(state))
-        return state.with_tuning(self.name, moved.tuning), Info()
+        moved = along_a_path(key, target, state.tuning[self.name])
+        state = roots.state_at(moved.position).with_tuning(self.name, moved.tuning)
+        return predictor.moved(state, plan, predictor.parts(state)), Info()
 
 
-def plan_dispersion(planner: Planner) -> list[Update]:
-    """The updates of each trait that no record has."""
+def offers(planner: Planner) -> Iterator[Offer]:
+    """The updates of each dispersion."""
     model = planner.model
     observed = model.with_every_predictor().observed
-    updates: list[Update] = []
-    for trait in model.unrecorded:
+    for trait in model.dispersions:
         free = model.fixed[trait].free & (np.arange(len(model.fixed[trait].free)) > 0)
         incidences = {
             (index, row): term.incidence(row, observed)
@@ -190,14 +155,13 @@ def plan_dispersion(planner: Planner) -> list[Update]:
         fixed = model.fixed[trait].matrix(observed[trait]) @ sp.diags_array(1.0 * free)
         matrices = [sp.csr_array(fixed), *incidences.values()]
         predictor = Predictor.of(planner, trait, matrices, tuple(incidences))
-        information = tuple(_INFORMATION * own.power(2).sum(axis=0) for own in matrices)
-        moving = 1.0 * free, *(np.ones(own.shape[1]) for own in incidences.values())
-        updates.append(
-            DispersionEffects(predictor, information, moving, _inverses(planner, incidences))
-        )
+        information = tuple(_INFORMATION * matrix.power(2).sum(axis=0) for matrix in matrices)
+        moving = 1.0 * free, *(np.ones(matrix.shape[1]) for matrix in incidences.values())
+        inverses = _inverses(planner, incidences)
+        build = partial(DispersionEffects, predictor, information, moving, inverses)
+        yield Offer("effects of a dispersion", build, trait=trait)
         if planner.interweave:
-            updates += _root_moves(planner, predictor)
-    return updates
+            yield from _rescalings(planner, predictor)
 
 
 def _inverses(planner: Planner, rows: Iterable[tuple[int, int]]) -> dict[int, WithTranspose]:
@@ -205,21 +169,18 @@ def _inverses(planner: Planner, rows: Iterable[tuple[int, int]]) -> dict[int, Wi
     for index, _ in rows:
         relationship = planner.model.terms[index].relationship
         is_dense = relationship.has_parts or len(relationship.dense_levels)
-        if not (is_dense or isinstance(relationship, Parametric)):
+        if not (is_dense or label("relationship", index) in planner.model.parametric):
             inverses[index] = WithTranspose.of(
                 planner.inverses[index], (relationship.size,), planner.wide
             )
     return inverses
 
 
-def _root_moves(planner: Planner, predictor: Predictor) -> list[DispersionRoot]:
-    moves = []
+def _rescalings(planner: Planner, predictor: Predictor) -> Iterator[Offer]:
     for part, (term, row) in enumerate(predictor.rows, 1):
-        for group, alike in enumerate(planner.model.priors):
-            if alike.matrix != term or not isinstance(alike.prior, MatrixPrior):
-                continue
-            for members in alike.members.tolist():
-                if row in members:
-                    order = *(other for other in members if other != row), row
-                    moves.append(DispersionRoot(predictor, part, term, order, group))
-    return moves
+        for block in planner.model.blocks:
+            if block.matrix == term and row in block.members and block.has_matrix_prior:
+                columns = sorted(block.members, key=lambda column: column == row)
+                entries = tuple(Entry(term, row, column) for column in columns)
+                build = partial(DispersionRoot, predictor, part, entries)
+                yield Offer("rescale a dispersion", build, term=term, trait=predictor.trait)

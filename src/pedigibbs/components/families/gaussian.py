@@ -14,7 +14,8 @@ from pedigibbs.errors import InputError
 from pedigibbs.inputs import data_checks
 from pedigibbs.messages import placed
 from pedigibbs.model.assumptions import Assumption, Evidence
-from pedigibbs.model.family import Likelihood, Moments, Second, TraitColumns
+from pedigibbs.model.family import Likelihood, Moments, TraitColumns
+from pedigibbs.model.predictor import Second
 from pedigibbs.numerics.normal import Interval
 from pedigibbs.numerics.trees import Array, per_record, pytree
 from pedigibbs.registry import Keys

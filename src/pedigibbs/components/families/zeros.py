@@ -22,8 +22,9 @@ from pedigibbs.components.families.poisson import Poisson
 from pedigibbs.components.families.threshold import Binary
 from pedigibbs.config import Trait
 from pedigibbs.errors import InputError
-from pedigibbs.model.family import Latent, Likelihood, Moments, Partner, Second, TraitColumns
+from pedigibbs.model.family import Latent, Likelihood, Moments, TraitColumns
 from pedigibbs.model.features import Feature
+from pedigibbs.model.predictor import Partner, Second, SecondPredictor
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.normal import Interval, log_cdf
 from pedigibbs.numerics.trees import Array, per_record, pytree
@@ -170,7 +171,7 @@ class ZeroInflatedPoisson(Poisson):
 
 
 @pytree
-class ZeroPart(Binary):
+class ZeroPart(Binary, SecondPredictor):
     """Whether each count of a hurdle is zero."""
 
     title: ClassVar[str] = "the zero part of a hurdle"

@@ -15,13 +15,15 @@ The term's levels are the groups and u, and then p, ε and α, which no user see
 """
 
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from pedigibbs.components.relationships.additive import Additive
 from pedigibbs.components.relationships.marker_steps import PartsInTurn
+from pedigibbs.kernels.gibbs.offers import DrawsEffects
+from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.model.features import Feature
 from pedigibbs.model.relationship import Relationship
 from pedigibbs.numerics.linear_maps import DenseBlock, LinearMap
@@ -35,7 +37,7 @@ _BATCHES_FOR_VARIANCES = 8
 
 
 @pytree
-class MarkerSpace(Relationship):
+class MarkerSpace(Relationship, DrawsEffects):
     """All members but `whitener`, `components` and `spectrum` serve the host.
 
     Attributes:
@@ -128,8 +130,8 @@ class MarkerSpace(Relationship):
         gathered[animals] = 1
         return gathered
 
-    def steps(self, planner: Any, index: int) -> list[Any]:
-        return [PartsInTurn.of(planner, index)]
+    def steps(self, planner: Planner, term: int) -> list[PartsInTurn]:
+        return [PartsInTurn.of(planner, term)]
 
     def stored_bytes(self) -> int:
         return self.components.values.nbytes

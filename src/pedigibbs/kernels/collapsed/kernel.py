@@ -11,7 +11,6 @@ from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.model.blocks import Covariances
 from pedigibbs.model.features import Feature
 from pedigibbs.model.model import Model
-from pedigibbs.model.prior import Structure
 from pedigibbs.numerics.trees import Array, from_named_leaves, named_leaves
 from pedigibbs.solvers.equations import Equations
 from pedigibbs.solvers.marginal import marginalise
@@ -40,7 +39,7 @@ class Collapsed(Kernel):
         wanted = options.effective_draws
         size = model.dimension
         # Many positions of a structure give one matrix, and no flow follows them all.
-        has_a_structure = any(isinstance(alike.prior, Structure) for alike in model.priors)
+        has_a_structure = bool(model.structures)
         if has_a_structure or size > tuning.MOST_INDEPENDENT_DIMENSIONS:
             compilation = 16.0
             factorisations = (wanted + 300) * _FACTORISATIONS_PER_NUTS_DRAW

@@ -13,6 +13,7 @@ import numpy as np
 
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.blocks import Packed
+from pedigibbs.model.log_prior import Parameters
 from pedigibbs.model.model import RESIDUALS, Effects, Model, label
 from pedigibbs.model.slots import Slots
 from pedigibbs.numerics.draws import Choose, alone
@@ -92,6 +93,7 @@ class Plan:
     """A model with the updates of one round, in order.
 
     Attributes:
+        group_shares: Each level's share of genes from each fixed genetic group, (groups, levels).
         relaxation: Adler's (1981) α. A Gaussian draw lands at mean + α (current − mean) + noise.
         adaptation: The rounds during which updates adapt. Those must be discarded.
         relaxed: Whether latent values are over-relaxed too.
@@ -101,6 +103,7 @@ class Plan:
     model: Model
     slots: Slots
     design: Design
+    group_shares: Array | None
     updates: tuple[Update, ...]
     relaxation: Array
     adaptation: Array
@@ -110,6 +113,21 @@ class Plan:
     def in_slot(self, trait: int) -> np.ndarray:
         """A mask of a trait's slot, (1, slots)."""
         return np.arange(self.slots.width)[None] == self.slots.slot[trait]
+
+    def values_of(self, trait: int) -> Array:
+        """A mask of the values that a trait has, (records, slots)."""
+        return self.in_slot(trait) & (self.model.observed[trait] > 0)[:, None]
+
+    def parameters(self, state: State) -> Parameters:
+        """What the log prior depends on."""
+        return Parameters.of(self.model, state.covariances, state.effects, state.unknowns)
+
+    def deviations(self, effects: Effects, term: int) -> Array:
+        """A term's effects less what they get from fixed groups, so that their prior mean is 0."""
+        values, shares = effects.random[term], self.group_shares
+        if shares is None or self.model.terms[term].free is None:
+            return values
+        return values - values[:, : len(shares)] @ shares
 
     def scales(self, state: State) -> Array | None:
         """What multiplies each residual to give it the covariance R, if anything does."""

@@ -1,36 +1,34 @@
-"""The update of the covariances, and of relationships' parameters, given all effects.
+"""The update of the covariances given all effects.
 
 A block whose scatter over n vectors is S has the conditional
 
     p(Σ) |Σ|^(−n / 2) exp(−tr(Σ⁻¹S) / 2).
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
 
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
+from pedigibbs.kernels.gibbs.move import Target, along_a_path, first_path_tuning
+from pedigibbs.kernels.gibbs.offers import Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.structures import FIRST_SPREAD, Structured
+from pedigibbs.kernels.gibbs.structures import StructureMap
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.kernels.residuals import ResidualScatter, impute
 from pedigibbs.model.blocks import AlikeBlocks, Packed
+from pedigibbs.model.log_prior import Parameters, log_prior
 from pedigibbs.model.model import Model, label
-from pedigibbs.model.prior import Conditional, MatrixPrior, Structure
-from pedigibbs.model.relationship import Parametric
+from pedigibbs.model.prior import Conditional, MatrixPrior
 from pedigibbs.model.roots import Roots
-from pedigibbs.numerics import hamiltonian
 from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.hamiltonian import Tuning
 from pedigibbs.numerics.metropolis import accepts
-from pedigibbs.numerics.small import mix
-from pedigibbs.numerics.sparse import take
-from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Array, pytree, static
 
 
@@ -48,35 +46,36 @@ class Covariances(Update):
 
     @staticmethod
     def of(planner: Planner) -> "Covariances":
-        """For a model without padding."""
+        """Plan it for a model without padding."""
         model = planner.model
         counts = {
             index: np.array([model.count_of(block) for block in alike.blocks().values()], float)
             for index, alike in enumerate(model.priors)
             if alike.matrix == len(model.terms)
         }
-        structures = (at for at, own in enumerate(model.priors) if isinstance(own.prior, Structure))
         scatter = ResidualScatter.of(model, planner.slots, planner.wide)
         relaxed = planner.interweave and not (planner.coupled or planner.wide)
-        return Covariances(scatter, counts, tuple(structures), relaxed)
+        return Covariances(scatter, counts, tuple(model.structures), relaxed)
 
     @property
     def name(self) -> str:
         return "covariances"
 
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> dict[int, hamiltonian.Tuning] | None:
-        positions = {index: unknowns[label("prior", index)] for index in self.structures}
-        tunings = {
-            at: hamiltonian.Tuning.around(own, FIRST_SPREAD) for at, own in positions.items()
-        }
-        return tunings or None
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> dict[int, Tuning] | None:
+        positions = {group: unknowns[label("prior", group)] for group in self.structures}
+        return {group: first_path_tuning(position) for group, position in positions.items()} or None
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         model = plan.model
         scatters, term_counts = self._scatters(
             jax.random.fold_in(key, len(model.priors)), state, plan
         )
-        log_weight = weight_of_covariances(model, state)
+        start = plan.parameters(state)
+
+        def log_weight(covariances: Packed) -> Array:
+            every_group = range(len(model.priors))
+            return log_prior(model, start.with_covariances(covariances), start, every_group)
+
         statistics = {}
         for index, alike in enumerate(model.priors):
             own_key = jax.random.fold_in(key, index)
@@ -90,7 +89,7 @@ class Covariances(Update):
                 alike.residuals(state.covariances),
                 relaxed=self.relaxed,
             )
-            if isinstance(alike.prior, Structure):
+            if index in self.structures:
                 state, rate = self._move(own_key, state, plan, index, conditionals)
                 statistics[f"acceptance_rate_structure_{index}"] = rate
             elif alike.prior.free:
@@ -115,19 +114,20 @@ class Covariances(Update):
         return stored((*scatters, self.residual_scatter(stored(residuals)))), counts
 
     def _move(
-        self, key: Array, state: State, plan: Plan, index: int, given: Conditional
+        self, key: Array, state: State, plan: Plan, group: int, given: Conditional
     ) -> tuple[State, Array]:
-        def log_likelihood(covariance: Array) -> Array:
-            roots = Roots.of(covariance)
+        """A Hamiltonian step in the position of a structure, and its chance of passing."""
+        structure = StructureMap(state, plan, group)
+
+        def log_likelihood(position: Array, _: Parameters) -> Array:
+            roots = Roots.of(structure.covariance_at(position))
             trace = (roots.inverse @ given.scatter[0] * roots.inverse).sum()
             return -given.count[0] * roots.log_diagonal.sum() - trace / 2
 
-        structure = Structured(index, state, plan)
         tunings = state.tuning[self.name]
-        moved = structure.move(key, structure.position, tunings[index], log_likelihood)
+        moved = along_a_path(key, Target(structure, log_likelihood), tunings[group])
         state = structure.state_at(moved.position)
-        state = state.with_tuning(self.name, tunings | {index: moved.tuning})
-        return state, moved.statistics["acceptance_rate"]
+        return state.with_tuning(self.name, tunings | {group: moved.tuning}), moved.chance
 
 
 def _traits_of(alike: AlikeBlocks, model: Model) -> set[int]:
@@ -201,60 +201,6 @@ class BlockDraw:
         return jnp.where(accepts(key, after - before), proposed, current)
 
 
-@pytree
-class RelationshipParameters(Update):
-    """The parameters φ of a term's relationship, by a Hamiltonian step.
-
-    With k effects u, and vⱼ(φ) the distinct values of K⁻¹, their conditional is
-
-        p(φ) |K⁻¹|^(k / 2) exp(−Σⱼ vⱼ(φ) tⱼ / 2),
-
-    where tⱼ adds up u_a′ Σ⁻¹ u_b over the entries (a, b) that have the value vⱼ, by `onto_values`.
-    """
-
-    onto_values: SparseRows
-    term: int = static()
-
-    @property
-    def name(self) -> str:
-        return label("relationship", self.term)
-
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
-        return hamiltonian.Tuning.around(unknowns[self.name], FIRST_SPREAD)
-
-    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        relationship = plan.model.parametric[self.name]
-        whitened = mix(
-            Roots.of(state.covariances[self.term]).inverse, state.effects.random[self.term]
-        )
-        pattern = relationship.pattern
-        products = (take(whitened, pattern.rows) * take(whitened, pattern.columns)).sum(axis=0)
-        totals = stored(self.onto_values.times(stored(products)))
-
-        def log_density(position: Array) -> Array:
-            there = relationship.at(position)
-            likelihood = len(whitened) * there.log_det_inverse() - there.inverse_values() @ totals
-            return there.log_prior() + likelihood / 2
-
-        position, tuning = state.unknowns[self.name], state.tuning[self.name]
-        moved = hamiltonian.move(
-            key, position, tuning, log_density, plan.adaptation, conditional=True
-        )
-        state = state.with_unknowns(self.name, moved.position).with_tuning(self.name, moved.tuning)
-        rate = moved.statistics["acceptance_rate"]
-        return state, Info(statistics={f"acceptance_rate_relationship_{self.term}": rate})
-
-
-def plan_relationships(planner: Planner) -> list[RelationshipParameters]:
-    """An update for each relationship that has parameters."""
-    updates = []
-    for index, term in enumerate(planner.model.terms):
-        if isinstance(relationship := term.relationship, Parametric):
-            numbers = relationship.pattern.values.astype(int)
-            count = len(jax.eval_shape(relationship.inverse_values))
-            entries = np.ones(len(numbers)), (numbers - 1, np.arange(len(numbers)))
-            matrix = sp.csr_array(entries, (count, len(numbers)))
-            updates.append(
-                RelationshipParameters(SparseRows.of(matrix, (count,), planner.wide), index)
-            )
-    return updates
+def offers(planner: Planner) -> Iterator[Offer]:
+    """Every model gets this update."""
+    yield Offer("covariances", partial(Covariances.of, planner))

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -19,11 +20,12 @@ from pedigibbs.kernels.gibbs.dense import dense_levels, plan_dense_levels
 from pedigibbs.kernels.gibbs.fixed import plan_fixed_effects
 from pedigibbs.kernels.gibbs.groups import plan_genetic_groups
 from pedigibbs.kernels.gibbs.leaves import Leaves
+from pedigibbs.kernels.gibbs.offers import DrawsEffects, Offer
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.precisions import RecordKinds
 from pedigibbs.kernels.gibbs.sweep import Sweep
 from pedigibbs.kernels.kernel import Info
-from pedigibbs.model.model import Effects, label
+from pedigibbs.model.model import Effects
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import times_rows
@@ -83,6 +85,11 @@ class AllEffects(Update):
         return state, Info(expected=expected, statistics=current.statistics)
 
 
+def offers(planner: Planner) -> Iterator[Offer]:
+    """Every model gets this update."""
+    yield Offer("effects", partial(AllEffects.of, planner))
+
+
 def _as_in(like: Effects, fixed: Array, random: tuple[Array, ...]) -> Effects:
     by_trait = (fixed[: len(own), trait] for trait, own in enumerate(like.fixed))
     return Effects(tuple(by_trait), tuple(values.T for values in random))
@@ -97,9 +104,9 @@ def _of_terms(planner: Planner) -> Iterator[EffectStep]:
         if not terms[twin.partner].relationship.has_parts
     ]
     for index, term in enumerate(terms):
-        if not term.distribution.normal:
-            yield from term.distribution.steps(planner, label("effects", index))
-        elif term.relationship.has_parts:
+        if isinstance(term.distribution, DrawsEffects):
+            yield from term.distribution.steps(planner, index)
+        elif isinstance(term.relationship, DrawsEffects):
             yield from term.relationship.steps(planner, index)
         elif planner.recorded(index).any() and all(twin.term != index for twin in twins):
             levels = np.setdiff1d(np.arange(term.size), dense_levels(term))

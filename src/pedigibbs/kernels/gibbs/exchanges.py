@@ -1,157 +1,114 @@
 """Moves of variance between a related term and its twin, with the sum of their effects held.
 
-One term's root moves with its standardized effects held, as in `root_moves.py`, and the other
-term's effects take up the change. No record notices, so the regression is that other term's prior.
-This is what trades genetic for permanent variance when animals have many records. Each way round
-does well where the term whose root moves is the smaller.
+One term's root moves with its standardized effects held, and the other term's effects take up the
+change. No record notices, so the regression is that other term's prior. This is what trades genetic
+for permanent variance when animals have many records. Each way round does well where the term whose
+root moves is the smaller.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 
-from pedigibbs.kernels.gibbs.contract import Plan, State, Update
+from pedigibbs.kernels.gibbs.contract import Plan, State
+from pedigibbs.kernels.gibbs.offers import TOO_MANY_GROUPS, Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.root_moves import (
-    WHOLE_ANGLE,
-    Entry,
-    Regression,
-    movable_entries,
-    move_roots,
-    standardize,
-)
+from pedigibbs.kernels.gibbs.regression import Regression, RegressionMove
+from pedigibbs.kernels.gibbs.root_map import Entry, RootMap, free_entries
 from pedigibbs.kernels.gibbs.twins import Twin
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.model import label
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics.dense import product
 from pedigibbs.numerics.fusion import stored
-from pedigibbs.numerics.small import mix, pick
-from pedigibbs.numerics.sparse import Places, take
+from pedigibbs.numerics.small import mix
+from pedigibbs.numerics.sparse import Places
 from pedigibbs.numerics.trees import Array, pytree, static
 
 
-def _regression(
-    entries: tuple[Entry, ...], rows: list[int], root: Array, products: Array, precision: Array
-) -> Regression:
-    """For some entries of a root, whose change in row a falls on the other term's `rows[a]`.
-
-    With z the standardized effects, and v and Σ the other term's effects and covariance,
-    `products` is z K⁻¹ [z′ v′] and `precision` is Σ⁻¹.
-    """
-    columns = np.array([entry.column for entry in entries])
-    information = precision[np.ix_(rows, rows)] * products[np.ix_(columns, columns)]
-    gradient = product(products[:, len(root) :], precision)[columns, np.array(rows)]
-    return Regression(entries, {entries[0].term: root}, information, gradient)
-
-
 @pytree
-class RelatedRoot(Update):
-    """Some `entries` of the related term's root move.
+class Exchange(RegressionMove):
+    """Some `entries` of one term's root move, and the `taker` term takes up the change.
+
+    With z the standardized effects on the taker's levels, and v, Σ and K the taker's own,
+
+        H = Σ⁻¹ ⊗ zK⁻¹z′        g = Σ⁻¹ vK⁻¹z′.
 
     Attributes:
-        levels, effects: The related term's, behind each of the twin's.
-        shares: Those of any fixed genetic groups.
-    """
-
-    levels: Array
-    shares: Array | None
-    entries: tuple[Entry, ...] = static()
-    twin: int = static()
-    effects: tuple[int, ...] = static()
-
-    @property
-    def name(self) -> str:
-        return label("exchange", self.twin)
-
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> Array:
-        return np.float64(WHOLE_ANGLE)
-
-    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        term = self.entries[0].term
-        root, standardized = standardize(state, term, self.shares)
-        live = plan.model.terms[self.twin].relationship.weights[None]
-        regressors = stored(take(standardized, self.levels) * live)
-        unrelated = state.effects.random[self.twin]
-        precision = Roots.of(state.covariances[self.twin]).precision
-        products = regressors @ jnp.concatenate([regressors, unrelated]).T
-
-        rows = [self.effects.index(entry.row) for entry in self.entries]
-        regression = _regression(self.entries, rows, root, products, precision)
-        state, changes, accepted = move_roots(key, self.name, state, plan, regression)
-
-        related = state.effects.random[term] + mix(changes[term], standardized)
-        unrelated -= mix(pick(changes[term], self.effects), regressors)
-        effects = state.effects.with_random(term, related).with_random(self.twin, unrelated)
-        statistics = {f"acceptance_rate_exchange_{self.twin}": accepted}
-        return replace(state, effects=effects), Info(statistics=statistics)
-
-
-@pytree
-class TwinRoot(Update):
-    """Some `entries` of the twin's root move.
-
-    Attributes:
-        levels: The twin's level, if there is one, for each of the `related` term's.
-        effects: The related term's, behind each of the twin's.
+        levels: For each of the taker's levels, the moving term's, if it has one.
+        pairs: Each row of the root that has a like effect in the taker, with that effect's row.
+        kind, twin: Its name, and the position of whichever of the two terms is unrelated.
     """
 
     levels: Places
     entries: tuple[Entry, ...] = static()
-    related: int = static()
-    effects: tuple[int, ...] = static()
+    taker: int = static()
+    pairs: tuple[tuple[int, int], ...] = static()
+    kind: str = static()
+    twin: int = static()
 
     @property
     def name(self) -> str:
-        return label("twin", self.entries[0].term)
+        return label(self.kind, self.twin)
 
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> Array:
-        return np.float64(WHOLE_ANGLE)
+    def map(self, state: State, plan: Plan) -> RootMap:
+        return RootMap(state, plan, self.entries)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        twin = self.entries[0].term
-        root, standardized = standardize(state, twin, None)
+        roots = self.map(state, plan)
+        ((term, standardized),) = roots.standardized.items()
         regressors = stored(self.levels.read(standardized.T).T * self.levels.live[None])
-        related = state.effects.random[self.related]
-        relationship = plan.model.at(state.unknowns).terms[self.related].relationship
-        products = relationship.scatter(jnp.concatenate([regressors, related]))[: len(root)]
-        precision = Roots.of(state.covariances[self.related]).precision
+        state, step, accepted = self.propose(key, roots, self._regression(regressors, state, plan))
 
-        rows = [self.effects[entry.row] for entry in self.entries]
-        regression = _regression(self.entries, rows, root, products, precision)
-        state, changes, accepted = move_roots(key, self.name, state, plan, regression)
+        taken = state.effects.random[self.taker]
+        onto_taker = np.zeros((len(taken), len(standardized)), taken.dtype)
+        for row, in_taker in self.pairs:
+            onto_taker[in_taker, row] = 1
+        taken -= mix(product(onto_taker, stored(roots.changes(step)[term])), regressors)
+        state = replace(state, effects=state.effects.with_random(self.taker, taken))
+        return state, Info(statistics={f"acceptance_rate_{self.kind}_{self.twin}": accepted})
 
-        unrelated = state.effects.random[twin] + mix(changes[twin], standardized)
-        onto_related = np.eye(len(related), dtype=related.dtype)[:, self.effects]
-        related -= mix(product(onto_related, changes[twin]), regressors)
-        effects = state.effects.with_random(self.related, related).with_random(twin, unrelated)
-        statistics = {f"acceptance_rate_twin_{twin}": accepted}
-        return replace(state, effects=effects), Info(statistics=statistics)
-
-
-def plan_exchanges(planner: Planner) -> list[Update]:
-    """Each move that each twin allows."""
-    moves = (plan(planner, twin) for twin in planner.twins for plan in (_related_root, _twin_root))
-    return [move for move in moves if move]
-
-
-def _related_root(planner: Planner, twin: Twin) -> RelatedRoot | None:
-    every = movable_entries(planner.model, twin.partner)
-    entries = tuple(entry for entry in every if entry.row in twin.effects)
-    if not (entries and planner.has_zero_mean(twin.partner)):
-        return None
-    return RelatedRoot(twin.levels, planner.group_shares, entries, twin.term, twin.effects)
+    def _regression(self, regressors: Array, state: State, plan: Plan) -> Regression:
+        relationship = plan.model.at(state.unknowns).terms[self.taker].relationship
+        both = jnp.concatenate([regressors, state.effects.random[self.taker]])
+        products = relationship.scatter(both)[: len(regressors)]
+        precision = Roots.of(state.covariances[self.taker]).precision
+        rows = np.array([dict(self.pairs)[entry.row] for entry in self.entries])
+        columns = np.array([entry.column for entry in self.entries])
+        information = precision[np.ix_(rows, rows)] * products[np.ix_(columns, columns)]
+        gradient = product(products[:, len(regressors) :], precision)[columns, rows]
+        return Regression(information, gradient)
 
 
-def _twin_root(planner: Planner, twin: Twin) -> TwinRoot | None:
-    """On an accelerator, its launches would cost about what it saves."""
+def offers(planner: Planner) -> Iterator[Offer]:
+    """Both ways round for each twin, as far as there are covariances to move."""
+    for twin in planner.twins:
+        yield from _from_related(planner, twin)
+        yield from _from_twin(planner, twin)
+
+
+def _from_related(planner: Planner, twin: Twin) -> Iterator[Offer]:
+    pairs = tuple((row, in_twin) for in_twin, row in enumerate(twin.effects))
+    free = free_entries(planner, twin.partner)
+    if entries := tuple(entry for entry in free if entry.row in twin.effects):
+        levels = Places.of(twin.levels)
+        build = partial(Exchange, levels, entries, twin.term, pairs, "exchange", twin.term)
+        obstacles = {TOO_MANY_GROUPS: not planner.has_zero_mean(twin.partner)}
+        yield Offer("exchange with a permanent effect", build, obstacles, twin.partner)
+
+
+def _from_twin(planner: Planner, twin: Twin) -> Iterator[Offer]:
     related = planner.model.terms[twin.partner]
-    entries = tuple(movable_entries(planner.model, twin.term))
-    if not entries or planner.wide or related.relationship.has_parts:
-        return None
-    if not related.free_effects()[np.ix_(np.array(twin.effects), twin.levels)].all():
-        return None
-    return TwinRoot(Places.undoing(twin.levels, related.size), entries, twin.partner, twin.effects)
+    if entries := tuple(free_entries(planner, twin.term)):
+        levels, pairs = Places.undoing(twin.levels, related.size), tuple(enumerate(twin.effects))
+        build = partial(Exchange, levels, entries, twin.partner, pairs, "twin", twin.term)
+        is_free = related.free_effects()[np.ix_(np.array(twin.effects), twin.levels)]
+        obstacles = {
+            "on an accelerator, it would cost about what it saves": planner.wide,
+            "the related term is in the space of markers": related.relationship.has_parts,
+            "a recorded level of the related term is held at zero": not is_free.all(),
+        }
+        yield Offer("exchange with a related effect", build, obstacles, twin.term)

@@ -1,4 +1,4 @@
-"""A proposal that frees a variance from near zero, in the move of `root_moves.py`.
+"""A proposal that frees a variance from near zero, in the move of `regression.py`.
 
 A row of a root L has the length of its effect's standard deviation. If the prior of that length r
 is flat near zero, the density of a row with k entries has a spike there, of r^(1 − k). A normal

@@ -1,27 +1,35 @@
-"""Two moves for a relationship with parameters, such as a field, which its many effects would pin.
+"""The two moves of a relationship's parameters φ, such as the correlations of a field.
 
-Each holds some standardized values, and so does well where a variance is small (Yu and Meng 2011).
-The second also serves a dense relationship, such as dominance, which residuals can closely mimic.
+One holds the effects, and the other their whitened values. Either alone would crawl where the other
+does well (Yu and Meng 2011).
 """
 
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
-from pedigibbs.kernels.gibbs.contract import Plan, State, Update
+from pedigibbs.kernels.gibbs.contract import Plan, State
+from pedigibbs.kernels.gibbs.move import Move, Target, UnknownMap, along_a_path, first_path_tuning
+from pedigibbs.kernels.gibbs.offers import Offer
+from pedigibbs.kernels.gibbs.own_levels import offer_nuggets
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.kernel import Info
-from pedigibbs.model.blocks import Packed
+from pedigibbs.model.log_prior import Parameters
 from pedigibbs.model.model import label
-from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
 from pedigibbs.numerics.draws import open_uniform, select, standard_normal
 from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.hamiltonian import Tuning
 from pedigibbs.numerics.metropolis import passes
-from pedigibbs.numerics.small import times_rows
-from pedigibbs.numerics.sparse_rows import Bundles
+from pedigibbs.numerics.small import mix, times_rows
+from pedigibbs.numerics.sparse import take
+from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Array, pytree, static
 
 _TYPICAL_LOG_STEP = -0.9
@@ -29,8 +37,8 @@ _TYPICAL_LOG_STEP = -0.9
 
 
 @pytree
-class Reshape(Update):
-    """A random walk of the parameters of a `term`, with its whitened effects held."""
+class Reshape(Move):
+    """A random walk of φ, which carries the effects of the `term` along."""
 
     term: int = static()
 
@@ -38,109 +46,99 @@ class Reshape(Update):
     def name(self) -> str:
         return label("reshape", self.term)
 
-    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        name = label("relationship", self.term)
-        position = state.unknowns[name]
-        uniform = stored(open_uniform(key, (len(position) + 2,), position.dtype))
-        size = jnp.exp(standard_normal(uniform[1]) + _TYPICAL_LOG_STEP)
-        here = plan.model.parametric[name].at(position)
-        there = here.at(stored(position + size * standard_normal(uniform[2:])))
+    def map(self, state: State, plan: Plan) -> UnknownMap:
+        return UnknownMap(state, plan, label("relationship", self.term))
 
+    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
+        shapes = self.map(state, plan)
+        here = shapes.position
+        uniform = stored(open_uniform(key, (len(here) + 2,), here.dtype))
+        size = jnp.exp(standard_normal(uniform[1]) + _TYPICAL_LOG_STEP)
+        there = stored(here + size * standard_normal(uniform[2:]))
+
+        relationship = plan.model.parametric[shapes.name]
         effects = state.effects.random[self.term]
-        step = stored(there.carried(effects, here) - effects)
+        step = stored(relationship.at(there).carried(effects, relationship.at(here)) - effects)
         change = stored(plan.design.random[self.term].times(step.T.reshape(-1)))
         precisions = plan.slots.on_records(stored(plan.slots.precisions(state.covariances[-1])[0]))
-        scales = 1 if (own := plan.scales(state)) is None else own
+        scales = plan.scales(state)
+        scales = 1 if scales is None else scales
         weighted = times_rows(precisions, change * scales) * scales
         gain = (weighted * (state.residuals - change / 2)).sum()
-        accepted = passes(uniform[0], gain + there.log_prior() - here.log_prior())
-        moved = effects + step, state.residuals - change, there.position
-        effects, residuals, position = select(accepted, moved, (effects, state.residuals, position))
-        state = replace(state, effects=state.effects.with_random(self.term, effects))
-        return replace(state, residuals=residuals).with_unknowns(name, position), Info()
+        accepted = passes(uniform[0], gain + shapes.log_prior(there) - shapes.log_prior(here))
+
+        moved = effects + step, state.residuals - change, there
+        effects, residuals, position = select(accepted, moved, (effects, state.residuals, here))
+        all_effects = state.effects.with_random(self.term, effects)
+        return replace(shapes.state_at(position), effects=all_effects, residuals=residuals), Info()
 
 
 @pytree
-class Nugget(Update):
-    """A `trait`'s residuals e and their deviation are scaled by f, and a `term` takes up the rest.
+class GivenEffects(Move):
+    """With k effects u, and vⱼ(φ) the distinct values of K⁻¹, the likelihood of φ is
 
-    Its effect in some `row` has a level for each record, and becomes u + (1 − f) e. The prior of u
-    is normal in f, which proposes it. `from_records` is that effect's Z′.
+        |K⁻¹|^(k / 2) exp(−Σⱼ vⱼ(φ) tⱼ / 2),
+
+    where tⱼ adds up u_a′ Σ⁻¹ u_b over the entries (a, b) that have the value vⱼ, by `onto_values`.
     """
 
-    from_records: Bundles
+    onto_values: SparseRows
     term: int = static()
-    row: int = static()
-    trait: int = static()
+
+    @staticmethod
+    def of(planner: Planner, term: int) -> "GivenEffects":
+        """Plan it for a term whose relationship has parameters."""
+        relationship = planner.model.parametric[label("relationship", term)]
+        numbers = relationship.pattern.values.astype(int)
+        count = len(jax.eval_shape(relationship.inverse_values))
+        entries = np.ones(len(numbers)), (numbers - 1, np.arange(len(numbers)))
+        matrix = sp.csr_array(entries, (count, len(numbers)))
+        return GivenEffects(SparseRows.of(matrix, (count,), planner.wide), term)
 
     @property
     def name(self) -> str:
-        return f"{label('nugget', self.term)}/{self.row}"
+        return label("relationship", self.term)
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> Tuning:
+        return first_path_tuning(unknowns[self.name])
+
+    def map(self, state: State, plan: Plan) -> UnknownMap:
+        return UnknownMap(state, plan, self.name)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        model = plan.model.at(state.unknowns)
-        effects = state.effects.random[self.term]
-        residuals = stored(self.from_records.times(state.residuals.reshape(-1)))
-        relationship = model.terms[self.term].relationship
-        products = relationship.scatter(jnp.concatenate([effects, residuals[None]]))[-1]
-        precision = Roots.of(state.covariances[self.term]).precision[self.row]
-        curvature = precision[self.row] * products[-1]
-        for_step, for_test = stored(open_uniform(key, (2,), curvature.dtype))
-        factor = 1 + (precision * products[:-1]).sum() / curvature
-        factor += standard_normal(for_step) / jnp.sqrt(curvature)
+        relationship = plan.model.parametric[self.name]
+        pattern = relationship.pattern
+        whitener = Roots.of(state.covariances[self.term]).inverse
+        whitened = mix(whitener, state.effects.random[self.term])
+        products = (take(whitened, pattern.rows) * take(whitened, pattern.columns)).sum(axis=0)
+        totals = stored(self.onto_values.times(stored(products)))
 
-        block = model.lone_block(len(model.terms), self.trait)
-        assert block
-        on_entry = np.diag(np.arange(len(model.records)) == self.trait)
+        def log_likelihood(position: Array, _: Parameters) -> Array:
+            there = relationship.at(position)
+            return (len(whitened) * there.log_det_inverse() - there.inverse_values() @ totals) / 2
 
-        def covariances_at(factor: Array) -> Packed:
-            *of_terms, residual = state.covariances
-            return *of_terms, residual * jnp.where(on_entry, factor**2, 1)
-
-        def log_prior(factor: Array) -> Array:
-            """That of the standard deviation."""
-            return block.log_prior(covariances_at(factor)) + jnp.log(jnp.abs(factor))
-
-        before, after = jax.vmap(log_prior)(jnp.stack([jnp.ones_like(factor), factor]))
-        factor = stored(jnp.where(passes(for_test, after - before), factor, 1))
-        in_row = (np.arange(len(effects)) == self.row)[:, None]
-        effects += in_row * (1 - factor) * residuals[None]
-        changed = plan.in_slot(self.trait) & (model.observed[self.trait] > 0)[:, None]
-        state = replace(
-            state,
-            covariances=covariances_at(factor),
-            effects=state.effects.with_random(self.term, effects),
-            residuals=jnp.where(changed, factor * state.residuals, state.residuals),
-        )
-        return state, Info()
+        shapes = self.map(state, plan)
+        moved = along_a_path(key, Target(shapes, log_likelihood), state.tuning[self.name])
+        state = shapes.state_at(moved.position).with_tuning(self.name, moved.tuning)
+        return state, Info(statistics={f"acceptance_rate_relationship_{self.term}": moved.chance})
 
 
-def plan_fields(planner: Planner) -> list[Update]:
-    """Those of the two moves that each such term allows."""
-    model = planner.model
-    updates: list[Update] = []
-    for index, term in enumerate(model.terms):
-        relationship = term.relationship
-        is_field = isinstance(relationship, Parametric)
-        is_dense = len(relationship.dense_levels) == term.size and term.distribution.normal
+def offers(planner: Planner) -> Iterator[Offer]:
+    """`Reshape` for each field, and a trade with the residual for it and for each dense matrix."""
+    for index, term in enumerate(planner.model.terms):
         if not planner.recorded(index).all():
             continue
-        if isinstance(relationship, Parametric) and relationship.can_carry:
-            updates.append(Reshape(index))
-        if is_field or (is_dense and not planner.coupled):
-            rows = range(len(term.traits))
-            updates += filter(None, (_nugget(planner, index, row) for row in rows))
-    return updates
+        field = planner.model.parametric.get(label("relationship", index))
+        if field and field.can_carry:
+            yield Offer("reshape", partial(Reshape, index), term=index)
+        is_dense = len(term.relationship.dense_levels) == term.size and term.distribution.normal
+        if field or (is_dense and not planner.coupled):
+            yield from offer_nuggets(planner, index)
 
 
-def _nugget(planner: Planner, index: int, row: int) -> Nugget | None:
-    model = planner.model
-    trait = model.terms[index].traits[row]
-    block = model.lone_block(len(model.terms), trait)
-    is_free = block and block.is_a_free_variance
-    has_ratio = any(own.prior.is_ratio for own in model.priors)
-    is_plain = model.gaussian and model.classes == 1 and not has_ratio
-    if not (is_free and is_plain and planner.has_a_level_a_record(index, row)):
-        return None
-    onto_records = planner.slots.spread(planner.incidences[index][row], trait)
-    return Nugget(Bundles.of(onto_records.T), index, row, trait)
+def offers_given_effects(planner: Planner) -> Iterator[Offer]:
+    """`GivenEffects` for each relationship that has parameters."""
+    for index in range(len(planner.model.terms)):
+        if label("relationship", index) in planner.model.parametric:
+            build = partial(GivenEffects.of, planner, index)
+            yield Offer("parameters of a relationship", build, term=index)

@@ -239,7 +239,7 @@ def plan_fixed_effects(planner: Planner) -> list[FixedEffects]:
     design = planner.interleaved(planner.fixed_matrices, traits)
     steps = []
     by_slot: dict[int, list[list[_Columns]]] = {}
-    for trait in (trait for trait in traits if trait not in model.unrecorded):
+    for trait in (trait for trait in traits if trait not in model.dispersions):
         slot = planner.slots.slot[trait]
         learned, others = _columns_of(planner, trait)
         by_slot.setdefault(slot, []).append(others)

@@ -1,18 +1,20 @@
 """What priors on fixed effects add to a round. `model/fixed_prior.py` has the symbols."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
+from pedigibbs.kernels.gibbs.offers import Offer
+from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.blocks import Packed
 from pedigibbs.model.fixed_prior import SPREAD_DF, SPREAD_SCALE, FixedPrior
 from pedigibbs.model.model import Model, label
 from pedigibbs.numerics.draws import gamma
-from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.metropolis import accepts
 from pedigibbs.numerics.trees import Array, pytree, static
 
@@ -30,7 +32,7 @@ class TraitPrior(NamedTuple):
 
 
 class FixedPriors(NamedTuple):
-    """Those of the `traits` whose prior is not flat. Effects are laid out as (columns, traits)."""
+    """The priors of the `traits` that have one. Effects are laid out as (columns, traits)."""
 
     model: Model
     traits: dict[int, TraitPrior]
@@ -67,27 +69,6 @@ class FixedPriors(NamedTuple):
             size = len(self.model.fixed[trait].free)
             columns[trait] = jnp.pad(function(trait, size), (0, shape[0] - size))
         return jnp.stack(columns, axis=1)
-
-
-def weight_of_covariances(model: Model, state: State) -> Callable[[Packed], Array] | None:
-    """log p(fixed effects, spreads and thresholds | covariances), if any prior is in units of σ."""
-    squares = {
-        trait: stored(design.prior.squares(state.effects.fixed[trait], design.free))
-        for trait, design in enumerate(model.fixed)
-        if design.prior is not None and design.has_unit
-    }
-
-    def log_weight(covariances: Packed) -> Array:
-        priors = FixedPriors.of(model, covariances, state.unknowns).traits
-        total = 0.0
-        for trait, own in squares.items():
-            prior, unit, spreads = priors[trait]
-            family: Any = model.families[trait]
-            total += prior.log_density(own, unit, spreads)
-            total += family.log_prior(state.unknowns[label("family", trait)].parameters, unit)
-        return total
-
-    return log_weight if squares else None
 
 
 @pytree
@@ -127,3 +108,10 @@ class Spreads(Update):
         accepted = accepts(accept_key, log_weight(proposed) - log_weight(spreads))
         spreads = jnp.where(accepted, proposed, spreads)
         return state.with_unknowns(label("fixed", self.trait), spreads), Info()
+
+
+def offers(planner: Planner) -> Iterator[Offer]:
+    """`Spreads` for each trait that has a learned factor."""
+    for trait, design in enumerate(planner.model.fixed):
+        if design.learned_factors:
+            yield Offer("spreads of fixed factors", partial(Spreads, trait), trait=trait)

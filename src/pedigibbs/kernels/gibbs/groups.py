@@ -12,7 +12,6 @@ import numpy as np
 from pedigibbs.kernels.gibbs.contract import Current, EffectStep, Given
 from pedigibbs.kernels.gibbs.directions import draw_step
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.model.model import GENETIC
 from pedigibbs.numerics.sparse import rows_at
 from pedigibbs.numerics.trees import Array, pytree, static
 
@@ -25,13 +24,12 @@ class GeneticGroups(EffectStep):
         on_records: What is left for the records, as orthonormal rows, (directions, records).
         on_fixed: The changes in the fixed effects behind that, (directions, columns).
         on_groups: Those in the groups, (directions, effects, groups).
-        shares: Each level's share of genes from each group, (groups, levels).
     """
 
     on_records: Array
     on_fixed: Array
     on_groups: Array
-    shares: Array
+    term: int = static()
     trait: int = static()
 
     def __call__(self, key: Array, current: Current, given: Given) -> Current:
@@ -44,9 +42,11 @@ class GeneticGroups(EffectStep):
         information += jnp.diag(padding.astype(gradient.dtype))
 
         step = draw_step(key, information, gradient, self.on_fixed, self.trait, current, given)
-        genetic = current.random[GENETIC] + (jnp.tensordot(step, self.on_groups, 1) @ self.shares).T
+        shares: Array = given.plan.group_shares
+        on_levels = jnp.tensordot(step, self.on_groups, 1) @ shares
+        genetic = current.random[self.term] + on_levels.T
         return replace(
-            current.with_term(GENETIC, genetic, current.random_means[GENETIC]),
+            current.with_term(self.term, genetic, current.random_means[self.term]),
             fixed=current.fixed.at[:columns, self.trait].add(step @ self.on_fixed),
             weighted=current.weighted - precisions * (step @ self.on_records)[:, None],
         )
@@ -54,24 +54,21 @@ class GeneticGroups(EffectStep):
 
 def plan_genetic_groups(planner: Planner) -> list[GeneticGroups]:
     """A move for each trait that has a free group."""
-    if not planner.interweave or (shares := planner.group_shares) is None:
+    index, shares = planner.grouped_term, planner.group_shares
+    if not planner.interweave or index is None or shares is None:
         return []
-    term = planner.model.terms[GENETIC]
+    term = planner.model.terms[index]
     moves = []
     for trait, design in enumerate(planner.model.fixed):
         free = term.free & np.equal(term.traits, trait)[:, None]
         if not free.any():
             continue
-        incidences = zip(planner.incidences[GENETIC], free, strict=True)
+        incidences = zip(planner.incidences[index], free, strict=True)
         columns = np.hstack([incidence @ shares[own].T for incidence, own in incidences])
         mimicked, left = design.least_squares(columns.T, planner.observed[trait])
         whiten = np.linalg.inv(np.linalg.cholesky(left @ left.T))
         on_groups = np.zeros((len(whiten), *free.shape))
         on_groups[:, free] = whiten
-        moves.append(GeneticGroups(whiten @ left, -whiten @ mimicked, on_groups, shares, trait))
+        on_records, on_fixed = whiten @ left, -whiten @ mimicked
+        moves.append(GeneticGroups(on_records, on_fixed, on_groups, index, trait))
     return moves
-
-
-def deviations(effects: Array, shares: Array | None) -> Array:
-    """Effects, (effects, levels), less what they get from fixed groups. Their prior mean is 0."""
-    return effects if shares is None else effects - effects[:, : len(shares)] @ shares

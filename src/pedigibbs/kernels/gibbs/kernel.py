@@ -8,7 +8,8 @@ import numpy as np
 
 from pedigibbs.kernels.gibbs import round, starts
 from pedigibbs.kernels.gibbs.contract import Plan, State
-from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, typical
+from pedigibbs.kernels.gibbs.planner import Planner
+from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, Planned, typical
 from pedigibbs.model.model import Model
 from pedigibbs.numerics.trees import Array
 from pedigibbs.solvers.equations import Equations
@@ -44,6 +45,11 @@ class Gibbs(Kernel):
             adaptation=options.adaptation(alone),
             coupled=options.coupled,
         )
+
+    def moves(self, model: Model, options: Options) -> list[Planned]:
+        planner = Planner(model, options.interweave, options.processor.wide, options.coupled)
+        offers = round.list_offers(planner)
+        return [Planned(offer.title, offer.term, offer.trait, offer.obstacle) for offer in offers]
 
     def first_warmup(self, plan: Plan) -> int:
         return int(plan.adaptation)

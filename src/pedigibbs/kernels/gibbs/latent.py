@@ -10,24 +10,28 @@ proposal is one step of Fisher scoring with noise (Gamerman 1997),
 α is the cosine of an angle, which each chain shortens during the warm-up if too few steps pass.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pedigibbs.kernels.gibbs.contract import Plan, State, Update
+from pedigibbs.kernels.gibbs import latent_paths
+from pedigibbs.kernels.gibbs.contract import Plan, State
 from pedigibbs.kernels.gibbs.latent_trait import LatentTrait, OwnRecords
+from pedigibbs.kernels.gibbs.move import Move
+from pedigibbs.kernels.gibbs.offers import Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.scales import Scaling
+from pedigibbs.kernels.gibbs.scales import Scales, Scaling
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.model import label
 from pedigibbs.numerics.dense import cholesky, solve_root
 from pedigibbs.numerics.draws import open_uniform, select, standard_normal
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.metropolis import acceptance_chance, adapted_step, passes
-from pedigibbs.numerics.trees import Array, pytree
+from pedigibbs.numerics.trees import Array, pytree, static
 
 _WIDEST_ANGLE = float(np.arccos(-0.7))
 _TARGET_ACCEPTANCE = 0.5
@@ -64,16 +68,16 @@ def _point(trait: LatentTrait, position: Array, conditional: Any, scores: Array)
 
 
 @pytree
-class LatentValues(Update):
+class LatentValues(Move):
     """For the trait of a `scaling`, on its `records`."""
 
-    scaling: Scaling
     records: OwnRecords
+    scaling: Scaling = static()
 
     @staticmethod
     def of(planner: Planner, scaling: Scaling) -> "LatentValues":
-        """For a model without padding."""
-        return LatentValues(scaling, OwnRecords.of(planner.observed[scaling.trait]))
+        """Plan it for a model without padding."""
+        return LatentValues(OwnRecords.of(planner.observed[scaling.trait]), scaling)
 
     @property
     def name(self) -> str:
@@ -82,9 +86,12 @@ class LatentValues(Update):
     def first_tuning(self, unknowns: Mapping[str, Any]) -> Array:
         return np.float64(_WIDEST_ANGLE)
 
+    def map(self, state: State, plan: Plan) -> Scales:
+        return Scales(state, plan, self.scaling)
+
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         move_key, redraw_key = jax.random.split(key)
-        trait = LatentTrait(state, plan, self.scaling, self.records)
+        trait = LatentTrait(self.map(state, plan), self.records)
         position = trait.scales.position
         conditional = trait.conditional(position)
         scores = stored(trait.family.scores(conditional, trait.latent))
@@ -115,3 +122,14 @@ class LatentValues(Update):
         state = state.with_tuning(self.name, jnp.minimum(angle, _WIDEST_ANGLE))
         statistics = {f"acceptance_rate_{self.scaling.trait}": accepted.astype(angle.dtype)}
         return stored(state), Info(statistics=statistics)
+
+
+def offers(planner: Planner) -> Iterator[Offer]:
+    """For each latent trait, the paths of `latent_paths.py` if all can have them, or else this."""
+    scalings = [Scaling.of(planner, trait) for trait in planner.model.latent_traits]
+    paths = latent_paths.offers(planner, scalings)
+    yield from paths
+    if not paths or paths[0].obstacle:
+        for scaling in scalings:
+            build = partial(LatentValues.of, planner, scaling)
+            yield Offer("latent values", build, trait=scaling.trait)

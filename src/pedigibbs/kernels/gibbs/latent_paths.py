@@ -15,6 +15,7 @@ near 1 wherever θ goes, and does not hold it back.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -22,18 +23,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pedigibbs.kernels.gibbs.contract import Plan, State, Update
+from pedigibbs.kernels.gibbs.contract import Plan, State
 from pedigibbs.kernels.gibbs.latent_trait import LatentTrait, OwnRecords
+from pedigibbs.kernels.gibbs.move import Move
+from pedigibbs.kernels.gibbs.offers import NOT_WITH_COUPLING, Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.scales import Scaling
+from pedigibbs.kernels.gibbs.scales import Scales, Scaling
 from pedigibbs.kernels.gibbs.whitened import WhitenedEffects, Whitening
 from pedigibbs.kernels.kernel import Info
-from pedigibbs.model.model import Model, label
-from pedigibbs.numerics import split_hamiltonian
+from pedigibbs.model.model import label
 from pedigibbs.numerics.fusion import stored
-from pedigibbs.numerics.hamiltonian import Tuning
+from pedigibbs.numerics.hamiltonian import Tuning, move_with_normals
 from pedigibbs.numerics.small import pick
-from pedigibbs.numerics.trees import Array, in_single_precision, pytree
+from pedigibbs.numerics.trees import Array, in_single_precision, pytree, static
 
 _STEPS = 14
 _STEPS_WITH_A_RESIDUAL = 20
@@ -44,13 +46,13 @@ _FIRST_VARIANCE_OF_A_RECORD = 2.0
 
 
 @pytree
-class LatentPaths(Update):
+class LatentPaths(Move):
     """For the trait of a `scaling`, which has a `count` of records."""
 
-    scaling: Scaling
     records: OwnRecords
     whitened: WhitenedEffects
     count: Array
+    scaling: Scaling = static()
 
     @staticmethod
     def of(planner: Planner, scaling: Scaling, whitenings: Sequence[Whitening]) -> "LatentPaths":
@@ -64,7 +66,7 @@ class LatentPaths(Update):
         }
         count = int(observed.sum())
         whitened = WhitenedEffects.of(incidences, whitenings, count, planner.wide)
-        return LatentPaths(scaling, records, whitened, np.float64(count))
+        return LatentPaths(records, whitened, np.float64(count), scaling)
 
     @property
     def name(self) -> str:
@@ -72,24 +74,27 @@ class LatentPaths(Update):
 
     def first_tuning(self, unknowns: Mapping[str, Any]) -> Tuning:
         parameters = unknowns[label("family", self.scaling.trait)].parameters
-        size = self.scaling.predictors + self.scaling.residual + len(parameters)
+        size = self.scaling.first_parameter + len(parameters)
         spread = np.sqrt(_FIRST_VARIANCE_OF_A_RECORD / self.count)
         return Tuning.around(np.full(size, _FIRST_DEVIATION), spread)
 
+    def map(self, state: State, plan: Plan) -> Scales:
+        return Scales(state, plan, self.scaling)
+
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         move_key, redraw_key = jax.random.split(key)
-        trait = LatentTrait(state, plan, self.scaling, self.records)
+        trait = LatentTrait(self.map(state, plan), self.records)
         start = trait.scales.position
         scores = stored(trait.family.scores(trait.conditional(start), trait.latent))
         tuning = state.tuning[self.name]
         target = _Target(self, trait, scores, tuning)
         steps = _STEPS_WITH_A_RESIDUAL if self.scaling.residual else _STEPS
         adapting = state.rounds < plan.adaptation
-        moved = split_hamiltonian.move(
+        moved, values = move_with_normals(
             move_key, start, target.first_values(), tuning, target.log_weight, steps, adapting
         )
 
-        step, _ = target.step(moved.position, moved.values)
+        step, _ = target.step(moved.position, values)
         step = step.astype(start.dtype)
         shift = stored(self.whitened.onto_records.times(step))
         conditional = trait.conditional(moved.position, shift)
@@ -157,26 +162,29 @@ class _Target:
         return self.scales.log_prior(position) + of_values + of_records
 
 
-def plan_latent_paths(planner: Planner, scalings: Sequence[Scaling]) -> list[LatentPaths]:
-    """One for each trait, or none. A trait without one would mix no faster in these dear rounds."""
-    competes = any(_competes_with_its_residual(planner, own) for own in scalings)
-    if planner.coupled or not (competes and _all_can_move(planner.model, scalings)):
+def offers(planner: Planner, scalings: Sequence[Scaling]) -> list[Offer]:
+    """One for each latent trait, if only relatives tell some variance from a residual's.
+
+    All have the same obstacles, since a trait without paths would mix no faster in dear rounds.
+    """
+    model = planner.model
+    with_a_residual = (scaling for scaling in scalings if scaling.residual)
+    effects = (effect for scaling in with_a_residual for effect in scaling.effects)
+    if not any(planner.has_own_levels(*effect) for effect in effects):
         return []
-    whitenings = list(filter(None, map(Whitening.of, planner.model.terms)))
-    if len(whitenings) < len(planner.model.terms):
-        return []
-    return [LatentPaths.of(planner, scaling, whitenings) for scaling in scalings]
-
-
-def _competes_with_its_residual(planner: Planner, scaling: Scaling) -> bool:
-    """Whether only relatives tell some effect's variance from the residual's."""
-    own_levels = (planner.has_a_level_a_record(*effect) for effect in scaling.effects)
-    return scaling.residual and any(own_levels)
-
-
-def _all_can_move(model: Model, scalings: Sequence[Scaling]) -> bool:
-    """Whether no trait is a measurement, each has random effects, and all of those are scaled."""
-    if any(family.continuous for family in model.families):
-        return False
-    counts = [len(own.effects) for own in scalings]
-    return all(counts) and sum(counts) == sum(len(term.traits) for term in model.terms)
+    obstacles = {
+        NOT_WITH_COUPLING: planner.coupled,
+        "a trait is continuous": any(family.continuous for family in model.families),
+        "a trait has no random effect": not all(scaling.effects for scaling in scalings),
+        "a variance is held, or has a structure": not all(
+            each.is_whole(model) for each in scalings
+        ),
+    }
+    whitenings: list[Whitening] = []
+    if not any(obstacles.values()):
+        whitenings += filter(None, map(Whitening.of, model.terms))
+    lacks_a_root = len(whitenings) < len(model.terms)
+    obstacles["the pedigree is deep, or has genotypes or fixed groups"] = lacks_a_root
+    builds = {each.trait: partial(LatentPaths.of, planner, each, whitenings) for each in scalings}
+    title = "latent values along paths"
+    return [Offer(title, build, obstacles, trait=trait) for trait, build in builds.items()]

@@ -11,9 +11,10 @@ import scipy.sparse as sp
 from jax import lax
 
 from pedigibbs.kernels.gibbs.contract import Plan, State
-from pedigibbs.kernels.gibbs.scales import Scales, Scaling
-from pedigibbs.model.family import LatentFamily, Likelihood, Partner
+from pedigibbs.kernels.gibbs.scales import Scales
+from pedigibbs.model.family import Likelihood
 from pedigibbs.model.model import label
+from pedigibbs.model.predictor import Partner
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.sparse import Places, take
 from pedigibbs.numerics.trees import Array, in_single_precision, map_records, pytree
@@ -61,17 +62,16 @@ class LatentTrait:
     Given the other traits' residuals, this one's has the mean `offset` and the deviation `sd`.
     """
 
-    def __init__(self, state: State, plan: Plan, scaling: Scaling, records: OwnRecords) -> None:
-        trait = scaling.trait
-        family = plan.model.families[trait]
-        assert isinstance(family, LatentFamily)
+    def __init__(self, scales: Scales, records: OwnRecords) -> None:
+        state, plan, trait = scales.state, scales.plan, scales.scaling.trait
+        family = plan.model.latent_families[trait]
         if (partner := _partner(state, plan, trait)) is not None:
             family = family.given(partner)
         latent = state.unknowns[label("family", trait)].values
         observed = plan.model.observed[trait] > 0
 
         self.records = records
-        self.scales = Scales.of(state, plan, scaling)
+        self.scales = scales
         self.family = map_records(records.pick, family)
         self.observed = observed if records.rows is None else records.rows.live
         self.latent = records.pick(latent)
@@ -102,7 +102,7 @@ class LatentTrait:
         dtype = self.fitted.dtype
         factor = jnp.asarray(self.scales.residual_factor(position), dtype)
         mean = self.predictors(position) + shift + factor * self.offset
-        parameters = self.scales.parameters(position).astype(dtype)
+        parameters = position[self.scales.scaling.first_parameter :].astype(dtype)
         return jnp.where(self.observed, mean, 0), factor * self.sd, parameters
 
     def log_likelihood(self, position: Array, shift: Array, scores: Array) -> Array:
@@ -141,10 +141,9 @@ class LatentTrait:
         observed = plan.model.observed[trait] > 0
         drawn = stored(drawn)
         latent = stored(jnp.where(observed, self.records.put_back(drawn), 0))
-        own = self.records.put_back(drawn - self.predictors(position) - shift)
-        changed = plan.in_slot(trait) & observed[:, None]
-        residuals = jnp.where(changed, own[:, None], self.scales.state.residuals)
-        return replace(self.scales.moved(position, latent), residuals=residuals)
+        left = self.records.put_back(drawn - self.predictors(position) - shift)
+        residuals = jnp.where(plan.values_of(trait), left[:, None], self.scales.state.residuals)
+        return replace(self.scales.with_latent_values(position, latent), residuals=residuals)
 
 
 def _partner(state: State, plan: Plan, trait: int) -> Partner | None:

@@ -11,13 +11,11 @@ from pedigibbs.kernels.gibbs.absorption import Absorption
 from pedigibbs.kernels.gibbs.contract import Design
 from pedigibbs.kernels.gibbs.precisions import RecordKinds
 from pedigibbs.kernels.gibbs.twins import Twin, find_twins
-from pedigibbs.model.model import GENETIC, Model
-from pedigibbs.model.prior import MatrixPrior
+from pedigibbs.model.model import Model
 from pedigibbs.model.slots import Slots
 from pedigibbs.numerics.sparse_rows import SparseRows
 
 _MOST_GROUP_VALUES = 50_000_000
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -42,7 +40,7 @@ class Planner:
 
     @cached_property
     def observed(self) -> np.ndarray:
-        """That of the model."""
+        """1 where a record has a trait, (traits, records)."""
         return self.model.observed
 
     @cached_property
@@ -80,39 +78,6 @@ class Planner:
         return None
 
     @cached_property
-    def in_one_residual_block(self) -> np.ndarray:
-        """Whether each two traits are, (traits, traits)."""
-        together = np.zeros((len(self.observed),) * 2, bool)
-        for block in self.model.blocks:
-            if block.matrix >= len(self.model.terms):
-                together[np.ix_(block.members, block.members)] = True
-        return together
-
-    @cached_property
-    def progeny_variance(self) -> float:
-        """The Mendelian variance of the recorded animals, if `progeny.py` applies, and else 0."""
-        model, absorption = self.model, self.absorption
-        if absorption is None or self.coupled or not model.gaussian or model.classes > 1:
-            return 0.0
-        term = model.terms[absorption.term]
-        moving = [own for own in model.priors if own.matrix in (absorption.term, len(model.terms))]
-        can_move = all(
-            isinstance(own.prior, MatrixPrior)
-            and (len(own.places) == 1 or own.matrix != absorption.term)
-            for own in moving
-        )
-        has_ratio = any(own.prior.is_ratio for own in model.priors)
-        shares_a_record = self.observed @ self.observed.T > 0
-        has_room = (self.in_one_residual_block >= shares_a_record).all()
-        is_plain = len(term.levels) == 1 and not term.loadings and term.free is None
-        variances = np.zeros(term.size)
-        variances[absorption.leaves] = absorption.variances
-        recorded = variances[term.levels[0, self.observed[list(term.traits)].any(axis=0)]]
-        if can_move and has_room and is_plain and not has_ratio and np.ptp(recorded) < _ROUNDING:
-            return float(recorded[0])
-        return 0.0
-
-    @cached_property
     def kinds(self) -> RecordKinds:
         """The records that share a precision while effects are drawn."""
         if self.absorption is None:
@@ -125,19 +90,42 @@ class Planner:
         return RecordKinds.of(self.model, self.slots, leaves, self.wide)
 
     @cached_property
+    def grouped_term(self) -> int | None:
+        """The position of the term that has fixed genetic groups, if one has."""
+        terms = enumerate(self.model.terms)
+        return next((index for index, term in terms if term.free is not None), None)
+
+    @cached_property
     def group_shares(self) -> np.ndarray | None:
         """Each level's share of genes from each fixed group, (groups, levels), if that fits."""
-        if not self.model.terms or (term := self.model.terms[GENETIC]).free is None:
+        if self.grouped_term is None:
             return None
+        term = self.model.terms[self.grouped_term]
+        assert term.free is not None
         if term.free.size * max(term.size, len(self.model.pattern)) > _MOST_GROUP_VALUES:
             return None
         return term.relationship.gene_shares(np.eye(term.size, term.free.shape[1])).T
 
-    def recorded(self, index: int) -> np.ndarray:
-        """False for each effect of a term that is normal given no record, and so is held here."""
-        return ~np.isin(self.model.terms[index].traits, self.model.unrecorded)
+    @property
+    def obstacles_to_moving_residuals(self) -> dict[str, object]:
+        """What keeps a residual covariance from trading with a term's, and whether each does."""
+        model = self.model
+        return {
+            "the model is not Gaussian": not model.gaussian,
+            "there are residual classes": model.classes > 1,
+            "a prior bounds a ratio of variances": model.has_a_ratio,
+        }
 
-    def has_a_level_a_record(self, index: int, effect: int) -> bool:
+    def has_a_free_residual(self, trait: int) -> bool:
+        """Whether a trait's residual variance is sampled, and covaries with no other."""
+        block = self.model.lone_block(len(self.model.terms), trait)
+        return bool(block and block.has_matrix_prior and not block.prior.held_at_one())
+
+    def recorded(self, index: int) -> np.ndarray:
+        """False for each effect of a term that acts on a dispersion, and not on a record's mean."""
+        return ~np.isin(self.model.terms[index].traits, self.model.dispersions)
+
+    def has_own_levels(self, index: int, effect: int) -> bool:
         """Whether each record has a level of an effect to itself, with a loading of 1."""
         term, incidence = self.model.terms[index], self.incidences[index][effect]
         one_each = np.array_equal(np.diff(incidence.indptr), self.observed[term.traits[effect]])
@@ -159,13 +147,13 @@ class Planner:
         return sp.csr_array((values, (rows, columns)), shape)
 
     def onto_values(self, matrix: sp.sparray) -> SparseRows:
-        """Such a design, for a kernel."""
+        """Convert an `interleaved` design to the rows that compiled code gathers from."""
         return SparseRows.of(matrix, (len(self.model.pattern), self.slots.width), self.wide)
 
     def design(self) -> Design:
         """The whole design."""
         model = self.model
-        measured = np.array([not family.latent for family in model.families])
+        measured = ~np.isin(np.arange(len(model.records)), model.latent_traits)
         fixed = self.interleaved(self.fixed_matrices, range(len(model.fixed)))
         random = (
             self.onto_values(self.interleaved(incidences, term.traits))

@@ -7,17 +7,20 @@ No record notices, so the constants c are drawn from the priors alone. With 1 th
 to which a prior on the fixed effects adds its part.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
 from pedigibbs.kernels.gibbs.fixed_priors import FixedPriors
+from pedigibbs.kernels.gibbs.offers import Offer
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.model import label
-from pedigibbs.model.relationship import Parametric
 from pedigibbs.model.roots import Roots
+from pedigibbs.model.terms import Term
 from pedigibbs.numerics.dense import gaussian_step, product
 from pedigibbs.numerics.draws import noise
 from pedigibbs.numerics.small import pick
@@ -41,6 +44,20 @@ class Recentre(Update):
     term: int = static()
     effects: tuple[int, ...] = static()
 
+    @staticmethod
+    def of(planner: Planner, index: int, mimics: dict[int, np.ndarray]) -> "Recentre":
+        """Plan it for a term, given the fixed effects that mimic each of some of its effects."""
+        term = planner.model.terms[index]
+        columns: dict[int, np.ndarray] = {}
+        for row, (effect, fixed) in enumerate(mimics.items()):
+            columns.setdefault(term.traits[effect], np.zeros((len(mimics), len(fixed))))[row] = (
+                fixed
+            )
+        levels = _moving_levels(term)
+        has_parameters = label("relationship", index) in planner.model.parametric
+        pull = None if has_parameters else planner.inverses[index] @ levels
+        return Recentre(levels, pull, columns, index, tuple(mimics))
+
     @property
     def name(self) -> str:
         return label("mean", self.term)
@@ -48,9 +65,9 @@ class Recentre(Update):
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         effects = state.effects
         values = effects.random[self.term]
-        on_levels, own = self._products(state, plan)
+        on_levels, of_ones = self._products(state, plan)
         inverse = pick(Roots.of(state.covariances[self.term]).precision, self.effects)
-        precision = pick(inverse, self.effects, 1) * own
+        precision = pick(inverse, self.effects, 1) * of_ones
         gradient = product(inverse, on_levels)
         priors = FixedPriors.of(plan.model, state.covariances, state.unknowns).traits
         for trait in sorted(priors.keys() & self.columns.keys()):
@@ -77,26 +94,28 @@ class Recentre(Update):
         return products[:-1], products[-1]
 
 
-def plan_recentring(planner: Planner) -> list[Recentre]:
-    """A move for each term of normal effects whose mean the fixed effects can take up."""
-    model = planner.model
-    moves = []
-    for index, term in enumerate(model.terms):
-        levels = term.free_effects().all(axis=0).astype(float)
-        mimics = {}
-        plain = term.distribution.normal and not term.relationship.has_parts
-        for effect, trait in enumerate(term.traits if plain else ()):
-            on_records = planner.incidences[index][effect] @ levels
-            found = model.fixed[trait].mimic(on_records, planner.observed[trait])
-            if found is not None and trait not in model.unrecorded:
-                mimics[effect] = found
-        columns: dict[int, np.ndarray] = {}
-        for row, (effect, found) in enumerate(mimics.items()):
-            own = columns.setdefault(term.traits[effect], np.zeros((len(mimics), len(found))))
-            own[row] = found
-        pull = (
-            None if isinstance(term.relationship, Parametric) else planner.inverses[index] @ levels
-        )
-        if mimics:
-            moves.append(Recentre(levels, pull, columns, index, tuple(mimics)))
-    return moves
+def offers(planner: Planner) -> Iterator[Offer]:
+    """A move for each term of normal effects."""
+    for index, term in enumerate(planner.model.terms):
+        if term.distribution.normal and not term.relationship.has_parts:
+            mimics = _mimics(planner, index)
+            build = partial(Recentre.of, planner, index, mimics)
+            obstacles = {"no fixed effect can take up the term's mean": not mimics}
+            yield Offer("recentre", build, obstacles, index)
+
+
+def _moving_levels(term: Term) -> np.ndarray:
+    return term.free_effects().all(axis=0).astype(float)
+
+
+def _mimics(planner: Planner, index: int) -> dict[int, np.ndarray]:
+    """For each effect, any fixed effects that give the records what a constant in it does."""
+    term = planner.model.terms[index]
+    mimics = {}
+    for effect in np.flatnonzero(planner.recorded(index)).tolist():
+        trait = term.traits[effect]
+        on_records = planner.incidences[index][effect] @ _moving_levels(term)
+        found = planner.model.fixed[trait].mimic(on_records, planner.observed[trait])
+        if found is not None:
+            mimics[effect] = found
+    return mimics

@@ -12,9 +12,13 @@ import numpy as np
 
 from pedigibbs.kernels.gibbs.contract import Plan, State
 from pedigibbs.kernels.gibbs.planner import Planner
+from pedigibbs.kernels.gibbs.regression import Regression
+from pedigibbs.kernels.gibbs.root_map import RootMap
 from pedigibbs.kernels.residuals import Chunks
 from pedigibbs.model.terms import Term
 from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.small import pick
+from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.sparse_rows import Bundles
 from pedigibbs.numerics.trees import Array, pytree, static
 
@@ -28,7 +32,7 @@ class _Path(NamedTuple):
 
 @pytree
 class Regressors:
-    """Those of some effects.
+    """The regressors of some rows of L.
 
     Attributes:
         loadings: For each of the `paths`, Z with its rows in the order of the `chunks`.
@@ -65,6 +69,31 @@ class Regressors:
                 columns[at] *= scales[..., min(slot, scales.shape[-1] - 1), None]
             columns[-1] *= scales
         return self.chunks.products(jnp.concatenate(stored(columns), axis=-1))
+
+    def regression(self, roots: RootMap, residual: Array) -> Regression:
+        """The regression of the records on the regressors of a map's entries.
+
+        `residual` is the packed covariance of what the effects leave of the records.
+        """
+        model, slots = roots.plan.model, roots.plan.slots
+        products = self.products(roots.state, roots.plan, roots.standardized)
+        starts = np.cumsum([0, *(len(roots.standardized[path.term]) for path in self.paths)])
+        places = starts[list(self.path_of)] + [entry.column for entry in roots.entries]
+        acted_on = [model.terms[entry.term].traits[entry.row] for entry in roots.entries]
+        traits, trait_of = np.unique(acted_on, return_inverse=True)
+
+        # The precision between each trait and each slot, where a pattern has that trait.
+        precisions = jnp.moveaxis(slots.precisions(residual)[0], -1, 0)
+        has = pick(model.patterns, traits).T
+        onto_slots = pick(precisions, np.array(slots.slot)[traits], 1) * has[:, :, None]
+        between = pick(onto_slots, np.array(slots.slot)[traits], 2) * has[:, None]
+
+        count = starts[-1]
+        information = jnp.einsum("pab,pij->aibj", between, products[:, :count, :count])
+        gradient = jnp.einsum("pas,pis->ai", onto_slots, products[:, :count, count:])
+        wanted = (trait_of * count + places).astype(np.int32)
+        information = take(information.reshape(-1), wanted[:, None] * gradient.size + wanted)
+        return Regression(information, take(gradient.reshape(-1), wanted))
 
 
 def _path(planner: Planner, index: int, effect: int) -> _Path:

@@ -1,25 +1,27 @@
-"""One round of the Gibbs kernel: which updates it has, and running them."""
+"""One round of the Gibbs kernel: the table of its updates, and running them."""
 
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from pedigibbs.kernels.gibbs import (
+    covariances,
+    effects,
+    exchanges,
+    fields,
+    fixed_priors,
+    latent,
+    own_levels,
+    recentre,
+    rescale,
+    structures,
+)
 from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.covariances import Covariances, plan_relationships
-from pedigibbs.kernels.gibbs.effects import AllEffects
-from pedigibbs.kernels.gibbs.exchanges import plan_exchanges
-from pedigibbs.kernels.gibbs.fields import plan_fields
-from pedigibbs.kernels.gibbs.fixed_priors import Spreads
-from pedigibbs.kernels.gibbs.latent import LatentValues
-from pedigibbs.kernels.gibbs.latent_paths import plan_latent_paths
+from pedigibbs.kernels.gibbs.offers import BringsUpdates, Offer
 from pedigibbs.kernels.gibbs.planner import Planner
-from pedigibbs.kernels.gibbs.progeny import WithoutProgeny
-from pedigibbs.kernels.gibbs.recentre import plan_recentring
-from pedigibbs.kernels.gibbs.rescale import plan_rescaling
-from pedigibbs.kernels.gibbs.scales import Scaling
-from pedigibbs.kernels.gibbs.stretch import Stretch
-from pedigibbs.kernels.gibbs.structures import plan_structures
 from pedigibbs.kernels.kernel import Info
 from pedigibbs.model.model import Model
 from pedigibbs.numerics.draws import Choose, alone
@@ -29,28 +31,44 @@ RELAXATION = -0.9
 WARMUP = 250
 
 
+class Stage(NamedTuple):
+    """What `offers` updates to a model. The classic sampler lacks the stages that `interweave`."""
+
+    offers: Callable[[Planner], Iterable[Offer]]
+    interweave: bool = False
+
+
+def _of_components(planner: Planner) -> Iterator[Offer]:
+    for component in planner.model.components().values():
+        if isinstance(component, BringsUpdates):
+            yield from component.offers(planner)
+
+
+ROUND = (
+    Stage(latent.offers),
+    Stage(own_levels.offer_stretches, interweave=True),
+    Stage(fields.offers, interweave=True),
+    Stage(recentre.offers, interweave=True),
+    Stage(exchanges.offers, interweave=True),
+    Stage(structures.offers, interweave=True),
+    Stage(rescale.offers, interweave=True),
+    Stage(effects.offers),
+    Stage(fixed_priors.offers),
+    Stage(_of_components),
+    Stage(fields.offers_given_effects),
+    Stage(covariances.offers),
+)
+
+
+def list_offers(planner: Planner) -> list[Offer]:
+    """Every update that suits some part of the model, in order, whether it gets it or not."""
+    stages = (stage for stage in ROUND if planner.interweave or not stage.interweave)
+    return [offer for stage in stages for offer in stage.offers(planner)]
+
+
 def list_updates(planner: Planner) -> list[Update]:
-    """The updates of a round, in order. The classic sampler lacks those that interweave."""
-    model = planner.model
-    scalings = [Scaling.of(planner, trait) for trait in model.latent_traits]
-    paths = plan_latent_paths(planner, scalings)
-    updates: list[Update] = [*(paths or (LatentValues.of(planner, own) for own in scalings))]
-    if planner.interweave:
-        updates += filter(None, (Stretch.of(planner, scaling) for scaling in scalings))
-        updates += plan_fields(planner)
-        updates += plan_recentring(planner)
-        updates += plan_exchanges(planner)
-        updates += plan_structures(planner)
-        updates += plan_rescaling(planner, {pair for own in scalings for pair in own.effects})
-    if planner.progeny_variance:
-        updates.append(WithoutProgeny.of(planner, updates.pop()))
-    updates.append(AllEffects.of(planner))
-    updates += [Spreads(trait) for trait, own in enumerate(model.fixed) if own.learned_factors]
-    for label, component in model.components().items():
-        updates += component.updates(planner, label)
-    updates += plan_relationships(planner)
-    updates.append(Covariances.of(planner))
-    return updates
+    """The updates of a round, in order."""
+    return [offer.build() for offer in list_offers(planner) if not offer.obstacle]
 
 
 def prepare(
@@ -74,6 +92,7 @@ def prepare(
         model=model,
         slots=planner.slots,
         design=planner.design(),
+        group_shares=planner.group_shares,
         updates=tuple(list_updates(planner)),
         relaxation=np.float64(RELAXATION if interweave else 0),
         adaptation=np.int32(adaptation),

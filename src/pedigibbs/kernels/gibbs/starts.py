@@ -10,7 +10,6 @@ import numpy as np
 from pedigibbs.kernels.gibbs.contract import Plan, State
 from pedigibbs.model.blocks import Covariances
 from pedigibbs.model.model import Effects, Model, Variation, label
-from pedigibbs.model.prior import Structure
 from pedigibbs.numerics.trees import stack
 from pedigibbs.solvers.equations import Equations
 
@@ -95,12 +94,9 @@ def _dispersed(model: Model, centre: Covariances, rng: np.random.Generator) -> C
 def _on_structures(state: State, model: Model) -> State:
     """The state with the Σ of each structure at exactly its position."""
     covariances = state.covariances
-    for index, alike in enumerate(model.priors):
-        if isinstance(alike.prior, Structure):
-            with jax.enable_x64(True):
-                position = jax.numpy.asarray(state.unknowns[label("prior", index)])
-                value, _ = alike.one_prior().at(
-                    position, alike.size, alike.residuals(covariances)[0]
-                )
-                covariances = jax.device_get(alike.paste(covariances, value[None]))
+    for group, alike in model.structures.items():
+        with jax.enable_x64(True):
+            position = jax.numpy.asarray(state.unknowns[label("prior", group)])
+            value, _ = alike.structure_at(position, covariances)
+            covariances = jax.device_get(alike.paste(covariances, value[None]))
     return replace(state, covariances=covariances)

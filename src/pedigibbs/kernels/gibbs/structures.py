@@ -4,8 +4,8 @@ Its position θ takes a Hamiltonian step given the effects, and another given th
 effects. Either alone would crawl where the other does well (Yu and Meng 2011).
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,150 +13,113 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pedigibbs.kernels.gibbs.contract import Plan, State, Update
-from pedigibbs.kernels.gibbs.fixed_priors import weight_of_covariances
+from pedigibbs.kernels.gibbs.contract import Plan, State
+from pedigibbs.kernels.gibbs.move import Move, Target, UnknownMap, along_a_path, first_path_tuning
+from pedigibbs.kernels.gibbs.offers import TOO_MANY_GROUPS, BringsRescaling, Offer
 from pedigibbs.kernels.gibbs.planner import Planner
 from pedigibbs.kernels.gibbs.regressors import Regressors
-from pedigibbs.kernels.gibbs.root_moves import standardize
+from pedigibbs.kernels.gibbs.root_map import standardize
 from pedigibbs.kernels.kernel import Info
+from pedigibbs.model.log_prior import Parameters
 from pedigibbs.model.model import label
-from pedigibbs.model.prior import Structure
 from pedigibbs.model.roots import Roots
-from pedigibbs.numerics import hamiltonian
 from pedigibbs.numerics.dense import product
 from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.hamiltonian import Tuning
 from pedigibbs.numerics.small import mix, pick
-from pedigibbs.numerics.trees import Array, pytree, static
+from pedigibbs.numerics.trees import Array, pytree, stack, static
 
-FIRST_SPREAD = 0.05
-"""A guess at the conditional standard deviation of a coordinate, which the warm-up corrects."""
 _ORDERS = 2
 
 
-class Structured:
-    """The group of blocks at `index`, as a function of θ while the rest of a state is held."""
+class StructureMap(UnknownMap):
+    """The position is θ of the structure that has a `group` of blocks, and Σ follows it."""
 
-    def __init__(self, index: int, state: State, plan: Plan) -> None:
-        self._name = label("prior", index)
-        self._alike = plan.model.priors[index]
-        self._state = state
-        self._adaptation = plan.adaptation
-        self._log_weight = weight_of_covariances(plan.model, state)
-        self.position = state.unknowns[self._name]
+    def __init__(self, state: State, plan: Plan, group: int) -> None:
+        super().__init__(state, plan, label("prior", group))
+        self.alike = plan.model.priors[group]
 
-    def at(self, position: Array) -> tuple[Array, Array]:
-        """Σ, and the log prior."""
-        residual = self._alike.residuals(self._state.covariances)[0]
-        return self._alike.one_prior().at(position, self._alike.size, residual)
+    def covariance_at(self, position: Array) -> Array:
+        """Σ(θ)."""
+        covariance, _ = self.alike.structure_at(position, self.start.covariances)
+        return covariance
 
-    def state_at(self, position: Array) -> State:
-        """The state with another θ."""
-        covariance, _ = self.at(position)
-        covariances = self._alike.paste(self._state.covariances, covariance[None])
-        return replace(self._state, covariances=covariances).with_unknowns(self._name, position)
-
-    def move(
-        self,
-        key: Array,
-        position: Array,
-        tuning: hamiltonian.Tuning,
-        log_likelihood: Callable[[Array], Array],
-    ) -> hamiltonian.Moved:
-        """A step under a likelihood of Σ."""
-
-        def log_density(position: Array) -> Array:
-            covariance, log_prior = self.at(position)
-            total = log_prior + log_likelihood(covariance)
-            if self._log_weight:
-                total += self._log_weight(self.state_at(position).covariances)
-            return total
-
-        return hamiltonian.move(
-            key, position, tuning, log_density, self._adaptation, conditional=True
-        )
+    def parameters_at(self, position: Array) -> Parameters:
+        covariances = self.alike.paste(self.start.covariances, self.covariance_at(position)[None])
+        return super().parameters_at(position).with_covariances(covariances)
 
 
 @pytree
-class RescaleStructure(Update):
+class RescaleStructure(Move):
     """θ with z held, where the effects are L(θ) z and L is a Cholesky root of Σ.
 
     An effect that comes early in L shapes all later ones, so their records pin its parameters. The
     step is therefore taken under several orders, and each effect comes late in one of them.
-
-    Attributes:
-        shares: Those of any fixed genetic groups.
-        index: The position of the structure's group of blocks.
     """
 
     regressors: Regressors
-    shares: Array | None
-    index: int = static()
+    group: int = static()
 
     @staticmethod
-    def of(planner: Planner, index: int) -> "RescaleStructure":
-        """For the group of blocks at some position."""
-        alike = planner.model.priors[index]
+    def of(planner: Planner, group: int) -> "RescaleStructure":
+        """Plan it for the structure that has a group of blocks."""
+        alike = planner.model.priors[group]
         effects = [(alike.matrix, member) for member in alike.places[0].members]
-        return RescaleStructure(Regressors.of(planner, effects), planner.group_shares, index)
+        return RescaleStructure(Regressors.of(planner, effects), group)
 
     @property
     def name(self) -> str:
-        return label("rescale", self.index)
+        return label("rescale", self.group)
 
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
-        one = hamiltonian.Tuning.around(unknowns[label("prior", self.index)], FIRST_SPREAD)
-        return jax.tree.map(lambda leaf: np.stack([leaf] * _ORDERS), one)
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> Tuning:
+        return stack([first_path_tuning(unknowns[label("prior", self.group)])] * _ORDERS)
+
+    def map(self, state: State, plan: Plan) -> StructureMap:
+        return StructureMap(state, plan, self.group)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        alike = plan.model.priors[self.index]
-        term = alike.matrix
-        members = np.array(alike.places[0].members)
-        root, standardized = standardize(state, term, self.shares)
+        structure = self.map(state, plan)
+        term, (members,) = structure.alike.matrix, structure.alike.members
+        root, standardized = standardize(state, plan, term)
         first_root = pick(pick(root, members), members, 1)
         standardized = pick(standardized, members)
-        log_likelihood = self._log_likelihood(state, plan, standardized)
-        structure = Structured(self.index, state, plan)
+        of_a_change = self._log_likelihood(state, plan, standardized)
 
         def step(now: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
             position, root = now
             key, order, tuning = given
-            covariance, _ = structure.at(position)
 
-            def roots_in_order(covariance: Array) -> Roots:
-                return Roots.of(product(product(order, covariance), order.T))
+            def roots_in_order(position: Array) -> Roots:
+                return Roots.of(product(product(order, structure.covariance_at(position)), order.T))
 
-            held = product(roots_in_order(covariance).inverse, product(order, root))
+            held = product(roots_in_order(position).inverse, product(order, root))
 
-            def root_of(covariance: Array) -> Array:
-                return product(order.T, product(roots_in_order(covariance).lower, held))
+            def root_at(position: Array) -> Array:
+                return product(order.T, product(roots_in_order(position).lower, held))
 
-            moved = structure.move(
-                key, position, tuning, lambda own: log_likelihood(root_of(own) - first_root)
-            )
-            covariance, _ = structure.at(moved.position)
-            outcome = moved.tuning, moved.statistics["acceptance_rate"]
-            return (moved.position, root_of(covariance)), outcome
+            target = Target(structure, lambda there, _: of_a_change(root_at(there) - first_root))
+            moved = along_a_path(key, target, tuning, position)
+            return (moved.position, root_at(moved.position)), (moved.tuning, moved.chance)
 
         orders = _orders(len(members)).astype(root.dtype)
         given = jax.random.split(key, _ORDERS), orders, state.tuning[self.name]
-        (position, last_root), (tuning, rates) = lax.scan(
-            step, (structure.position, first_root), given
-        )
-        state = structure.state_at(position).with_tuning(self.name, tuning)
+        start = structure.position, first_root
+        (position, last_root), (tuning, chances) = lax.scan(step, start, given)
         among_effects = np.eye(len(root), dtype=root.dtype)[:, members]
         change = mix(among_effects @ (last_root - first_root), standardized)
         effects = state.effects.with_random(term, state.effects.random[term] + change)
-        statistics = {f"acceptance_rate_rescale_{self.index}": rates.mean()}
+        state = structure.state_at(position).with_tuning(self.name, tuning)
+        statistics = {f"acceptance_rate_rescale_{self.group}": chances.mean()}
         return plan.with_effects(state, effects), Info(statistics=statistics)
 
     def _log_likelihood(
         self, state: State, plan: Plan, standardized: Array
     ) -> Callable[[Array], Array]:
-        """That of a change in L, as a sum over patterns of tr(R⁻¹ W (X′e − X′X W′ / 2)).
+        """The likelihood of a change in L, as a sum over patterns of tr(R⁻¹ W (X′e − X′X W′ / 2)).
 
         W has what the change adds to each slot of a record, for each regressor in X.
         """
-        alike = plan.model.priors[self.index]
+        alike = plan.model.priors[self.group]
         dtype = standardized.dtype
         products = self.regressors.products(state, plan, {alike.matrix: standardized})
         count = len(self.regressors.paths) * len(standardized)
@@ -186,14 +149,22 @@ def _orders(size: int) -> np.ndarray:
     return np.stack([np.roll(np.eye(size), shift, axis=0) for shift in shifts])
 
 
-def plan_structures(planner: Planner) -> list[Update]:
-    """An update for each structure of a term whose effects all reach some record."""
+def offers(planner: Planner) -> Iterator[Offer]:
+    """For each structure of a term, its own move if it brings one, and else `RescaleStructure`."""
     model = planner.model
-    updates: list[Update] = []
-    for index, alike in enumerate(model.priors):
-        of_a_term = alike.matrix < len(model.terms) and planner.has_zero_mean(alike.matrix)
-        is_structure = of_a_term and isinstance(alike.prior, Structure)
-        if is_structure and planner.recorded(alike.matrix)[alike.members].all():
-            own = None if planner.coupled else alike.one_prior().own_move(planner, index)
-            updates.append(own or RescaleStructure.of(planner, index))
-    return updates
+    for group, alike in model.structures.items():
+        if alike.matrix == len(model.terms):
+            continue
+        obstacles = {
+            TOO_MANY_GROUPS: not planner.has_zero_mean(alike.matrix),
+            "it has an effect on a dispersion": not planner.recorded(alike.matrix)[
+                alike.members
+            ].all(),
+        }
+        build = partial(RescaleStructure.of, planner, group)
+        general = Offer("rescale a structure", build, obstacles, alike.matrix)
+        if isinstance(alike.prior, BringsRescaling) and not general.obstacle:
+            yield (better := alike.prior.rescaling(planner, group))
+            if not better.obstacle:
+                continue
+        yield general

@@ -7,7 +7,6 @@ from pedigibbs.kernels.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.kernels.rotated import round
 from pedigibbs.model.features import Feature
 from pedigibbs.model.model import GENETIC, Model
-from pedigibbs.model.prior import Structure
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.solvers.eigenvectors import Eigenvectors
 from pedigibbs.solvers.equations import Equations
@@ -39,7 +38,7 @@ class Rotated(Kernel):
     start = staticmethod(round.start)
 
     def features(self, model: Model) -> set[Feature]:
-        structured = any(isinstance(alike.prior, Structure) for alike in model.priors)
+        structured = bool(model.structures)
         return obstacles(model) | ({Feature.STRUCTURES} if structured else set())
 
     def cost(self, equations: Equations, options: Options, budget: Budget) -> Cost:

@@ -162,9 +162,13 @@ def _move_g_and_r(key: Array, state: State, plan: Plan) -> tuple[State, dict[str
         rescaled = coordinates.shares.position(*rescale(rescaling_key, rotation, covariances, left))
         position = jnp.where(jnp.isfinite(rescaled).all(), rescaled, position)
     if len(position):
-        position, tuning, statistics = hamiltonian.move(
-            key, position, tuning, log_density, plan.adaptation
-        )
+        moved = hamiltonian.move(key, position, tuning, log_density, plan.adaptation)
+        position, tuning = moved.position, moved.tuning
+        statistics = {
+            "acceptance_rate": moved.chance,
+            "diverging": moved.diverging,
+            "n_steps": moved.steps,
+        }
     covariances, _ = coordinates.at(rotation, position, state.covariances)
     return replace(state, covariances=covariances, position=position, tuning=tuning), statistics
 
