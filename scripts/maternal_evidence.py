@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import pedigibbs
-from pedigibbs.checks.evidence import log_evidence
-from pedigibbs.results.matrices import Matrices
-from pedigibbs.results.solving import factor_of
+from pedigibbs.answering.checks.evidence import log_evidence
+from pedigibbs.answering.results.matrices import Matrices
+from pedigibbs.answering.results.solving import factor_of
 
 SIRES, DAMS, LITTER, GENERATIONS = 8, 24, 4, 3
 DIRECT, MATERNAL, RESIDUAL = 0.3, 0.25, 0.45

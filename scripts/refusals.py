@@ -1,8 +1,9 @@
 """Print the table of docs/models.md that says what cannot go together, as the parts declare it."""
 
-from pedigibbs.kernels.registry import KERNELS
-from pedigibbs.model.component import Component
+import pedigibbs.config  # noqa: F401 (it fills the registries)
+from pedigibbs.modelling.model.component import Component
 from pedigibbs.registry import registered
+from pedigibbs.sampling.kernels import KERNELS
 
 
 def subclasses(base):

@@ -6,6 +6,7 @@ and records may change its mean over the rounds. Replicates are independent, whi
 standard errors exact.
 """
 
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import jax
@@ -16,20 +17,23 @@ from scipy import stats
 
 import pedigibbs
 from pedigibbs import collapsed, gibbs
-from pedigibbs.kernels.collapsed import tuning
-from pedigibbs.kernels.collapsed.proposal import Proposal
-from pedigibbs.kernels.gibbs.starts import blank
-from pedigibbs.kernels.rotated import round as rotated
-from pedigibbs.model.coordinates import position_of, variations_at
-from pedigibbs.model.model import Effects, Variation
+from pedigibbs.machine.compiling import compile_for
+from pedigibbs.modelling.model.coordinates import position_of, variations_at
+from pedigibbs.modelling.model.model import Effects, Variation
 from pedigibbs.numerics.generator import round_key
 from pedigibbs.numerics.hamiltonian import Tuning
 from pedigibbs.numerics.sparse_rows import Bundles
 from pedigibbs.numerics.trees import cast
-from pedigibbs.solvers.equations import trait_designs
-from pedigibbs.solvers.marginal import marginalise
+from pedigibbs.sampling.collapsed import tuning
+from pedigibbs.sampling.collapsed.proposal import Proposal
+from pedigibbs.sampling.gibbs import round as gibbs_round
+from pedigibbs.sampling.gibbs.starts import blank
+from pedigibbs.sampling.rotated import round as rotated
+from pedigibbs.sampling.solvers.equations import trait_designs
+from pedigibbs.sampling.solvers.marginal import marginalise
 
 N = 2500
+ALL_MUST_MOVE = True
 RECORDS, PEDIGREE = herd(founders=6, young=10)
 RECORDS[["a", "b"]] = (RECORDS[["a", "b"]] - [50, 5]) / [3, 0.5]
 RECORDS["x"], RECORDS["w"] = (RECORDS["age"] - 28) / 6, 0.5 + RECORDS["pen"]
@@ -37,9 +41,11 @@ PEDIGREE["line"] = PEDIGREE["animal"] % 3
 GENOTYPES = gene_drop(PEDIGREE, 60).iloc[[0, 3, 6, 7, 9, 10, 12, 15]]
 
 
-def slow_but_for(quick, cases):
+def thorough_but_for(quick, cases):
     assert quick <= set(cases)
-    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in cases]
+    return [
+        pytest.param(name, marks=() if name in quick else pytest.mark.thorough) for name in cases
+    ]
 
 
 def inverse_wishart(rng, df, scale, n=N):
@@ -181,6 +187,25 @@ def unknown_statistics(name, own):
     return {}
 
 
+def compiled(function, *arguments):
+    """Compiling is most of these tests, so it is brief."""
+    return compile_for(jax.devices()[0], jax.jit(function).lower(*arguments), brief=True)
+
+
+@contextmanager
+def only(*kinds):
+    """A Gibbs round of just some kinds of update. What they do not move is then not judged."""
+    every = gibbs_round.list_updates
+
+    def some(planner):
+        return [update for update in every(planner) if isinstance(update, kinds)]
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(gibbs_round, "list_updates", some)
+        patch.setitem(globals(), "ALL_MUST_MOVE", False)
+        yield
+
+
 def run(step, states, plan, data, with_data, rounds):
     def chain(number, state, data, plan):
         def one(index, state):
@@ -189,7 +214,7 @@ def run(step, states, plan, data, with_data, rounds):
         return jax.lax.fori_loop(0, rounds, one, state)
 
     arguments = cast((np.arange(N), states, data, plan), "float64")
-    return jax.device_get(jax.jit(jax.vmap(chain, (0, 0, 0, None)))(*arguments))
+    return jax.device_get(compiled(jax.vmap(chain, (0, 0, 0, None)), *arguments)(*arguments))
 
 
 def replicated(tree):
@@ -320,6 +345,9 @@ def worst_departure(case, kernel, seed=1, **options):
 
 def largest_change(before, after):
     # A kernel that stood still would pass, so it must have moved.
-    assert not [name for name in before if (before[name] != after[name]).mean() <= 0.5]
-    scores = {name: abs(stats.ttest_rel(before[name], after[name]).statistic) for name in before}
+    if ALL_MUST_MOVE:
+        assert not [name for name in before if (before[name] != after[name]).mean() <= 0.5]
+    moved = [name for name in before if not np.allclose(before[name], after[name], 0, 1e-9)]
+    assert moved
+    scores = {name: abs(stats.ttest_rel(before[name], after[name]).statistic) for name in moved}
     return max(scores.values()), max(scores, key=scores.get)

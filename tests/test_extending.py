@@ -16,15 +16,15 @@ from herds import assert_close_in_errors
 from scipy import special, stats
 
 import pedigibbs
-from pedigibbs.components.families.counts import Counts
-from pedigibbs.kernels.gibbs.kernel import Gibbs
-from pedigibbs.kernels.registry import KERNELS
-from pedigibbs.model.prior import Stated, Structure
-from pedigibbs.model.relationship import Parametric
+from pedigibbs.modelling.components.families.counts import Counts
+from pedigibbs.modelling.model.prior import Stated, Structure
+from pedigibbs.modelling.model.relationship import Parametric
 from pedigibbs.numerics.draws import alone
 from pedigibbs.numerics.sparse import Triplets
 from pedigibbs.numerics.trees import pytree
 from pedigibbs.registry import FAMILIES, PRIORS, RELATIONSHIPS, Keys
+from pedigibbs.sampling.gibbs.kernel import Gibbs
+from pedigibbs.sampling.kernels import KERNELS
 
 
 @pytree

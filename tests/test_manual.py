@@ -18,10 +18,10 @@ from scipy import stats
 
 import pedigibbs
 from pedigibbs import config
-from pedigibbs.components.covariances import quartiles
-from pedigibbs.config import programme, sweeps
+from pedigibbs.answering.sweeps.design import read_design
+from pedigibbs.modelling.components.covariances import quartiles
 from pedigibbs.numerics import rejection
-from pedigibbs.studies.design import read_design
+from pedigibbs.reading.config import programme, sweeps
 
 PAGES = {path.stem: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
 

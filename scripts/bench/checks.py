@@ -13,11 +13,11 @@ import time
 from pathlib import Path
 
 import pedigibbs
-from pedigibbs.checks.sensitivity import prior_sensitivity
-from pedigibbs.reports import plots
-from pedigibbs.reports.fixed_effects import fixed_effects
-from pedigibbs.reports.methods import methods
-from pedigibbs.reports.pages import picture
+from pedigibbs.answering.checks.sensitivity import prior_sensitivity
+from pedigibbs.answering.reports import plots
+from pedigibbs.answering.reports.fixed_effects import fixed_effects
+from pedigibbs.answering.reports.methods import methods
+from pedigibbs.answering.reports.pages import picture
 
 
 def seconds(work):

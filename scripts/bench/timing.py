@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from pedigibbs.inputs.writing import to_toml
+from pedigibbs.reading.inputs.writing import to_toml
 
 ROOT = Path(__file__).resolve().parents[2]
 SHARED = Path(os.environ.get("PEDIGIBBS_SHARED", ROOT.parent / "shared"))

@@ -17,10 +17,10 @@ from models import MODELS, WITHOUT_DAMS, herd
 from programs import Program
 
 import pedigibbs
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.runs.dispatch import loop_arguments
-from pedigibbs.runs.engine import Engine
-from pedigibbs.runs.resources import PROCESS_BYTES
+from pedigibbs.sampling.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.dispatch import loop_arguments
+from pedigibbs.sampling.runs.engine import Engine
+from pedigibbs.sampling.runs.resources import PROCESS_BYTES
 
 COLUMNS = {
     "model": "<28",

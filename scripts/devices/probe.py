@@ -18,11 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from programs import Program
 
-from pedigibbs.inputs.loading import load_config
 from pedigibbs.machine.compiling import compile_for, on_device
-from pedigibbs.runs.chains import Span, advance
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.runs.engine import Engine
+from pedigibbs.reading.inputs.loading import load_config
+from pedigibbs.sampling.runs.chains import Span, advance
+from pedigibbs.sampling.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.engine import Engine
 from pedigibbs.verbs.reading import read_problem
 
 _COPIED_VALUES = 2**27

@@ -9,16 +9,16 @@ from typing import Any
 __version__ = "0.4.0.dev0"
 
 _MODULES = {
-    "collapsed": "kernels.collapsed",
+    "collapsed": "sampling.collapsed",
     "config": "config",
-    "gibbs": "kernels.gibbs",
-    "plots": "reports.plots",
+    "gibbs": "sampling.gibbs",
+    "plots": "answering.reports.plots",
 }
 _MEMBERS = {
-    "results.run": ["Run"],
+    "answering.results.run": ["Run"],
     "errors": ["InputError", "RunError", "Stopped"],
     "config": ["Config"],
-    "components.covariances.quartiles": ["match_quartiles"],
+    "modelling.components.covariances.quartiles": ["match_quartiles"],
     "numerics.rejection": ["adaptive_rejection"],
     "numerics.trees": ["pad_alike"],
     "verbs.benchmark": ["benchmark"],

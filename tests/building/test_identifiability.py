@@ -6,7 +6,7 @@ import pytest
 from herds import SHARED, held, herd, needs_shared, sire_records
 
 import pedigibbs
-from pedigibbs.runs.verdict import Verdict
+from pedigibbs.sampling.runs.verdict import Verdict
 
 SIRES = sire_records(sires=12, daughters=6).assign(animal=lambda frame: frame.index + 1, farm="A")
 HALF_SIBS = SIRES[["animal", "sire"]].assign(dam=0)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pedigibbs
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.expressions import evaluate, parse
+from pedigibbs.reading.inputs.expressions import evaluate, parse
 
 RECORDS, PEDIGREE = herd(young=60)
 LABELS = {

@@ -9,7 +9,7 @@ from herds import SHARED, by_label, group_shares, herd, needs_shared, relationsh
 
 import pedigibbs
 from pedigibbs import InputError
-from pedigibbs.model.model import Variation
+from pedigibbs.modelling.model.model import Variation
 
 RECORDS, PEDIGREE = herd(founders=12, young=48)
 PEDIGREE["line"] = np.array(list("ABC"))[PEDIGREE["animal"] % 3]

@@ -8,8 +8,8 @@ from herds import ROOT, gene_drop, herd, sire_records
 from pydantic import BaseModel
 
 import pedigibbs
-from pedigibbs.building.unused_keys import ALWAYS, use_of
 from pedigibbs.config import Config
+from pedigibbs.modelling.checks.unused_keys import ALWAYS, use_of
 
 PLAIN = {"traits": {"y": {"fixed": ["sire"]}}}
 FORMAT = {"encoding": "cp1250", "separator": ";", "widths": [3, 3], "header": False, "sheet": "a"}

@@ -13,15 +13,15 @@ from herds import ROOT, sire_records
 from scipy import special, stats
 
 import pedigibbs
-from pedigibbs.checks.predictive import predictive_checks
-from pedigibbs.checks.sensitivity import prior_sensitivity
-from pedigibbs.components.families.binomial import Binomial
-from pedigibbs.components.families.poisson import Poisson
-from pedigibbs.model.distributions import StandardLaw
-from pedigibbs.model.family import Latent
-from pedigibbs.reports.fixed_effects import fixed_effects
-from pedigibbs.reports.methods import methods
-from pedigibbs.runs.joint_draws import JointDraw
+from pedigibbs.answering.checks.predictive import predictive_checks
+from pedigibbs.answering.checks.sensitivity import prior_sensitivity
+from pedigibbs.answering.reports.fixed_effects import fixed_effects
+from pedigibbs.answering.reports.methods import methods
+from pedigibbs.modelling.components.families.binomial import Binomial
+from pedigibbs.modelling.components.families.poisson import Poisson
+from pedigibbs.modelling.model.distributions import StandardLaw
+from pedigibbs.modelling.model.family import Latent
+from pedigibbs.sampling.runs.joint_draws import JointDraw
 
 STORED = ROOT / "tests/stored/format_1"
 SCRIPT = "<script>alert(1)</script>"

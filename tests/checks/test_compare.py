@@ -21,22 +21,22 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import pedigibbs
-from pedigibbs.building.hiding import random_folds
-from pedigibbs.building.priors import central_values
-from pedigibbs.checks import evidence
-from pedigibbs.checks.kfold import log_densities
-from pedigibbs.checks.loo import leave_one_out
-from pedigibbs.components.covariances.bounded import Uniform
-from pedigibbs.components.covariances.half_t import HalfT
-from pedigibbs.components.covariances.wishart import InverseWishart
-from pedigibbs.components.relationships import SingleStep
-from pedigibbs.components.relationships.dense import Dense as DenseRelationship
-from pedigibbs.model.model import Variation
-from pedigibbs.model.roots import Roots
-from pedigibbs.solvers.eigenvectors import Eigenvectors
-from pedigibbs.solvers.ordering import order_equations
-from pedigibbs.solvers.rotation import rotate
-from pedigibbs.solvers.sparse_factor import SparseFactor
+from pedigibbs.answering.checks import evidence
+from pedigibbs.answering.checks.kfold import log_densities
+from pedigibbs.answering.checks.loo import leave_one_out
+from pedigibbs.modelling.components.covariances.bounded import Uniform
+from pedigibbs.modelling.components.covariances.half_t import HalfT
+from pedigibbs.modelling.components.covariances.wishart import InverseWishart
+from pedigibbs.modelling.components.relationships import SingleStep
+from pedigibbs.modelling.components.relationships.dense import Dense as DenseRelationship
+from pedigibbs.modelling.hiding import random_folds
+from pedigibbs.modelling.model.model import Variation
+from pedigibbs.modelling.model.roots import Roots
+from pedigibbs.modelling.priors import central_values
+from pedigibbs.sampling.solvers.eigenvectors import Eigenvectors
+from pedigibbs.sampling.solvers.ordering import order_equations
+from pedigibbs.sampling.solvers.rotation import rotate
+from pedigibbs.sampling.solvers.sparse_factor import SparseFactor
 
 STORED = ROOT / "tests/stored/format_1"
 

@@ -9,9 +9,9 @@ from scipy import stats
 from scipy.special import softmax
 
 import pedigibbs
-from pedigibbs.building.hiding import hide, random_folds
-from pedigibbs.components.relationships import SingleStep, SparseInverse
-from pedigibbs.components.relationships.dense import Dense as DenseRelationship
+from pedigibbs.modelling.components.relationships import SingleStep, SparseInverse
+from pedigibbs.modelling.components.relationships.dense import Dense as DenseRelationship
+from pedigibbs.modelling.hiding import hide, random_folds
 
 COVARIANCES = {"genetic": np.array([[9.0]]), "residual": np.array([[6.0]])}
 TRAITS = {"a": {"fixed": ["sex", "year"], "covariates": ["age"], "direct": "animal"}}

@@ -21,7 +21,9 @@ from herds import (
 
 import pedigibbs
 from pedigibbs.errors import InputError
-from pedigibbs.genotypes import duplicates, genotypes, principal_components
+from pedigibbs.modelling.relationships import principal_components
+from pedigibbs.reading.genotypes import genotypes
+from pedigibbs.reading.genotypes.checks import duplicates
 
 RECORDS, PEDIGREE = herd()
 PEDIGREE["line"] = PEDIGREE["animal"] % 2

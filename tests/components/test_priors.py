@@ -5,7 +5,7 @@ from herds import herd
 from scipy import integrate, stats
 
 import pedigibbs
-from pedigibbs.model.roots import Roots
+from pedigibbs.modelling.model.roots import Roots
 
 RECORDS, PEDIGREE = herd()
 

@@ -8,12 +8,12 @@ import pytest
 from herds import SHARED, herd, needs_shared
 
 import pedigibbs
-from pedigibbs.building.observed import Predictors
-from pedigibbs.building.observed_parameters import observed_parameters
 from pedigibbs.errors import InputError
-from pedigibbs.model.distributions import StandardLaw
-from pedigibbs.model.family import Latent
-from pedigibbs.model.predictor import Partner
+from pedigibbs.modelling.model.distributions import StandardLaw
+from pedigibbs.modelling.model.family import Latent
+from pedigibbs.modelling.model.predictor import Partner
+from pedigibbs.modelling.quantities.observed import Predictors
+from pedigibbs.modelling.quantities.observed_parameters import observed_parameters
 
 RECORDS, PEDIGREE = herd()
 RECORDS["young"] = np.arange(len(RECORDS)) % 5 * (np.arange(len(RECORDS)) % 3 > 0)

@@ -8,7 +8,7 @@ from scipy import optimize
 
 import pedigibbs
 from pedigibbs.errors import InputError
-from pedigibbs.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.choice import choose_kernel
 
 FIELD = {"plot": {"autoregressive": ["row", "col"]}}
 ONE_FACTOR = {"family": "factor_analytic", "factors": 1}

@@ -7,7 +7,7 @@ from herds import SHARED, Dense, by_label, herd, needs_shared
 
 import pedigibbs
 from pedigibbs import InputError
-from pedigibbs.exchange.mtgsam_export import export_mtgsam
+from pedigibbs.answering.exchange.mtgsam_export import export_mtgsam
 
 RECORDS, PEDIGREE = herd()
 RECORDS["sex"] = 1 + (RECORDS["sex"] == "M")

@@ -9,10 +9,10 @@ from herds import genomic
 
 from pedigibbs.config import Data, Genomic
 from pedigibbs.errors import InputError
-from pedigibbs.genotypes.reading import read_genotypes
-from pedigibbs.inputs.loading import load_config
 from pedigibbs.messages import warnings_among
-from pedigibbs.runs import folder
+from pedigibbs.reading.genotypes.reading import read_genotypes
+from pedigibbs.reading.inputs.loading import load_config
+from pedigibbs.sampling.runs import folder
 
 RANDOM = np.random.default_rng(0)
 DOSAGES = pd.DataFrame(

@@ -9,16 +9,20 @@ import pytest
 from herds import SHARED, needs_shared
 
 import pedigibbs
+from pedigibbs.answering.sweeps.design import read_design
 from pedigibbs.config import Data, Genomic
 from pedigibbs.errors import InputError
-from pedigibbs.genotypes import calls
-from pedigibbs.genotypes.aligning import RunMarkers, read_new_dosages, read_new_genotypes
-from pedigibbs.genotypes.reading import read_genotypes
-from pedigibbs.inputs.loading import load_config
 from pedigibbs.numerics import large_dense
-from pedigibbs.pedigrees.pedigree import Pedigree, generations
-from pedigibbs.runs import folder
-from pedigibbs.studies.design import read_design
+from pedigibbs.reading.genotypes import calls
+from pedigibbs.reading.genotypes.matching.aligning import (
+    RunMarkers,
+    read_new_dosages,
+    read_new_genotypes,
+)
+from pedigibbs.reading.genotypes.reading import read_genotypes
+from pedigibbs.reading.inputs.loading import load_config
+from pedigibbs.reading.pedigrees.pedigree import Pedigree, generations
+from pedigibbs.sampling.runs import folder
 
 EVERYTHING = Genomic(min_maf=0, min_call_rate=0)
 VCF_HEADER = "##fileformat=VCFv4.2\n#CHROM\tPOS\tID\tREF\tALT\tQUAL\tFILTER\tINFO\tFORMAT\t"

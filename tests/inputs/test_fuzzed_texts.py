@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import pedigibbs
-from pedigibbs.building.derived import Derived
+from pedigibbs.modelling.quantities.derived import Derived
 
 PIECES = [
     *"()[]+-*/^,. e1",

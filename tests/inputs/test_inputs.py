@@ -14,8 +14,8 @@ from herds import ROOT, SHARED, by_label, held, herd, needs_shared
 
 import pedigibbs
 from pedigibbs import InputError
-from pedigibbs.inputs.loading import override
-from pedigibbs.studies.design import read_design
+from pedigibbs.answering.sweeps.design import read_design
+from pedigibbs.reading.inputs.loading import override
 
 CLEAN = "farm,y,x\nBärenhof,1.5,1\nBärenhof,0,2\nSüd,-2.25,4\nSüd,NA,3\nSüd,4,9\nBärenhof,7,1\n"
 MODEL = {"y": {"fixed": ["farm"], "covariates": ["x"]}}

@@ -13,11 +13,11 @@ from herds import SHARED, herd, needs_shared, relationship
 import pedigibbs
 from pedigibbs.config import RelationshipFile
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import load_config
-from pedigibbs.inputs.matrices import read_relationship
 from pedigibbs.messages import warnings_among
-from pedigibbs.pedigrees import pedigree
-from pedigibbs.runs import folder
+from pedigibbs.reading.inputs.loading import load_config
+from pedigibbs.reading.matrices.reading import read_relationship
+from pedigibbs.reading.pedigrees import pedigree
+from pedigibbs.sampling.runs import folder
 
 MATRIX = np.array(
     [

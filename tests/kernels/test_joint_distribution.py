@@ -11,7 +11,7 @@ from joint import (
     run_collapsed,
     run_gibbs,
     run_rotated,
-    slow_but_for,
+    thorough_but_for,
     worst_departure,
 )
 from scipy import stats
@@ -277,7 +277,7 @@ QUICK = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but_for(QUICK, CASES))
+@pytest.mark.parametrize("name", thorough_but_for(QUICK, CASES))
 def test_kernel_keeps_the_joint_distribution(name):
     case, kernel, options = CASES[name]
     with jax.enable_x64(True):
@@ -285,7 +285,7 @@ def test_kernel_keeps_the_joint_distribution(name):
     assert score < 4, statistic
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_one_wrong_degree_of_freedom_is_found():
     config, draw = process(related=False)
     config["priors"]["residual"] = {"family": "inverse_wishart", "df": 9, "scale": 8}

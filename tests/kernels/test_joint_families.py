@@ -19,20 +19,20 @@ from joint import (
     largest_change,
     run_gibbs,
     simulate,
-    slow_but_for,
     statistics,
+    thorough_but_for,
 )
 from scipy import special, stats
 
 import pedigibbs
 from pedigibbs import gibbs
-from pedigibbs.building import fixed_priors
-from pedigibbs.components.families.binomial import Binomial
-from pedigibbs.components.families.gaussian import Censored
-from pedigibbs.components.families.poisson import Poisson
-from pedigibbs.components.families.threshold import Ordinal
-from pedigibbs.components.families.zeros import ExcessZeros, HurdlePoisson
-from pedigibbs.kernels.gibbs.latent_paths import LatentPaths
+from pedigibbs.modelling.components.families.binomial import Binomial
+from pedigibbs.modelling.components.families.gaussian import Censored
+from pedigibbs.modelling.components.families.poisson import Poisson
+from pedigibbs.modelling.components.families.threshold import Ordinal
+from pedigibbs.modelling.components.families.zeros import ExcessZeros, HurdlePoisson
+from pedigibbs.modelling.effects import fixed_priors
+from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
 
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(
@@ -453,7 +453,7 @@ CASES = {
 QUICK = {"learned spread"}
 
 
-@pytest.mark.parametrize("name", slow_but_for(QUICK, CASES))
+@pytest.mark.parametrize("name", thorough_but_for(QUICK, CASES))
 def test_families_keep_the_joint_distribution(name):
     score, statistic = worst_departure(*CASES[name])
     assert score < 4, statistic
@@ -466,7 +466,7 @@ PATHS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", PATHS)
 def test_paths_of_whitened_effects_keep_the_joint_distribution(name):
     model = pedigibbs.build(PATHS[name][0], records=DATA, pedigree=PEDIGREE).model
@@ -475,6 +475,6 @@ def test_paths_of_whitened_effects_keep_the_joint_distribution(name):
     assert score < 4, statistic
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_wrong_prior_on_the_fixed_effects_is_found():
     assert worst_departure(binomial_with_a_bounded_ratio(), precision=1.3)[0] > 4

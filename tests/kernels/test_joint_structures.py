@@ -24,11 +24,9 @@ from joint import (
 )
 
 import pedigibbs
-from pedigibbs.kernels.gibbs import move, structures
-from pedigibbs.kernels.gibbs import round as gibbs_round
-from pedigibbs.model.slots import Slots
+from pedigibbs.modelling.model.slots import Slots
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.thorough
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(row=ROWS % 4, column=ROWS // 4, c=RECORDS["a"] * RECORDS["x"])
 DATA = DATA.assign(d=(DATA["x"] + DATA["b"]).mask(ROWS % 3 == 0), e=np.cos(ROWS) + DATA["a"])
@@ -146,27 +144,19 @@ def progeny_trial():
     return {"traits": traits, "priors": priors}, draw
 
 
-def test_a_progeny_trial_keeps_the_joint_distribution():
+def progeny_departure():
     config, draw = progeny_trial()
     ids = np.arange(1, 17)
     parents = {"sire": (1 + ids % 2) * (ids > 4), "dam": (3 + ids % 3 // 2) * (ids > 4)}
     pedigree = pd.DataFrame({"animal": ids} | parents)
     problem = pedigibbs.build(config, records=DATA[:12].assign(animal=ids[4:]), pedigree=pedigree)
-    assert "WithoutProgeny" in str(jax.tree.structure(gibbs_round.prepare(problem.model)))
     order = list(problem.records.pedigree.ids)
     roots = {0: np.linalg.cholesky(relationship(pedigree).loc[order, order])}
-    score, statistic = departure_of(problem, draw, run_gibbs, roots)
-    assert score < 4, statistic
+    return departure_of(problem, draw, run_gibbs, roots)
 
 
-def test_integrating_out_specific_effects_keeps_the_joint_distribution(monkeypatch):
-    """The move is alone, and its steps are long, so that no other can hide an error in it."""
-    config, draw = separate_sites()
-    problem = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE)
-    monkeypatch.setattr(move, "_FIRST_SPREAD", 0.5)
-    monkeypatch.setattr(gibbs_round, "ROUND", [gibbs_round.Stage(structures.offers)])
-    assert [update.name for update in gibbs_round.prepare(problem.model).updates] == ["specifics/1"]
-    score, statistic = departure_of(problem, draw, run_gibbs, {})
+def test_a_progeny_trial_keeps_the_joint_distribution():
+    score, statistic = progeny_departure()
     assert score < 4, statistic
 
 

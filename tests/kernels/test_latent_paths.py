@@ -7,13 +7,13 @@ from herds import herd, relationship
 
 import pedigibbs
 from pedigibbs import gibbs
-from pedigibbs.kernels.gibbs import whitened
-from pedigibbs.kernels.gibbs.latent_paths import LatentPaths
-from pedigibbs.results.collect import collect
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.runs.engine import Engine
-from pedigibbs.runs.together import fit_together
-from pedigibbs.studies.padding import with_margin
+from pedigibbs.answering.results.collect import collect
+from pedigibbs.answering.sweeps.padding import with_margin
+from pedigibbs.sampling.gibbs.latent import whitened
+from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
+from pedigibbs.sampling.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.engine import Engine
+from pedigibbs.sampling.runs.together import fit_together
 
 COUNT = {"family": "poisson", "direct": "animal"}
 HURDLE = {"young": {"family": "hurdle_poisson", "fixed": ["sex"], "direct": "animal"}}

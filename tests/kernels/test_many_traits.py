@@ -6,7 +6,7 @@ import pytest
 from herds import herd, relationship
 
 import pedigibbs
-from pedigibbs.results.g_matrix import measures
+from pedigibbs.answering.results.g_matrix import measures
 
 NAMES = ["t1", "t2", "<b>3", "t4", "t5"]
 

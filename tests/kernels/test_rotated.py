@@ -5,8 +5,8 @@ import pytest
 from herds import herd, relationship
 
 import pedigibbs
-from pedigibbs.kernels.rotated.effects import to_levels
-from pedigibbs.solvers.rotation import rotate
+from pedigibbs.sampling.rotated.effects import to_levels
+from pedigibbs.sampling.solvers.rotation import rotate
 
 
 @pytest.mark.parametrize(("young", "error"), [(100, 1e-11), (200, 1e-5)], ids=["double", "single"])

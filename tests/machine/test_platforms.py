@@ -16,7 +16,7 @@ from herds import herd
 import pedigibbs
 from pedigibbs.config import Sampler
 from pedigibbs.machine import cgroups, compiling
-from pedigibbs.runs import folder, resources
+from pedigibbs.sampling.runs import folder, resources
 
 
 @pytest.mark.parametrize(
@@ -69,7 +69,7 @@ def test_a_process_alone_on_its_host_hides_no_device(variables, visible):
     } | variables
     environment |= {"JAX_COORDINATOR_ADDRESS": address, "JAX_COORDINATOR_BIND_ADDRESS": address}
     program = (
-        "import jax; from pedigibbs.runs.hosts import join_hosts; join_hosts();"
+        "import jax; from pedigibbs.sampling.runs.hosts import join_hosts; join_hosts();"
         "print(jax.config.read('jax_cuda_visible_devices'))"
     )
     environment = os.environ | environment | {"PEDIGIBBS_PROCESSES": "1"}

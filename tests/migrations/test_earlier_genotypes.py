@@ -12,11 +12,11 @@ from genotype_files import Sample
 from herds import ROOT, genomic, held
 
 import pedigibbs
-from pedigibbs.building.assembly import build_problem
-from pedigibbs.inputs.loading import load_config
-from pedigibbs.migrations.configs import FORMAT_1
-from pedigibbs.results.solving import solve_problem
-from pedigibbs.runs import folder
+from pedigibbs.answering.results.solving import solve_problem
+from pedigibbs.modelling.assembly import build_problem
+from pedigibbs.reading.inputs.loading import load_config
+from pedigibbs.sampling.migrations.configs import FORMAT_1
+from pedigibbs.sampling.runs import folder
 
 DOSAGES, PEDIGREE = flock()
 LINES, CROSSES = cross(selfings=0)

@@ -9,10 +9,10 @@ import pytest
 from herds import ROOT, assert_close_in_errors, sire_records
 
 import pedigibbs
-from pedigibbs.migrations import FORMAT, checkpoints
-from pedigibbs.runs.checkpoints import Checkpoints
-from pedigibbs.runs.folder import digest, read_info, stored_config
-from pedigibbs.studies import tasks
+from pedigibbs.answering.sweeps import tasks
+from pedigibbs.sampling.migrations import FORMAT, checkpoints
+from pedigibbs.sampling.runs.checkpoints import Checkpoints
+from pedigibbs.sampling.runs.folder import digest, read_info, stored_config
 
 STORED = ROOT / "tests/stored"
 FITS = sorted(
@@ -136,7 +136,7 @@ def test_an_unfinished_sweep_goes_on_from_its_checkpoint(name, analysis, tmp_pat
         return [job.work(job.design, job.tasks, job.root) for job in jobs]
 
     monkeypatch.setattr(tasks._Step, "finish", watched)
-    monkeypatch.setattr("pedigibbs.studies.executors._run_locally", in_this_process)
+    monkeypatch.setattr("pedigibbs.answering.sweeps.executors._run_locally", in_this_process)
     assert pedigibbs.sweep(folder / "sweep.toml", folder).failures.empty
     fit = finished[1, analysis]
     before, after = (progress.trace()["covariances/0"] for progress in (stored, fit.progress))

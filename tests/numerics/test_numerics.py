@@ -9,7 +9,7 @@ from jax.extend.random import threefry_2x32
 from scipy import integrate, stats
 
 import pedigibbs
-from pedigibbs.components.covariances.bounded import bounded_variance
+from pedigibbs.modelling.components.covariances.bounded import bounded_variance
 from pedigibbs.numerics import cholesky, elimination, graphs, small
 from pedigibbs.numerics.draws import gamma, noise
 from pedigibbs.numerics.generator import round_key, threefry

@@ -8,9 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pedigibbs
-from pedigibbs.components.relationships.dominance import Dominance
 from pedigibbs.config import Data
-from pedigibbs.pedigrees.reading import read_pedigree
+from pedigibbs.modelling.components.relationships.dominance import Dominance
+from pedigibbs.reading.pedigrees.reading import read_pedigree
 
 SELFING = {"data.selfing": "generations"}
 AS_GOOD_AS_DOUBLED = 45

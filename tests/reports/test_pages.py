@@ -1,6 +1,6 @@
 import pytest
 
-from pedigibbs.reports.pages import number
+from pedigibbs.answering.reports.pages import number
 
 
 @pytest.mark.parametrize(

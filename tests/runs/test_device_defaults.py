@@ -7,10 +7,10 @@ import pytest
 from herds import TWO_TRAITS, herd
 
 import pedigibbs
-from pedigibbs.config.sweeps import Executor
-from pedigibbs.runs import resources
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.studies.placement import Devices, place_workers
+from pedigibbs.answering.sweeps.placement import Devices, place_workers
+from pedigibbs.reading.config.sweeps import Executor
+from pedigibbs.sampling.runs import resources
+from pedigibbs.sampling.runs.choice import choose_kernel
 
 RECORDS, PEDIGREE = herd()
 A100, RTX, V5E = ("gpu", "NVIDIA A100-SXM4"), ("gpu", "NVIDIA RTX 4090"), ("tpu", "TPU v5 lite")

@@ -23,11 +23,11 @@ from herds import (
 import pedigibbs
 from pedigibbs import gibbs
 from pedigibbs.numerics.trees import cast, stack
-from pedigibbs.runs.chains import Span, advance
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.runs.engine import Engine
-from pedigibbs.solvers.marginal import log_likelihood, marginalise
-from pedigibbs.solvers.ordering import order_equations
+from pedigibbs.sampling.runs.chains import Span, advance
+from pedigibbs.sampling.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.engine import Engine
+from pedigibbs.sampling.solvers.marginal import log_likelihood, marginalise
+from pedigibbs.sampling.solvers.ordering import order_equations
 
 RECORDS, PEDIGREE = herd()
 BOUNDED = {"a": {"sire": "sire", "random": ["pen"]}}

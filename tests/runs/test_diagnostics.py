@@ -5,9 +5,9 @@ import pytest
 from arviz_stats.base import array_stats
 from scipy.signal import lfilter
 
-from pedigibbs.results.densities import kernel_density
-from pedigibbs.results.summary import summarise
-from pedigibbs.runs.diagnostics import Ranked, autocorrelation
+from pedigibbs.answering.results.densities import kernel_density
+from pedigibbs.answering.results.summary import summarise
+from pedigibbs.sampling.runs.diagnostics import Ranked, autocorrelation
 
 
 @pytest.mark.parametrize(("chains", "length"), [(4, 8), (2, 11), (3, 14), (4, 151), (8, 1000)])

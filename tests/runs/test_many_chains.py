@@ -10,13 +10,13 @@ from herds import assert_close_in_errors, sire_quadrature, sire_records
 from scipy.signal import lfilter
 
 import pedigibbs
-from pedigibbs.kernels.registry import KERNELS
-from pedigibbs.runs.checkpoints import Checkpoints
-from pedigibbs.runs.diagnostics import Ranked
-from pedigibbs.runs.snapshots import snapshot_draws
-from pedigibbs.runs.superchains import count_superchains
-from pedigibbs.runs.traces import under
-from pedigibbs.runs.verdict import Verdict
+from pedigibbs.sampling.kernels import KERNELS
+from pedigibbs.sampling.runs.checkpoints import Checkpoints
+from pedigibbs.sampling.runs.diagnostics import Ranked
+from pedigibbs.sampling.runs.snapshots import snapshot_draws
+from pedigibbs.sampling.runs.superchains import count_superchains
+from pedigibbs.sampling.runs.traces import under
+from pedigibbs.sampling.runs.verdict import Verdict
 
 RECORDS = sire_records(ratio=0.3)
 FLAT = {"family": "uniform", "upper": 100}

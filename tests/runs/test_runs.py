@@ -22,8 +22,8 @@ from herds import assert_close_in_errors, herd
 
 import pedigibbs
 from pedigibbs import InputError
-from pedigibbs.reports.report import render
-from pedigibbs.runs.folder import locked
+from pedigibbs.answering.reports.report import render
+from pedigibbs.sampling.runs.folder import locked
 
 KERNELS = ["gibbs", "collapsed"]
 CONFIG = """
@@ -270,7 +270,7 @@ def test_a_run_ten_times_as_long_writes_at_most_twelve_times_the_bytes(
         written[-1] += file.tell()
 
     monkeypatch.setattr(np, "savez", counting)
-    monkeypatch.setattr("pedigibbs.runs.driver._MOST_CHUNK_GROWTH", 1)
+    monkeypatch.setattr("pedigibbs.sampling.runs.driver._MOST_CHUNK_GROWTH", 1)
     for draws in (1200, 12_000):
         written.append(0)
         settings = {"kernel": "gibbs", "draws": draws, "warmup": 0, "checkpoint_seconds": 0}
@@ -322,8 +322,13 @@ def newest_checkpoint(folder):
     return max((path.name for path in folder.glob("checkpoints/[0-9]*.npz")), default="")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("kernel", ["gibbs", "collapsed"])
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        pytest.param("gibbs", marks=pytest.mark.thorough),
+        pytest.param("collapsed", marks=pytest.mark.slow),
+    ],
+)
 def test_killed_at_random_moments_a_run_still_gives_the_same_draws(config, tmp_path, kernel):
     settings = [
         f"sampler.kernel={kernel}",

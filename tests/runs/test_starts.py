@@ -7,8 +7,8 @@ from herds import sire_quadrature, sire_records
 from scipy import stats
 
 import pedigibbs
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.runs.engine import Engine
+from pedigibbs.sampling.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.engine import Engine
 
 RECORDS = sire_records()
 MODEL = {"traits": {"y": {"sire": "sire"}}}

@@ -9,13 +9,13 @@ from herds import herd
 
 import pedigibbs
 from pedigibbs import InputError, RunError, Stopped
-from pedigibbs.results.collect import collect
-from pedigibbs.runs.checkpoints import Checkpoints
-from pedigibbs.runs.choice import choose_kernel
-from pedigibbs.runs.driver import Hooks
-from pedigibbs.runs.engine import Engine
-from pedigibbs.runs.together import fit_together
-from pedigibbs.studies.padding import with_margin
+from pedigibbs.answering.results.collect import collect
+from pedigibbs.answering.sweeps.padding import with_margin
+from pedigibbs.sampling.runs.checkpoints import Checkpoints
+from pedigibbs.sampling.runs.choice import choose_kernel
+from pedigibbs.sampling.runs.driver import Hooks
+from pedigibbs.sampling.runs.engine import Engine
+from pedigibbs.sampling.runs.together import fit_together
 
 KERNELS = [
     "rotated",

@@ -14,7 +14,7 @@ from herds import (
 )
 
 import pedigibbs
-from pedigibbs.model.model import Variation
+from pedigibbs.modelling.model.model import Variation
 
 RECORDS, PEDIGREE = herd()
 GENOTYPES = gene_drop(PEDIGREE, 80).iloc[5::2]

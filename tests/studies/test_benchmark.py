@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from herds import herd
 
-from pedigibbs.studies.benchmark import Benchmark
+from pedigibbs.answering.benchmark import Benchmark
 
 
 @pytest.mark.slow

@@ -6,9 +6,9 @@ from herds import herd, sire_quadrature, sire_records
 from scipy import stats
 
 import pedigibbs
-from pedigibbs.studies import coupling
-from pedigibbs.studies.bounds import Meetings
-from pedigibbs.studies.convergence import make_coupler
+from pedigibbs.answering.coupling import pairs as coupling
+from pedigibbs.answering.coupling.bounds import Meetings
+from pedigibbs.answering.coupling.convergence import make_coupler
 
 PAIRS = 3000
 PRIOR = {"family": "scaled_inverse_chi_square", "df": 4, "value": 0.5}

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 import pedigibbs
 from pedigibbs import InputError
-from pedigibbs.config.programme import Programme
-from pedigibbs.studies import simulation
+from pedigibbs.answering.simulation import simulation
+from pedigibbs.reading.config.programme import Programme
 
 GENETIC = np.array([[4, -1, 0.5, 1], [-1, 2, 0, 0], [0.5, 0, 1, 0], [1, 0, 0, 3]])
 RICH = {

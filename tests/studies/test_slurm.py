@@ -6,9 +6,9 @@ import shlex
 import pytest
 
 from pedigibbs import InputError
-from pedigibbs.config.sweeps import Executor
-from pedigibbs.studies.executors import Job
-from pedigibbs.studies.slurm import refuse_unusable, run_on_slurm
+from pedigibbs.answering.sweeps.executors import Job
+from pedigibbs.answering.sweeps.slurm import refuse_unusable, run_on_slurm
+from pedigibbs.reading.config.sweeps import Executor
 
 
 class MockSlurm:
@@ -51,7 +51,7 @@ class MockSlurm:
 @pytest.fixture
 def slurm(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    monkeypatch.setattr("pedigibbs.studies.slurm._POLL_SECONDS", 0)
+    monkeypatch.setattr("pedigibbs.answering.sweeps.slurm._POLL_SECONDS", 0)
     return MockSlurm(tmp_path)
 
 

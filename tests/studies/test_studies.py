@@ -14,15 +14,15 @@ from herds import ROOT, relationship
 
 import pedigibbs
 from pedigibbs import InputError
-from pedigibbs.config.sweeps import Executor
-from pedigibbs.inputs.writing import to_toml
+from pedigibbs.answering.sweeps import executors, padding, tasks
+from pedigibbs.answering.sweeps.design import read_design
+from pedigibbs.answering.sweeps.placement import Place
 from pedigibbs.machine import compiling
-from pedigibbs.runs import together
-from pedigibbs.runs.choice import Choice
-from pedigibbs.runs.engine import Engine
-from pedigibbs.studies import executors, padding, tasks
-from pedigibbs.studies.design import read_design
-from pedigibbs.studies.placement import Place
+from pedigibbs.reading.config.sweeps import Executor
+from pedigibbs.reading.inputs.writing import to_toml
+from pedigibbs.sampling.runs import together
+from pedigibbs.sampling.runs.choice import Choice
+from pedigibbs.sampling.runs.engine import Engine
 
 SMALL = {
     "population": {
@@ -179,7 +179,7 @@ def test_a_failure_is_listed_with_its_cause_and_stops_no_other(swept):
     assert set(swept[1].summary["analysis"]) == {"early", "late"}
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_running_again_finishes_only_what_is_missing_with_one_compilation(swept, monkeypatch):
     folder, result = swept
     paths = sorted(folder.glob("tasks/*/late.result.json"))

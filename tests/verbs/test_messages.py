@@ -10,7 +10,7 @@ import pytest
 from herds import sire_records
 
 import pedigibbs
-from pedigibbs.checks.loo import pareto_limit
+from pedigibbs.answering.checks.loo import pareto_limit
 from pedigibbs.machine import display
 from pedigibbs.verbs.studies import commonest_warnings
 

@@ -9,6 +9,8 @@ import psutil
 from pedigibbs.machine import cgroups
 
 USABLE_SHARE = 0.8
+BYTES_A_PAIR = 80
+"""What a fit needs for each pair of levels that are densely related."""
 
 
 def host_memory() -> int:

@@ -1,3 +1,3 @@
 """One function for each command. `pedigibbs` exports them all."""
 
-from pedigibbs.components import registered  # noqa: F401 (it fills the registries)
+from pedigibbs.modelling.components import registered  # noqa: F401 (it fills the registries)

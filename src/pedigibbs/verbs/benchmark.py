@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from pedigibbs.answering.benchmark import Benchmark, OnResult, run_benchmark
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
-from pedigibbs.studies.benchmark import Benchmark, OnResult, run_benchmark
+from pedigibbs.reading.inputs.loading import Overrides, Source, load_config
 from pedigibbs.verbs.reading import read_problem
 
 

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from pedigibbs.building.problem import Problem
-from pedigibbs.config import Data, Sampler
+from pedigibbs.answering.results.describe import describe, describe_pedigree
+from pedigibbs.answering.results.prior_draws import implied_priors
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import Overrides, Source, load_config, override, validate
-from pedigibbs.kernels.registry import KERNELS
 from pedigibbs.messages import tell
-from pedigibbs.pedigrees.reading import read_pedigree
-from pedigibbs.results.describe import describe, describe_pedigree
-from pedigibbs.results.prior_draws import implied_priors
-from pedigibbs.runs.choice import kernel_options
-from pedigibbs.runs.files import write_table
-from pedigibbs.runs.folder import Destination
-from pedigibbs.runs.resources import Footprint, batch_size
+from pedigibbs.modelling.problem import Problem
+from pedigibbs.reading.config import Data, Sampler
+from pedigibbs.reading.inputs.loading import Overrides, Source, load_config, override, validate
+from pedigibbs.reading.pedigrees.reading import read_pedigree
+from pedigibbs.sampling.kernels import KERNELS
+from pedigibbs.sampling.runs.choice import kernel_options
+from pedigibbs.sampling.runs.files import write_table
+from pedigibbs.sampling.runs.folder import Destination
+from pedigibbs.sampling.runs.resources import Footprint, batch_size
 from pedigibbs.verbs.reading import read_problem, refuse_huge_files
 
 _PEDIGREE_FILES = ("pedigree.csv", "ainverse.csv")

@@ -2,16 +2,16 @@
 
 from pathlib import Path
 
-from pedigibbs.building.assembly import build_problem
-from pedigibbs.building.problem import Problem
-from pedigibbs.checks.comparison import Comparison, compare_runs
-from pedigibbs.config.outputs import MOST_FOLDS
+from pedigibbs.answering.checks.comparison import Comparison, compare_runs
+from pedigibbs.answering.results.run import Run
 from pedigibbs.errors import InputError
 from pedigibbs.messages import tell
-from pedigibbs.migrations.configs import conventions_of
-from pedigibbs.results.run import Run
-from pedigibbs.runs.files import write_table
-from pedigibbs.runs.folder import Destination, stored_config
+from pedigibbs.modelling.assembly import build_problem
+from pedigibbs.modelling.problem import Problem
+from pedigibbs.reading.config.outputs import MOST_FOLDS
+from pedigibbs.sampling.migrations.configs import conventions_of
+from pedigibbs.sampling.runs.files import write_table
+from pedigibbs.sampling.runs.folder import Destination, stored_config
 from pedigibbs.verbs.fit import load
 
 _FILE = "comparison.csv"

@@ -3,18 +3,18 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from pedigibbs.config import Config
+from pedigibbs.answering.exchange.blupf90 import read_blupf90
+from pedigibbs.answering.exchange.coda import earlier_chains, export_coda
+from pedigibbs.answering.exchange.mtgsam_export import FILES, export_mtgsam
+from pedigibbs.answering.exchange.mtgsam_import import read_mtgsam
+from pedigibbs.answering.exchange.setups import Setup
 from pedigibbs.errors import InputError, suggestion
-from pedigibbs.exchange.blupf90 import read_blupf90
-from pedigibbs.exchange.coda import earlier_chains, export_coda
-from pedigibbs.exchange.mtgsam_export import FILES, export_mtgsam
-from pedigibbs.exchange.mtgsam_import import read_mtgsam
-from pedigibbs.exchange.setups import Setup
-from pedigibbs.inputs.loading import load_config
-from pedigibbs.inputs.writing import to_toml
 from pedigibbs.messages import tell
-from pedigibbs.runs.files import replacing, write_text
-from pedigibbs.runs.folder import Destination, path_from
+from pedigibbs.reading.config import Config
+from pedigibbs.reading.inputs.loading import load_config
+from pedigibbs.reading.inputs.writing import to_toml
+from pedigibbs.sampling.runs.files import replacing, write_text
+from pedigibbs.sampling.runs.folder import Destination, path_from
 from pedigibbs.verbs.fit import load
 from pedigibbs.verbs.reading import read_problem
 

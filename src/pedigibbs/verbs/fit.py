@@ -7,27 +7,27 @@ from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from pedigibbs.checks.findings import add_findings, with_checks
+from pedigibbs.answering.checks.findings import add_findings, with_checks
+from pedigibbs.answering.results.collect import collect
+from pedigibbs.answering.results.reliability import ExactReliability
+from pedigibbs.answering.results.run import Run
+from pedigibbs.answering.results.storing import read_run, store_draws, store_summaries
 from pedigibbs.errors import InputError, Stopped
-from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import Note, log, tell
-from pedigibbs.migrations import FIRST_FORMAT, FORMAT
-from pedigibbs.migrations.configs import conventions_of, first_format
-from pedigibbs.results.collect import collect
-from pedigibbs.results.reliability import ExactReliability
-from pedigibbs.results.run import Run
-from pedigibbs.results.storing import read_run, store_draws, store_summaries
-from pedigibbs.runs import folder as folders
-from pedigibbs.runs.checkpoints import Checkpoints, fit_to_engine
-from pedigibbs.runs.choice import Choice, choose_kernel
-from pedigibbs.runs.driver import Fit, Hooks, drive
-from pedigibbs.runs.engine import Engine
-from pedigibbs.runs.files import write_json, write_table, write_text
-from pedigibbs.runs.hosts import join_hosts, leads
-from pedigibbs.runs.progress import Progress
-from pedigibbs.runs.signals import stop_requests
+from pedigibbs.reading.inputs.loading import Overrides, Source, load_config
+from pedigibbs.sampling.migrations import FIRST_FORMAT, FORMAT
+from pedigibbs.sampling.migrations.configs import conventions_of, first_format
+from pedigibbs.sampling.runs import folder as folders
+from pedigibbs.sampling.runs.checkpoints import Checkpoints, fit_to_engine
+from pedigibbs.sampling.runs.choice import Choice, choose_kernel
+from pedigibbs.sampling.runs.driver import Fit, Hooks, drive
+from pedigibbs.sampling.runs.engine import Engine
+from pedigibbs.sampling.runs.files import write_json, write_table, write_text
+from pedigibbs.sampling.runs.hosts import join_hosts, leads
+from pedigibbs.sampling.runs.progress import Progress
+from pedigibbs.sampling.runs.signals import stop_requests
 from pedigibbs.verbs.reading import read_problem
 
 
@@ -213,7 +213,7 @@ def _store(run: Run, folder: Path) -> None:
 
 
 def _store_report(run: Run, folder: Path) -> None:
-    from pedigibbs.reports.report import render
+    from pedigibbs.answering.reports.report import render
 
     write_table(folder / "densities.csv", run.densities)
     write_text(folder / "report.html", render(run))

@@ -5,18 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from pedigibbs.config import Data, Genomic
-from pedigibbs.config.fields import Section
+from pedigibbs.answering.results.markers import MARKER_TEXTS
+from pedigibbs.answering.results.prediction import Evaluation, predict_animals
+from pedigibbs.answering.results.run import Run
+from pedigibbs.answering.results.solving import Solution
+from pedigibbs.answering.results.storing import read_marker_draws
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import Overrides, override, validate
 from pedigibbs.messages import tell
-from pedigibbs.results.markers import MARKER_TEXTS
-from pedigibbs.results.prediction import Evaluation, predict_animals
-from pedigibbs.results.run import Run
-from pedigibbs.results.solving import Solution
-from pedigibbs.results.storing import read_marker_draws
-from pedigibbs.runs.files import read_written, write_table
-from pedigibbs.runs.folder import Destination, read_info
+from pedigibbs.reading.config import Data, Genomic
+from pedigibbs.reading.config.fields import Section
+from pedigibbs.reading.inputs.loading import Overrides, override, validate
+from pedigibbs.sampling.runs.files import read_written, write_table
+from pedigibbs.sampling.runs.folder import Destination, read_info
 
 _FILE = "predictions.csv"
 _INHERITED_DATA = ("missing", "pedigree_rule")

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from pedigibbs.inputs.writing import to_toml
+from pedigibbs.answering.results.elicit import recursive_priors
+from pedigibbs.answering.results.run import Run
 from pedigibbs.messages import log
-from pedigibbs.results.elicit import recursive_priors
-from pedigibbs.results.run import Run
+from pedigibbs.reading.inputs.writing import to_toml
 from pedigibbs.verbs.fit import load
 
 

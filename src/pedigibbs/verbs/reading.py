@@ -3,17 +3,17 @@
 import os
 from pathlib import Path
 
-from pedigibbs.building.assembly import build_problem
-from pedigibbs.building.conventions import TODAY, Conventions
-from pedigibbs.building.problem import Problem
-from pedigibbs.building.unused_keys import keys_of_other_commands
-from pedigibbs.config import Config, Data, Sampler
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import Source, blaming
-from pedigibbs.inputs.rows import memory_to_read
 from pedigibbs.machine.memory import usable_memory
 from pedigibbs.messages import tell
-from pedigibbs.runs.device_defaults import with_device_defaults
+from pedigibbs.modelling.assembly import build_problem
+from pedigibbs.modelling.checks.unused_keys import keys_of_other_commands
+from pedigibbs.modelling.conventions import TODAY, Conventions
+from pedigibbs.modelling.problem import Problem
+from pedigibbs.reading.config import Config, Data, Sampler
+from pedigibbs.reading.inputs.loading import Source, blaming
+from pedigibbs.reading.inputs.rows import memory_to_read
+from pedigibbs.sampling.runs.device_defaults import with_device_defaults
 
 
 def refuse_huge_files(data: Data, settings: Sampler) -> None:

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 import pandas as pd
 
-from pedigibbs.building.conventions import ALWAYS_DENSE, FOR_SOLVING
-from pedigibbs.building.problem import Problem
+from pedigibbs.answering.results.solving import Solution, factor_of, solve_problem
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import Overrides, Source, load_config
 from pedigibbs.machine.display import showing_progress
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import tell
-from pedigibbs.model.features import Feature
+from pedigibbs.modelling.conventions import ALWAYS_DENSE, FOR_SOLVING
+from pedigibbs.modelling.model.features import Feature
+from pedigibbs.modelling.problem import Problem
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.numerics.trees import Array
-from pedigibbs.results.solving import Solution, factor_of, solve_problem
-from pedigibbs.runs.files import write_table
-from pedigibbs.runs.folder import RUN_FILES, Destination, write_info
-from pedigibbs.solvers.marginal import Marginal, log_likelihood
+from pedigibbs.reading.inputs.loading import Overrides, Source, load_config
+from pedigibbs.sampling.runs.files import write_table
+from pedigibbs.sampling.runs.folder import RUN_FILES, Destination, write_info
+from pedigibbs.sampling.solvers.marginal import Marginal, log_likelihood
 from pedigibbs.verbs.reading import read_problem
 
 

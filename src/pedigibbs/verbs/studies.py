@@ -5,11 +5,22 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
-from pedigibbs.building.conventions import ALWAYS_DENSE
-from pedigibbs.config.programme import Programme
+from pedigibbs.answering.coupling.convergence import CouplingStudy, study_convergence
+from pedigibbs.answering.simulation.simulation import Simulation, simulate_programme
+from pedigibbs.answering.simulation.true_model import matching_analysis
+from pedigibbs.answering.sweeps import results
+from pedigibbs.answering.sweeps.design import read_design
+from pedigibbs.answering.sweeps.executors import SPELLS, add_spells_of_jobs
+from pedigibbs.answering.sweeps.slurm import refuse_unusable
+from pedigibbs.answering.sweeps.sweeping import run_tasks
 from pedigibbs.errors import InputError
-from pedigibbs.genotypes.plink import write_bed
-from pedigibbs.inputs.loading import (
+from pedigibbs.machine.display import showing_progress
+from pedigibbs.machine.stopwatch import Stopwatch
+from pedigibbs.messages import log
+from pedigibbs.modelling.conventions import ALWAYS_DENSE
+from pedigibbs.reading.config.programme import Programme
+from pedigibbs.reading.genotypes.formats.plink import write_bed
+from pedigibbs.reading.inputs.loading import (
     Overrides,
     Source,
     load_config,
@@ -17,23 +28,12 @@ from pedigibbs.inputs.loading import (
     read_settings,
     validate,
 )
-from pedigibbs.inputs.writing import to_toml
-from pedigibbs.machine.display import showing_progress
-from pedigibbs.machine.stopwatch import Stopwatch
-from pedigibbs.messages import log
-from pedigibbs.migrations import FIRST_FORMAT, FORMAT
-from pedigibbs.migrations.configs import first_format
-from pedigibbs.migrations.sweeps import forget_shapes
-from pedigibbs.runs import folder as folders
-from pedigibbs.runs.files import replacing, write_json, write_table, write_text
-from pedigibbs.studies import results
-from pedigibbs.studies.convergence import CouplingStudy, study_convergence
-from pedigibbs.studies.design import read_design
-from pedigibbs.studies.executors import SPELLS, add_spells_of_jobs
-from pedigibbs.studies.simulation import Simulation, simulate_programme
-from pedigibbs.studies.slurm import refuse_unusable
-from pedigibbs.studies.sweeping import run_tasks
-from pedigibbs.studies.true_model import matching_analysis
+from pedigibbs.reading.inputs.writing import to_toml
+from pedigibbs.sampling.migrations import FIRST_FORMAT, FORMAT
+from pedigibbs.sampling.migrations.configs import first_format
+from pedigibbs.sampling.migrations.sweeps import forget_shapes
+from pedigibbs.sampling.runs import folder as folders
+from pedigibbs.sampling.runs.files import replacing, write_json, write_table, write_text
 from pedigibbs.verbs.reading import read_problem
 
 _MOST_WARNINGS = 10

@@ -4,13 +4,13 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pedigibbs.checks.validation import Validation, validate_problem
+from pedigibbs.answering.checks.validation import Validation, validate_problem
 from pedigibbs.errors import InputError
-from pedigibbs.inputs.loading import Overrides, Source, blaming, load_config
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import tell
-from pedigibbs.runs.files import write_table
-from pedigibbs.runs.folder import RUN_FILES, Destination, write_info
+from pedigibbs.reading.inputs.loading import Overrides, Source, blaming, load_config
+from pedigibbs.sampling.runs.files import write_table
+from pedigibbs.sampling.runs.folder import RUN_FILES, Destination, write_info
 from pedigibbs.verbs.reading import read_problem
 
 _FILES = (*RUN_FILES, "validation.csv", "hidden.csv")

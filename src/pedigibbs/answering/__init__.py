@@ -1,0 +1,1 @@
+"""Answering: summaries, checks of fit, reports, and studies that are made of many runs."""

@@ -1,0 +1,161 @@
+"""The log evidence: the density of the records, with effects and covariances integrated out.
+
+The covariances are integrated by bridge sampling (Meng and Wong 1996), between the draws of any
+kernel and a Student-t fitted to them. Fixed effects have a flat prior of density 1 in the user's
+units, whose arbitrary height cancels only between models with the same fixed effects.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize, stats
+from scipy.special import expit
+
+from pedigibbs.answering.checks.loo import count_draws
+from pedigibbs.errors import listing
+from pedigibbs.modelling.model.coordinates import position_of, variations_at
+from pedigibbs.modelling.model.model import Model, Variation
+from pedigibbs.modelling.problem import Problem
+from pedigibbs.sampling.runs.diagnostics import Ranked
+from pedigibbs.sampling.runs.traces import at_draw
+from pedigibbs.sampling.solvers.solver import Solver
+
+_PROPOSAL_DF = 10
+_DRAWS_A_DIMENSION = 10
+_PRIOR_DRAWS = 400_000
+_WIDEST_GAP = 500
+"""The log evidence is sought within this of the median log ratio of target to proposal."""
+_SAME_FINGERPRINT = 1e-6
+
+
+class Estimate(NamedTuple):
+    """A value, and its Monte Carlo standard error."""
+
+    value: float
+    mcse: float
+
+
+def needed_draws(problem: Problem) -> int:
+    """The fewest draws to which a proposal can be fitted."""
+    return _DRAWS_A_DIMENSION * (problem.model.dimension + 2) if problem.model.dimension else 1
+
+
+def obstacle(problem: Problem, draws: int) -> str | None:
+    """Why a Gaussian model's run has no evidence, if it has none."""
+    unknown = [own for own in problem.priors if own.block.prior.log_constant() is None]
+    for own in unknown:
+        if own.block.prior.impropriety(0, False) is None:
+            return (
+                f"the draws of {own.block.prior.title} have many modes, which a bridge would miss"
+            )
+    improper = [".".join(own.key) for own in unknown]
+    if improper:
+        keys = listing(dict.fromkeys(improper))
+        return f"{keys} is improper, so its height is arbitrary. Use a proper prior"
+    needed = needed_draws(problem)
+    if draws < needed:
+        return (
+            f"it needs {needed:,} draws, and has {draws:,}. "
+            "Add some with `pedigibbs resume --draws`"
+        )
+    return None
+
+
+def same_fixed_effects(problems: Sequence[Problem]) -> bool:
+    """Whether the effects with flat priors have the same names and units, and the same span."""
+    first, *others = problems
+    for other in others:
+        if _flat_effects(other) != _flat_effects(first):
+            return False
+        if not np.allclose(_fingerprint(other), _fingerprint(first), atol=_SAME_FINGERPRINT):
+            return False
+    return True
+
+
+def _flat_effects(problem: Problem) -> set[str]:
+    free = problem.model.free_effects()
+    spans = [span for span in problem.labels.spans if span.kind in ("fixed", "regression", "group")]
+    return {span.label(at) for span in spans for at in span.real if free[at]}
+
+
+def _fingerprint(problem: Problem) -> np.ndarray:
+    """For each trait, what its fixed effects leave of a random vector, and their log units."""
+    parts = {}
+    for index, name in enumerate(problem.layout.traits):
+        fixed = problem.fixed[index]
+        seen = problem.model.observed[index]
+        probe = np.random.default_rng(0).normal(size=(1, len(seen))) * seen
+        _, residuals = replace(fixed.design, loadings=None).least_squares(probe, seen)
+        log_units = np.log(np.abs(fixed.readout.diagonal()[fixed.design.free])).sum()
+        parts[name] = np.append(residuals, log_units)
+    return np.stack([parts[name] for name in sorted(parts)])
+
+
+def log_evidence(problem: Problem, solver: Solver, draws: Variation) -> Estimate:
+    """The log evidence. The first half of the pooled draws shapes the proposal for the second."""
+    model = problem.model
+    if not model.dimension:
+        return Estimate(solver.log_likelihood(at_draw(draws, 0)) + problem.log_jacobian, 0.0)
+    rng = np.random.default_rng(problem.config.sampler.seed)
+    positions = [position_of(model, at_draw(draws, index)) for index in range(count_draws(draws))]
+    shaping, posterior = np.array_split(positions, 2)
+    proposal = stats.multivariate_t(shaping.mean(axis=0), np.cov(shaping.T), df=_PROPOSAL_DF)
+    proposed = proposal.rvs(len(posterior), rng).reshape(posterior.shape)
+
+    def log_ratios(points: np.ndarray) -> np.ndarray:
+        return _log_targets(model, solver, points) - proposal.logpdf(points)
+
+    bridged = _bridge(log_ratios(posterior), log_ratios(proposed))
+    constant = _log_constant(model, rng)
+    value = bridged.value + constant.value + problem.log_jacobian
+    return Estimate(value, float(np.hypot(bridged.mcse, constant.mcse)))
+
+
+def _log_targets(model: Model, solver: Solver, positions: np.ndarray) -> np.ndarray:
+    """The log of likelihood times prior. Far in a tail, where a matrix is singular, it is −∞."""
+    variations, targets = variations_at(model, positions)
+    for index in range(len(positions)):
+        try:
+            targets[index] += solver.log_likelihood(at_draw(variations, index))
+        except (np.linalg.LinAlgError, ValueError):
+            targets[index] = np.nan
+    return np.where(np.isfinite(targets), targets, -np.inf)
+
+
+def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> Estimate:
+    """The log of the target's integral, from log ratios l of target to proposal.
+
+    There are as many draws of the posterior as of the proposal. The result z solves
+    mean expit(l − z) over the `proposed` = mean expit(z − l) over the `posterior`.
+    Its standard error is Frühwirth-Schnatter's.
+    """
+
+    def imbalance(value: float) -> float:
+        return expit(proposed - value).mean() - expit(value - posterior).mean()
+
+    middle = np.median(posterior)
+    value = optimize.brentq(imbalance, middle - _WIDEST_GAP, middle + _WIDEST_GAP)
+    first = expit(proposed - value)
+    second = expit(value - posterior)
+    variance = first.var() / len(first) + second.var() / float(
+        Ranked(second[None]).effective_size("mean")
+    )
+    return Estimate(value, float(np.sqrt(variance) / first.mean()))
+
+
+def _log_constant(model: Model, rng: np.random.Generator) -> Estimate:
+    """The log constant of the joint prior. What mass any truncated ratios leave is simulated."""
+    constant = sum(block.prior.log_constant() or 0 for block in model.blocks)
+    inside = np.ones(_PRIOR_DRAWS, bool)
+    ratios = [block for block in model.blocks if block.prior.is_ratio]
+    residuals = [block for block in model.blocks if block.matrix == len(model.terms)]
+    for residual in residuals:
+        priors = [block.prior for block in ratios if block.trait in residual.members]
+        if priors:
+            variances = np.asarray(residual.prior.simulate(rng, np.ones(_PRIOR_DRAWS))).ravel()
+            for prior in priors:
+                inside &= prior.joint_bound(np.asarray(prior.simulate(rng, variances)), variances)
+    mass = inside.mean()
+    return Estimate(constant - np.log(mass), np.sqrt((1 - mass) / mass / _PRIOR_DRAWS))

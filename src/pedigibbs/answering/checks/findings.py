@@ -1,0 +1,72 @@
+"""The checks that a fit makes of itself, and the warnings that follow from them."""
+
+import time
+from dataclasses import replace
+from typing import Any
+
+from pedigibbs.answering.checks.predictive import DRAWS, predictive_checks
+from pedigibbs.answering.checks.sensitivity import prior_sensitivity
+from pedigibbs.answering.results.collect import mean_effects
+from pedigibbs.answering.results.run import Run
+from pedigibbs.errors import listing
+from pedigibbs.machine.compiling import single_threaded_lapack
+from pedigibbs.sampling.runs.engine import Engine
+from pedigibbs.sampling.runs.joint_draws import joint_draws
+from pedigibbs.sampling.runs.progress import Progress
+
+_RARE = 0.005
+"""A statistic does not fit if a smaller share of the replicates than this lies beyond it."""
+_MOST_NAMED = 6
+
+
+@single_threaded_lapack()
+def with_checks(run: Run, engine: Engine, progress: Progress) -> Run:
+    """The run with its predictive checks. Every host must call this, since the chains run on.
+
+    The running sums of the `progress` are spent on it, to make room for those chains.
+    """
+    began = time.perf_counter()
+    means = mean_effects(engine, progress)
+    progress.sums.clear()
+    checks = predictive_checks(engine.problem, joint_draws(engine, progress, DRAWS), means)
+    run = replace(run, checks=checks)
+    add_findings(run)
+    run.info["seconds"]["checks"] = time.perf_counter() - began
+    return run
+
+
+def add_findings(run: Run) -> None:
+    """Put among a run's warnings whatever its checks and its priors' pull give cause for."""
+    for warning in (*_misfit_warnings(run), *_prior_warnings(run)):
+        if warning not in run.info["notes"]:
+            run.info["notes"].append(warning)
+            run.info["warnings"].append(warning)
+
+
+def misfits(checked: dict[str, Any]) -> list[str]:
+    """The statistics of one trait's checks that no replicate came near."""
+    return [
+        row["statistic"] for row in checked["statistics"] if min(row["p"], 1 - row["p"]) < _RARE
+    ]
+
+
+def _misfit_warnings(run: Run) -> list[str]:
+    traits = run.checks["traits"] if run.checks else []
+    parts = [f"{own['trait']} in: {', '.join(misfits(own))}" for own in traits if misfits(own)]
+    if not parts:
+        return []
+    return [
+        f"The model does not reproduce {'; or '.join(parts)}. "
+        "See “Does the model fit?” in the report."
+    ]
+
+
+def _prior_warnings(run: Run) -> list[str]:
+    rows = prior_sensitivity(run).query("leans").to_dict("records")
+    if not rows:
+        return []
+    moves = (f"{'raise' if row['direction'] > 0 else 'lower'} {row['parameter']}" for row in rows)
+    return [
+        f"Some results lean on the prior. A stronger prior would {listing(moves, _MOST_NAMED)}. "
+        "Fit again with another prior, to see how far the results move."
+    ]

@@ -1,0 +1,1 @@
+"""Studies of convergence by pairs of chains that can meet."""

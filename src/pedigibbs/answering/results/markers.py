@@ -1,0 +1,147 @@
+"""The effects of the markers, from those of the genetic term.
+
+Their means are linear in those. Their draws come from a few kept draws of the term, with what it
+leaves open of them added.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.answering.results.windows import window_shares
+from pedigibbs.modelling.model.model import GENETIC
+from pedigibbs.modelling.problem import Problem
+from pedigibbs.modelling.relationships.related import Markers
+from pedigibbs.reading.genotypes.calls import Marker, position_of
+from pedigibbs.reading.genotypes.genotypes import Genotypes
+from pedigibbs.reading.genotypes.matching.aligning import RunMarkers
+
+_FEWEST_DRAWS = 8
+MARKER_TEXTS = ["marker", "trait", "role", "allele", "other_allele", "chromosome"]
+
+
+@dataclass(frozen=True)
+class MarkerResults:
+    """A genotyped animal's value is Z times the marker effects, a base, and its `polygenic` part.
+
+    Attributes:
+        tables: The members of a `Run` that hold them.
+        polygenic: What the pedigree's share of the blend gives each level, (effects, levels).
+            It is None in GBLUP.
+        info: For `run.json`. docs/results.md has its keys.
+    """
+
+    tables: dict[str, Any]
+    polygenic: np.ndarray | None
+    info: dict[str, Any]
+
+    @property
+    def columns(self) -> dict[str, np.ndarray]:
+        """What the table of breeding values gains."""
+        return {} if self.polygenic is None else {"polygenic": self.polygenic}
+
+
+def marker_results(
+    problem: Problem, mean: np.ndarray, kept: np.ndarray | None = None
+) -> MarkerResults | None:
+    """From the means of all effects in the user's units, and any draws that `Snapshots` `kept`."""
+    if (markers := problem.markers) is None:
+        return None
+    genotypes = markers.genotypes
+    layout = problem.layout
+    matrix = layout.matrices[GENETIC]
+    values = problem.model.effects_from(mean).random[GENETIC]
+    if kept is not None:
+        values = markers.realigned(values)
+    effects = markers.effects(values[:, markers.levels])
+    if markers.blend == 1:  # Only a trace of variance is left, which keeps the equations regular.
+        effects = np.zeros_like(effects)
+    draws = None if kept is None else _draws(problem, markers, kept, effects)
+    deviations = np.full(effects.shape, np.nan) if draws is None else draws.std(axis=0, ddof=1)
+    labels = [
+        (layout.traits[trait], role)
+        for trait, role in zip(matrix.traits, matrix.names, strict=True)
+    ]
+    frames = [
+        _marker_rows(genotypes, *label, own[:-1], sd[:-1])
+        for label, own, sd in zip(labels, effects, deviations, strict=True)
+    ]
+    tables: dict[str, Any] = {
+        "markers": pd.concat(frames, ignore_index=True),
+        "genotypes": genotypes.dropped,
+        "windows": window_shares(genotypes, labels, effects[:, :-1]),
+    }
+    polygenic = markers.polygenic(values)
+    info = {
+        "bases": dict(zip(layout.effects(GENETIC), effects[:, -1].tolist(), strict=True)),
+        "markers_in_file": genotypes.markers_in_file,
+        "coding": genotypes.calls.coding,
+        "animals": genotypes.ids.tolist(),
+        "rank": markers.rank,
+        "share_of_variance": markers.share,
+        "weight": float(markers.weight),
+        "base": float(markers.base),
+    }
+    if draws is not None:
+        tables["marker_draws"] = draws
+    return MarkerResults(tables, polygenic, info)
+
+
+def _draws(
+    problem: Problem, markers: Markers, kept: np.ndarray, means: np.ndarray
+) -> np.ndarray | None:
+    """(draws, effects, markers + 1), about the `means`, which the run knows better than they do."""
+    kept = kept.reshape(-1, *kept.shape[-2:])
+    kept = kept[kept[:, 0, -1] > 0]
+    if len(kept) < _FEWEST_DRAWS:
+        return None
+    rng = np.random.default_rng(problem.config.sampler.seed)
+    draws = np.empty((len(kept), *means.shape), np.float32)
+    for effect, unit in enumerate(problem.layout.row_units(GENETIC)):
+        values, deviations = kept[:, effect, :-1], np.sqrt(kept[:, effect, -1:])
+        own = deviations * markers.draws(values / deviations, rng)
+        draws[:, effect] = means[effect] + unit * (own - own.mean(axis=0))
+    return draws
+
+
+def _marker_rows(
+    genotypes: Genotypes, trait: str, role: str, effects: np.ndarray, sd: np.ndarray
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "marker": genotypes.markers,
+            "trait": trait,
+            "effect": effects,
+            "role": role,
+            "allele": genotypes.alleles,
+            "frequency": genotypes.frequencies,
+            "other_allele": [marker.other_allele for marker in genotypes.described],
+            "chromosome": [marker.chromosome for marker in genotypes.described],
+            "position": np.array([marker.position for marker in genotypes.described], float),
+            "sd": sd,
+        }
+    )
+
+
+def run_markers(table: pd.DataFrame, info: dict[str, Any], animals_in_run: int) -> RunMarkers:
+    """Undo `marker_results`. A stored run may lack some of the columns and keys."""
+    rows = table.drop_duplicates("marker")
+    markers = [
+        Marker(
+            name=row["marker"],
+            allele=row["allele"],
+            other_allele=row.get("other_allele", ""),
+            chromosome=row.get("chromosome", ""),
+            position=position_of(row.get("position")),
+        )
+        for row in rows.to_dict("records")
+    ]
+    return RunMarkers(
+        markers=markers,
+        frequencies=rows["frequency"].to_numpy(float),
+        animals=len(info["animals"]) if "animals" in info else animals_in_run,
+        in_file=info["markers_in_file"],
+        coding=info.get("coding", "0/1/2"),
+    )

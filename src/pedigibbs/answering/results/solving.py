@@ -1,0 +1,212 @@
+"""BLUP, at given covariances or at their REML estimates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pedigibbs.answering.results import effects
+from pedigibbs.answering.results.curves import curves
+from pedigibbs.answering.results.markers import marker_results
+from pedigibbs.answering.results.reliability import MOST_FACTOR_SECONDS, reliability
+from pedigibbs.answering.results.reml import Estimates, estimate, parameters_at
+from pedigibbs.answering.results.summary import COLUMNS
+from pedigibbs.errors import InputError, listing
+from pedigibbs.machine.compiling import single_threaded_lapack
+from pedigibbs.machine.display import Show, show_nothing
+from pedigibbs.messages import as_json
+from pedigibbs.modelling.model.component import Subject
+from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.relationship import Parametric
+from pedigibbs.modelling.priors import central_values
+from pedigibbs.modelling.problem import Problem
+from pedigibbs.numerics.elimination import TooCostly
+from pedigibbs.numerics.trees import Shapes
+from pedigibbs.sampling.runs.resources import spare_memory
+from pedigibbs.sampling.solvers.ordering import order_equations
+from pedigibbs.sampling.solvers.sparse_factor import SparseFactor
+
+_MOST_STANDARD_ERRORS = 100
+_MOST_EFFECTS_BY_ITERATION = 3000
+_ERROR_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True, repr=False)
+class Solution:
+    """BLUP at given or estimated covariances. Frames have the columns of their files.
+
+    In `summary`, `mean` is the estimate and `sd` its standard error. `info` is what `run.json`
+    adds.
+    """
+
+    summary: pd.DataFrame
+    breeding_values: pd.DataFrame
+    effects: pd.DataFrame
+    info: dict[str, Any]
+    curves: pd.DataFrame | None = None
+    markers: pd.DataFrame | None = None
+    genotypes: pd.DataFrame | None = None
+    loadings: pd.DataFrame | None = None
+    windows: pd.DataFrame | None = None
+
+
+def factor_of(problem: Problem, padding: Shapes | None = None) -> SparseFactor:
+    """The solver that factors the equations. `TooCostly` if that would cost too much."""
+    order = order_equations(problem.equations, MOST_FACTOR_SECONDS, spare_memory(problem) / 2)
+    return SparseFactor(problem.equations, order, padding)
+
+
+@single_threaded_lapack()
+def solve_problem(
+    problem: Problem, reml: bool, padding: Shapes | None = None, show: Show = show_nothing
+) -> Solution:
+    """Solve at the priors' central values, or at REML estimates of the free covariances."""
+    _refuse_other_models(problem)
+    model, functionals, labels = problem.model, problem.functionals, problem.labels
+    notes = [] if reml else list(_values_nobody_gave(problem))
+    try:
+        factor = factor_of(problem, padding)
+    except TooCostly as cost:
+        factor = None
+        if not _can_iterate(problem):
+            notes.append(
+                "Effects have no standard errors or reliabilities, since the factor would take "
+                f"{cost}. `fit` gives them."
+            )
+    found = Estimates(Variation(central_values(problem.priors, problem.layout)))
+    if reml and model.dimension:
+        found = estimate(problem, factor, notes, show)
+
+    flat, solved = problem.equations.solve(found.variation)
+    if not (solved and found.converged):
+        notes.append(
+            f"{'REML' if solved else 'The iteration for BLUP'} stopped short of convergence. "
+            "The model may be too rich for the data."
+        )
+    mean = labels.readout @ flat + labels.offset
+    sd = np.full(len(flat), np.nan)
+    errors: dict[str, float] = {}
+    if factor or _can_iterate(problem):
+        sd, errors = _prediction_errors(problem, factor, found.variation)
+    values = parameters_at(problem, found.variation)
+    values |= dict(
+        zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True)
+    )
+    errors |= {name: float(np.linalg.norm(own)) for name, own in found.errors.items()}
+    if found.errors:
+        errors |= _derived_errors(problem, values, found)
+    values |= problem.derived.values(values)
+    notes += problem.derived.warnings(values)
+    rows = [
+        {"parameter": name, "mean": float(value), "sd": errors.get(name, np.nan)}
+        for name, value in values.items()
+        if name not in functionals.unreported
+    ]
+
+    info: dict[str, Any] = {
+        "converged": bool(solved and found.converged),
+        "method": "reml" if reml else "blup",
+    }
+    info |= found.info | as_json([*problem.notes, *notes])
+    columns = {"reliability": _reliabilities(problem, found.variation, sd)}
+    tables = {"curves": curves(problem, [matrix[None] for matrix in found.variation.covariances])}
+    tables |= problem.tables(
+        {name: {"position": own} for name, own in found.variation.positions.items()}
+    )
+    if genomic := marker_results(problem, mean):
+        tables |= genomic.tables
+        columns |= genomic.columns
+        info["genomic"] = genomic.info
+    return Solution(
+        summary=pd.DataFrame(rows).reindex(columns=COLUMNS),
+        breeding_values=effects.breeding_values(problem, mean, sd, columns),
+        effects=effects.other_effects(problem, mean, sd),
+        info=info,
+        **tables,
+    )
+
+
+def _values_nobody_gave(problem: Problem) -> Iterator[str]:
+    """Warnings of what BLUP needs and the config does not say."""
+    if guessed := [".".join(stated.key) for stated in problem.priors if stated.centre is None]:
+        yield (
+            f"No value is given by {listing(dict.fromkeys(guessed))}, so the variance was simply "
+            "shared out. Use --reml to estimate it."
+        )
+    for name, related in problem.related.items():
+        if isinstance(own := related.relationship, Parametric):
+            values = own.named({"position": np.asarray(own.position)}, Subject(name))
+            assumed = listing(f"{parameter} = {value:g}" for parameter, value in values.items())
+            key = f"relationships.{name}.{own.held_by}".removesuffix(".")
+            yield (
+                f"No value is given by {key}, so {assumed} was assumed. Use --reml to estimate it."
+            )
+
+
+def _can_iterate(problem: Problem) -> bool:
+    """Whether the equations are so few that each effect's error may come from a solution."""
+    return problem.model.size <= _MOST_EFFECTS_BY_ITERATION
+
+
+def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) -> dict[str, float]:
+    """By the delta method. Estimates of covariances are independent of those of effects."""
+    functionals = problem.functionals
+    errors = {}
+    for name, slopes in problem.derived.slopes(values).items():
+        changes = [
+            slope * found.errors[own] for own, slope in slopes.items() if own in found.errors
+        ]
+        variance = np.square(sum(changes)).sum()
+        weights = np.array([slopes.get(own, 0) for own in functionals.names])
+        if (row := weights @ functionals.weights @ functionals.basis).any():
+            variance += row @ problem.equations.solve(found.variation, row, _ERROR_TOLERANCE)[0]
+        errors[name] = float(np.sqrt(variance))
+    return errors
+
+
+def _refuse_other_models(problem: Problem) -> None:
+    if problem.model.latent_traits:
+        raise InputError(
+            "BLUP and REML need Gaussian records. For classes, counts and censored traits they are "
+            "only approximate, and the variances come out biased. Use `fit`, which is exact."
+        )
+    if not problem.model.gaussian:
+        raise InputError(
+            "BLUP and REML assume Gaussian effects and residuals. Use `fit` for this model."
+        )
+
+
+def _reliabilities(problem: Problem, variation: Variation, sd: np.ndarray) -> np.ndarray:
+    if not problem.records.pedigree:
+        return np.zeros(0)
+    variances = np.diag(variation.covariances[GENETIC] * problem.layout.units(GENETIC))
+    return reliability(problem, problem.model.effects_from(sd).random[GENETIC] ** 2, variances)
+
+
+def _prediction_errors(
+    problem: Problem, factor: SparseFactor | None, variation: Variation
+) -> tuple[np.ndarray, dict[str, float]]:
+    """The standard errors of all effects, and of the functionals, given the covariances."""
+    functionals = problem.functionals
+    if factor:
+        variances = factor.all_error_variances(variation).flat()
+    else:
+        units = np.diag(problem.model.free_effects().astype(float))
+        variances = problem.equations.solve(variation, units, _ERROR_TOLERANCE)[0].diagonal()
+    sd = np.abs(problem.labels.readout.diagonal()) * np.sqrt(variances)
+    rows = functionals.weights @ functionals.basis
+    chosen = {
+        name: index
+        for index, name in enumerate(functionals.names)
+        if index < _MOST_STANDARD_ERRORS or name in functionals.regressions
+    }
+    errors = {}
+    if chosen:
+        sides = rows[list(chosen.values())].toarray()
+        solutions, _ = problem.equations.solve(variation, sides, _ERROR_TOLERANCE)
+        errors = dict(zip(chosen, np.sqrt(np.vecdot(sides, solutions)), strict=True))
+    for name, position in functionals.regressions.items():
+        sd[position] = errors[name]
+    return sd, errors

@@ -1,0 +1,1 @@
+"""Simulated breeding programmes, with the true values of their parameters."""

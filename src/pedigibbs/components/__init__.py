@@ -1,4 +1,0 @@
-"""The parts that models are made of, each in one class. `pedigibbs.model` has their contracts.
-
-`registered.py` gives each the name that a config knows it by.
-"""

@@ -1,1 +1,0 @@
-"""Pure transitions on a model's posterior. `kernel.py` has the contract, `registry.py` the list."""

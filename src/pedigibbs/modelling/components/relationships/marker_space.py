@@ -1,0 +1,216 @@
+"""GBLUP and single-step with nothing of size genotyped × genotyped.
+
+A genetic effect is the sum of three independent parts that share one Σ (Fernando et al. 2014):
+
+    u = p + ε + Mα        p ~ N(0, wA)        ε ~ N(0, (1 − w)(Aⁿⁿ)⁻¹)        α ~ N(0, I)
+
+p is the pedigree's share w of the blend, and carries any genetic groups. M has the principal
+components of the markers, with an ungenotyped animal's row filled in from its relatives'. ε is the
+error of that, and Aⁿⁿ is the ungenotyped animals' block of A⁻¹.
+
+With all components, ε is 0 on the genotyped. With fewer, each of them has an independent ε with the
+variance that its row of M lacks (see `genotypes/lower_rank.py`).
+
+The term's levels are the groups and u, and then p, ε and α, which no user sees.
+"""
+
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from pedigibbs.modelling.components.relationships.additive import Additive
+from pedigibbs.modelling.components.relationships.marker_steps import PartsInTurn
+from pedigibbs.modelling.model.features import Feature
+from pedigibbs.modelling.model.relationship import Relationship
+from pedigibbs.numerics.linear_maps import DenseBlock, LinearMap
+from pedigibbs.numerics.sparse_lu import SymmetricFactor
+from pedigibbs.numerics.sparse_rows import Bundles
+from pedigibbs.numerics.trees import Array, AsStored, pytree
+from pedigibbs.sampling.gibbs.offers import DrawsEffects
+from pedigibbs.sampling.gibbs.planner import Planner
+
+_MOST_EXACT_VARIANCES = 3000
+_DRAWS_FOR_VARIANCES = 50
+_BATCHES_FOR_VARIANCES = 8
+
+
+@pytree
+class MarkerSpace(Relationship, DrawsEffects):
+    """All members but `whitener`, `components` and `spectrum` serve the host.
+
+    Attributes:
+        whitener: The rows of W, with K⁻¹ = W′W on the parts and the groups.
+        components: M′, (components, animals).
+        counts: N, about the information that each animal's records give.
+        spectrum: The diagonal of M′NM, which has no other entries.
+        polygenic: The relationships of the groups and p.
+        polygenic_variances: The diagonal of wA.
+        with_errors: The animals that have an ε.
+    """
+
+    title: ClassVar[str] = "genotypes in the space of markers"
+    conflicts: ClassVar[tuple[Feature, ...]] = (
+        Feature.FACTORING,
+        Feature.COUPLING,
+        Feature.MEMBERS_OR_DISPERSION,
+    )
+    has_parts: ClassVar[bool] = True
+    weights: Array
+    whitener: Bundles
+    components: AsStored
+    counts: Array
+    spectrum: Array
+    polygenic: Additive
+    polygenic_variances: Array
+    with_errors: Array
+
+    @staticmethod
+    def of(
+        polygenic: Additive,
+        polygenic_variances: np.ndarray,
+        with_errors: np.ndarray,
+        error_root: sp.csr_array,
+        components: np.ndarray,
+        counts: np.ndarray,
+    ) -> "MarkerSpace":
+        """`error_root` is a W of ε, whose columns are the animals `with_errors`."""
+        rank, animals = components.shape
+        groups = polygenic.size - animals
+        root = polygenic.root()
+        none = sp.csr_array((polygenic.size, animals))
+        of_pedigree = sp.hstack([root[:, :groups], none, root[:, groups:]])
+        whitener = sp.csr_array(sp.block_diag([of_pedigree, error_root, sp.eye_array(rank)]))
+        weights = np.sqrt(whitener.power(2).sum(axis=0))
+        weights[:groups] = polygenic.weights[:groups]
+        return MarkerSpace(
+            weights=weights,
+            whitener=Bundles.of(whitener),
+            components=AsStored(components),
+            counts=counts,
+            spectrum=np.einsum("a,ca,ca->c", counts, components, components, dtype=float),
+            polygenic=polygenic,
+            polygenic_variances=polygenic_variances,
+            with_errors=with_errors,
+        )
+
+    @cached_property
+    def levels(self) -> dict[str, np.ndarray]:
+        """Those of "groups", "animals", "polygenic", "errors" and "components", on the host."""
+        rank, animals = self.components.values.shape
+        sizes = self.polygenic.size - animals, animals, animals, len(self.with_errors), rank
+        parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
+        return dict(
+            zip(("groups", "animals", "polygenic", "errors", "components"), parts, strict=True)
+        )
+
+    @cached_property
+    def sparse_sums(self) -> sp.csr_array:
+        """The map from all levels to p + ε, in the places of u, on the host."""
+        levels = self.levels
+        rows = np.append(levels["animals"], levels["animals"][self.with_errors])
+        columns = np.append(levels["polygenic"], levels["errors"])
+        return sp.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, self.size))
+
+    @cached_property
+    def completing(self) -> LinearMap:
+        animals, components = self.levels["animals"], self.levels["components"]
+        is_kept = ~np.isin(np.arange(self.size), animals)
+        sparse = sp.csr_array(self.sparse_sums + sp.diags_array(1.0 * is_kept))
+        return LinearMap(
+            sparse, DenseBlock(self.components, animals, components, is_transposed=True)
+        )
+
+    def information_of_parts(self, information: np.ndarray) -> np.ndarray:
+        animals, components = self.levels["animals"], self.levels["components"]
+        gathered = information + self.sparse_sums.T @ information
+        typical = information[animals].sum(axis=0) / self.counts.sum()
+        gathered[components] = np.outer(self.spectrum, typical)
+        gathered[animals] = 1
+        return gathered
+
+    def steps(self, planner: Planner, term: int) -> list[PartsInTurn]:
+        return [PartsInTurn.of(planner, term)]
+
+    def stored_bytes(self) -> int:
+        return self.components.values.nbytes
+
+    def scatter(self, values: Array) -> Array:
+        whitened = self.whitener.times(values.T)
+        return whitened.T @ whitened
+
+    @cached_property
+    def _inverse(self) -> sp.csr_array:
+        lists = self.whitener
+        rows = np.broadcast_to(np.arange(lists.values.shape[1]), lists.values.shape)
+        entries = lists.values.ravel(), (rows.ravel(), lists.columns.ravel())
+        root = sp.csr_array(entries, (rows.shape[1], self.size))
+        root.eliminate_zeros()
+        return sp.csr_array(root.T @ root)
+
+    def inverse(self) -> sp.csr_array:
+        return self._inverse
+
+    @cached_property
+    def _errors(self) -> SymmetricFactor | None:
+        """That of the precision of ε, if any animal has one."""
+        levels = self.levels["errors"]
+        return SymmetricFactor(self._inverse[levels][:, levels]) if len(levels) else None
+
+    @property
+    def _of_pedigree(self) -> np.ndarray:
+        return np.append(self.levels["groups"], self.levels["polygenic"])
+
+    def log_det(self) -> float:
+        return self.polygenic.log_det() - (self._errors.log_det() if self._errors else 0)
+
+    def times(self, values: np.ndarray) -> np.ndarray:
+        parts = self.completing.transposed().times(values.astype(float))
+        parts[self._of_pedigree] = self.polygenic.times(parts[self._of_pedigree])
+        if self._errors:
+            parts[self.levels["errors"]] = self._errors.solve(parts[self.levels["errors"]])
+        return self.completed(parts)
+
+    def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        parts = rng.normal(size=(self.size, count))
+        parts[self._of_pedigree] = self.polygenic.simulate(rng, count)
+        if self._errors:
+            parts[self.levels["errors"]] = self._errors.simulate(rng, count)
+        return self.completed(parts)
+
+    def gene_shares(self, groups: np.ndarray, transposed: bool = False) -> np.ndarray:
+        known = self.polygenic.size
+        shares = np.zeros(groups.shape)
+        if transposed:
+            summed = groups + self.sparse_sums @ groups
+            shares[:known] = self.polygenic.gene_shares(summed[:known], transposed=True)
+        else:
+            shares[:known] = self.polygenic.gene_shares(groups[:known])
+            shares[self.levels["polygenic"]] = shares[self.levels["animals"]]
+        return shares
+
+    def diagonal(self) -> np.ndarray:
+        """That of the animals, with 1 for the other levels."""
+        matrix = self.components.values
+        own = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
+        own[self.with_errors] += self._error_variances()
+        variances = np.ones(self.size)
+        variances[self.levels["animals"]] = own
+        return variances
+
+    def _error_variances(self) -> np.ndarray:
+        """Among many animals, each is 1 / its precision plus its mean's simulated variance."""
+        levels = self.levels["errors"]
+        if self._errors is None:
+            return np.zeros(0)
+        if len(levels) <= _MOST_EXACT_VARIANCES:
+            return self._errors.solve(np.eye(len(levels))).diagonal()
+        precision = self._inverse[levels][:, levels]
+        own = 1 / precision.diagonal()
+        rng = np.random.default_rng(0)
+        squares = []
+        for _ in range(_BATCHES_FOR_VARIANCES):
+            draws = self._errors.simulate(rng, _DRAWS_FOR_VARIANCES)
+            squares.append(np.square(draws - own[:, None] * (precision @ draws)).mean(axis=1))
+        return own + np.mean(squares, axis=0)

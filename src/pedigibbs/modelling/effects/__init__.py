@@ -1,0 +1,1 @@
+"""The designs of the fixed and random effects, and their labels."""

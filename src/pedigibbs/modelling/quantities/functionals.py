@@ -1,0 +1,202 @@
+"""Linear functions of the effects, kept at every draw: contrasts, response and chosen effects."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+
+from pedigibbs.errors import InputError, SettingError
+from pedigibbs.modelling.effects.fixed import FixedEffects
+from pedigibbs.modelling.effects.groups import FixedGroups
+from pedigibbs.modelling.effects.labels import EffectLabels
+from pedigibbs.modelling.quantities.cohorts import (
+    RESPONSE_MEASURES,
+    cohort_name,
+    read_cohorts,
+    response_weights,
+)
+from pedigibbs.modelling.quantities.observed import ObservedScale
+from pedigibbs.modelling.records.records import Records
+from pedigibbs.reading.config import Config
+from pedigibbs.reading.inputs.expressions import LONGEST_TEXT
+
+_MOST_REPORTED_GROUPS = 50
+
+
+@dataclass(frozen=True)
+class Functionals:
+    """Named values `weights @ (basis @ flat) + offset`, in the user's units.
+
+    Kernels trace the basis alone. The measures of response are made of cohort means afterwards.
+
+    Attributes:
+        chosen: How many of the first `names` the config asks for. Regressions follow them.
+        regressions: The position of each intercept and regression among the effects. They are
+            always traced, since their variances do not follow from the model's own coefficients'.
+        unreported: The intercepts that the user did not ask to keep. They end `names`.
+        cohorts: The columns cohort and animals.
+        predictors: For each trait that has an observed scale, the rows of the basis for its strata.
+    """
+
+    names: list[str]
+    basis: sp.csr_array
+    weights: sp.csr_array
+    offset: np.ndarray
+    chosen: int
+    regressions: dict[str, int]
+    unreported: list[str]
+    cohorts: pd.DataFrame
+    predictors: tuple[slice, ...] = ()
+
+    def with_rows(self, rows: sp.sparray) -> "Functionals":
+        """The same functionals, with further rows at the end of the basis."""
+        basis = sp.csr_array(sp.vstack([self.basis, rows]))
+        weights = sp.csr_array(self.weights @ sp.eye_array(self.basis.shape[0], basis.shape[0]))
+        return replace(self, basis=basis, weights=weights)
+
+    def with_predictors(
+        self, scales: list[ObservedScale], fixed: list[FixedEffects]
+    ) -> "Functionals":
+        """The same functionals, with `predictors`."""
+        starts = np.cumsum([0, *(len(effects.design.free) for effects in fixed)])
+        longer = self
+        for scale in scales:
+            first = longer.basis.shape[0]
+            placing = sp.eye_array(
+                scale.design.shape[1], self.basis.shape[1], k=starts[scale.trait]
+            )
+            longer = longer.with_rows(scale.design @ placing)
+            rows = slice(first, longer.basis.shape[0])
+            longer = replace(longer, predictors=(*longer.predictors, rows))
+        return longer
+
+    def values(self, traced: np.ndarray) -> np.ndarray:
+        """The named values, (…, names), from the basis's, (…, rows)."""
+        flat = self.weights @ traced.reshape(-1, traced.shape[-1]).T
+        return flat.T.reshape(*traced.shape[:-1], -1) + self.offset
+
+
+class _Part(NamedTuple):
+    """Some named values: `weights` times `rows` times the effects in the user's units."""
+
+    names: list[str]
+    rows: sp.sparray
+    weights: np.ndarray | sp.sparray
+
+
+def build_functionals(
+    config: Config,
+    labels: EffectLabels,
+    fixed: list[FixedEffects],
+    groups: FixedGroups | None,
+    records: Records,
+    notes: list[str],
+) -> Functionals:
+    """Look up the labels of contrasts and kept effects, and lay out the cohorts."""
+    parts, cohorts = _of_response(config, labels, records, notes)
+    for name, weights in config.contrasts.items():
+        row = contrast_row(name, weights, labels, fixed, groups)
+        parts.append(_Part([f"contrast({name})"], row, np.ones((1, 1))))
+    kept = _kept(config, labels)
+    chosen = sum(len(part.names) for part in parts) + len(kept)
+
+    spans = [span for span in labels.spans if span.kind == "regression"]
+    regressions = {span.label(at): at for span in spans for at in span.real}
+    intercepts = {span.label(span.start) for span in spans if span.effect == "intercept"}
+    singles = kept | {name: at for name, at in regressions.items() if name not in kept}
+    unreported = [name for name in singles if name in intercepts and name not in kept]
+    is_unreported = np.isin(list(singles), unreported)
+    order = np.argsort(is_unreported, kind="stable")
+    rows = sp.eye_array(len(labels.offset), format="csr")[list(singles.values())]
+    names = np.array(list(singles), object)[order].tolist()
+    parts.append(_Part(names, rows, sp.eye_array(len(singles), format="csr")[order]))
+
+    rows = sp.csr_array(sp.vstack([part.rows for part in parts]))
+    combine = sp.csr_array(sp.block_diag([sp.coo_array(part.weights) for part in parts]))
+    return Functionals(
+        names=[name for part in parts for name in part.names],
+        basis=rows @ labels.readout,
+        weights=combine,
+        offset=combine @ (rows @ labels.offset),
+        chosen=chosen,
+        regressions=regressions,
+        unreported=unreported,
+        cohorts=cohorts,
+    )
+
+
+def _of_response(
+    config: Config, labels: EffectLabels, records: Records, notes: list[str]
+) -> tuple[list[_Part], pd.DataFrame]:
+    if config.response is None:
+        return [], pd.DataFrame({"cohort": [], "animals": []})
+    animals, cohort = read_cohorts(config, config.response.cohort, records, notes)
+    cohorts, index, counts = np.unique(cohort, return_inverse=True, return_counts=True)
+    origin = cohorts[0] if config.response.origin is None else config.response.origin
+    weights = np.vstack([response_weights(cohorts - origin, counts), np.eye(len(cohorts))])
+    parts = []
+    for span in labels.spans:
+        if span.kind == "genetic":
+            names = [f"{measure}({span.name})" for measure in RESPONSE_MEASURES]
+            names += [cohort_name(span.name, value) for value in cohorts]
+            entries = 1 / counts[index], (index, span.start + animals)
+            means = sp.coo_array(entries, shape=(len(cohorts), len(labels.offset)))
+            parts.append(_Part(names, means, weights))
+    return parts, pd.DataFrame({"cohort": cohorts, "animals": counts})
+
+
+def _kept(config: Config, labels: EffectLabels) -> dict[str, int]:
+    """The position of each effect under `output.keep` or `derived`, and of any few groups."""
+    spans = [span for span in labels.spans if span.kind == "group"]
+    kept = {span.label(at): at for span in spans for at in span.real}
+    if len(kept) > _MOST_REPORTED_GROUPS:
+        kept = {}
+    named = [(("output", "keep"), label) for label in config.output.keep]
+    for name, text in config.derived.items():
+        named += [(("derived", name), label) for label in labels.named_in(text[:LONGEST_TEXT])]
+    for key, label in named:
+        try:
+            span, positions = labels.find(label)
+        except InputError as error:
+            raise SettingError(key, str(error)) from None
+        kept |= {span.label(at): at for at in positions}
+    return kept
+
+
+def contrast_row(
+    name: str,
+    parts: dict[str, float],
+    labels: EffectLabels,
+    fixed: list[FixedEffects],
+    groups: FixedGroups | None = None,
+) -> sp.sparray:
+    """A contrast's weight on each effect, in the user's units. It must be estimable."""
+    key = ("contrasts", name)
+    row = np.zeros(len(labels.offset))
+    for label, weight in parts.items():
+        try:
+            span, positions = labels.find(label)
+        except InputError as error:
+            raise SettingError(key, str(error)) from None
+        if len(positions) > 1:
+            example = span.label(positions[0])
+            raise SettingError(key, f"name one level of {span.name}, as in {example!r}.")
+        row[positions] += weight
+    if not row.any():
+        raise SettingError(key, "all its weights are zero.")
+
+    ends = np.cumsum([len(effects.design.free) for effects in fixed])
+    *on_fixed, on_random = np.split(labels.readout.T @ row, ends)
+    estimable = all(effects.estimable(part) for effects, part in zip(fixed, on_fixed, strict=True))
+    if groups and estimable:
+        shape = len(groups.term.traits), groups.term.size
+        estimable = groups.estimable(on_fixed, on_random[: np.prod(shape)].reshape(shape))
+    if not estimable:
+        raise SettingError(
+            key,
+            "this contrast is not estimable: its value depends on which levels are set to zero. "
+            "Compare levels of one factor, with weights that sum to zero, that are not confounded.",
+        )
+    return sp.coo_array(row[None])

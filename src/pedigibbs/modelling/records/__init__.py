@@ -1,0 +1,1 @@
+"""The records that a model uses, with their columns and their animals."""

@@ -1,0 +1,1 @@
+"""Reading: configs, tables, pedigrees, matrices and genotypes, as users save them."""

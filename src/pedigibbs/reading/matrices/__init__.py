@@ -1,0 +1,1 @@
+"""Relationship matrices of the user's, in the files that other programs write."""

@@ -1,0 +1,1 @@
+"""Sampling: the kernels, the Gaussian algebra behind them, and the driver that runs them."""

@@ -1,0 +1,1 @@
+"""The updates of latent values, with the parameters that those would pin."""

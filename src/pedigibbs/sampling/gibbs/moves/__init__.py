@@ -1,0 +1,1 @@
+"""The moves that interweave. Each but `recentre.py` fulfils `contract.py`."""

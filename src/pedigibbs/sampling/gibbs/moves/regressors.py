@@ -1,0 +1,117 @@
+"""What the records would get from standardized effects, and the sums of products of that.
+
+Write a term's effects as Lz. The regressor of L[a, b] is what effect a would give each record if
+its values were z[b].
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from pedigibbs.modelling.model.terms import Term
+from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.small import pick
+from pedigibbs.numerics.sparse import take
+from pedigibbs.numerics.sparse_rows import Bundles
+from pedigibbs.numerics.trees import Array, pytree, static
+from pedigibbs.sampling.gibbs.contract import Plan, State
+from pedigibbs.sampling.gibbs.moves.regression import Regression
+from pedigibbs.sampling.gibbs.moves.root_map import RootMap
+from pedigibbs.sampling.gibbs.planner import Planner
+from pedigibbs.sampling.residuals import Chunks
+
+
+class _Path(NamedTuple):
+    """How an effect reaches the records. Effects with the same path have the same regressors."""
+
+    term: int
+    effect: int
+
+
+@pytree
+class Regressors:
+    """The regressors of some rows of L.
+
+    Attributes:
+        loadings: For each of the `paths`, Z with its rows in the order of the `chunks`.
+        path_of: The path of each effect.
+    """
+
+    chunks: Chunks
+    loadings: tuple[Bundles, ...]
+    paths: tuple[_Path, ...] = static()
+    path_of: tuple[int, ...] = static()
+
+    @staticmethod
+    def of(planner: Planner, effects: Sequence[tuple[int, int]]) -> "Regressors":
+        """Each effect is given by its term and its row."""
+        model = planner.model
+        chunks = Chunks.of(model.pattern, model.patterns.shape[1], planner.wide)
+        every = [_path(planner, term, row) for term, row in effects]
+        paths = tuple(dict.fromkeys(every))
+        loadings = tuple(_loadings(model.terms[path.term], path.effect, chunks) for path in paths)
+        return Regressors(chunks, loadings, paths, tuple(map(paths.index, every)))
+
+    def products(self, state: State, plan: Plan, standardized: Mapping[int, Array]) -> Array:
+        """X′X within each pattern, where X has every z on each path, and then the residuals."""
+        by_level = {term: stored(values.T) for term, values in standardized.items()}
+        columns = [
+            loadings.times(by_level[path.term])
+            for path, loadings in zip(self.paths, self.loadings, strict=True)
+        ]
+        columns.append(self.chunks.gather(state.residuals))
+        if (scales := plan.scales(state)) is not None:
+            scales = self.chunks.gather(scales)
+            for at, path in enumerate(self.paths):
+                slot = plan.slots.slot[plan.model.terms[path.term].traits[path.effect]]
+                columns[at] *= scales[..., min(slot, scales.shape[-1] - 1), None]
+            columns[-1] *= scales
+        return self.chunks.products(jnp.concatenate(stored(columns), axis=-1))
+
+    def regression(self, roots: RootMap, residual: Array) -> Regression:
+        """The regression of the records on the regressors of a map's entries.
+
+        `residual` is the packed covariance of what the effects leave of the records.
+        """
+        model, slots = roots.plan.model, roots.plan.slots
+        products = self.products(roots.state, roots.plan, roots.standardized)
+        starts = np.cumsum([0, *(len(roots.standardized[path.term]) for path in self.paths)])
+        places = starts[list(self.path_of)] + [entry.column for entry in roots.entries]
+        acted_on = [model.terms[entry.term].traits[entry.row] for entry in roots.entries]
+        traits, trait_of = np.unique(acted_on, return_inverse=True)
+
+        # The precision between each trait and each slot, where a pattern has that trait.
+        precisions = jnp.moveaxis(slots.precisions(residual)[0], -1, 0)
+        has = pick(model.patterns, traits).T
+        onto_slots = pick(precisions, np.array(slots.slot)[traits], 1) * has[:, :, None]
+        between = pick(onto_slots, np.array(slots.slot)[traits], 2) * has[:, None]
+
+        count = starts[-1]
+        information = jnp.einsum("pab,pij->aibj", between, products[:, :count, :count])
+        gradient = jnp.einsum("pas,pis->ai", onto_slots, products[:, :count, count:])
+        wanted = (trait_of * count + places).astype(np.int32)
+        information = take(information.reshape(-1), wanted[:, None] * gradient.size + wanted)
+        return Regression(information, take(gradient.reshape(-1), wanted))
+
+
+def _path(planner: Planner, index: int, effect: int) -> _Path:
+    """The first effect of a term that reaches the records as this one does."""
+    term = planner.model.terms[index]
+    slots = [planner.slots.slot[trait] for trait in term.traits]
+    own = term.loading(effect)
+    for other in range(effect):
+        theirs = term.loading(other)
+        same_loadings = own is theirs or np.array_equal(own, theirs)  # type: ignore[arg-type]
+        same_scales = planner.model.residuals.normal or slots[other] == slots[effect]
+        if term.links[other] == term.links[effect] and same_loadings and same_scales:
+            return _Path(index, other)
+    return _Path(index, effect)
+
+
+def _loadings(term: Term, effect: int, chunks: Chunks) -> Bundles:
+    levels = term.levels[list(term.links[effect])][:, chunks.records]
+    loading = term.loading(effect)
+    values = np.ones(levels.shape) if loading is None else loading[:, chunks.records]
+    return Bundles(levels, values * chunks.live[None])

@@ -1,0 +1,176 @@
+"""The two moves of a structured covariance matrix, which has no conditional draw of its own.
+
+Its position θ takes a Hamiltonian step given the effects, and another given the standardized
+effects. Either alone would crawl where the other does well (Yu and Meng 2011).
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pedigibbs.modelling.model.log_prior import Parameters
+from pedigibbs.modelling.model.model import label
+from pedigibbs.modelling.model.roots import Roots
+from pedigibbs.numerics.dense import product
+from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.hamiltonian import Tuning
+from pedigibbs.numerics.small import mix, pick
+from pedigibbs.numerics.trees import Array, pytree, stack, static
+from pedigibbs.sampling.gibbs.contract import Plan, State
+from pedigibbs.sampling.gibbs.moves.contract import (
+    Move,
+    Target,
+    UnknownMap,
+    along_a_path,
+    first_path_tuning,
+)
+from pedigibbs.sampling.gibbs.moves.regressors import Regressors
+from pedigibbs.sampling.gibbs.moves.root_map import standardize
+from pedigibbs.sampling.gibbs.offers import TOO_MANY_GROUPS, BringsRescaling, Offer
+from pedigibbs.sampling.gibbs.planner import Planner
+from pedigibbs.sampling.kernel import Info
+
+_ORDERS = 2
+
+
+class StructureMap(UnknownMap):
+    """The position is θ of the structure that has a `group` of blocks, and Σ follows it."""
+
+    def __init__(self, state: State, plan: Plan, group: int) -> None:
+        super().__init__(state, plan, label("prior", group))
+        self.alike = plan.model.priors[group]
+
+    def covariance_at(self, position: Array) -> Array:
+        """Σ(θ)."""
+        covariance, _ = self.alike.structure_at(position, self.start.covariances)
+        return covariance
+
+    def parameters_at(self, position: Array) -> Parameters:
+        covariances = self.alike.paste(self.start.covariances, self.covariance_at(position)[None])
+        return super().parameters_at(position).with_covariances(covariances)
+
+
+@pytree
+class RescaleStructure(Move):
+    """θ with z held, where the effects are L(θ) z and L is a Cholesky root of Σ.
+
+    An effect that comes early in L shapes all later ones, so their records pin its parameters. The
+    step is therefore taken under several orders, and each effect comes late in one of them.
+    """
+
+    regressors: Regressors
+    group: int = static()
+
+    @staticmethod
+    def of(planner: Planner, group: int) -> "RescaleStructure":
+        """Plan it for the structure that has a group of blocks."""
+        alike = planner.model.priors[group]
+        effects = [(alike.matrix, member) for member in alike.places[0].members]
+        return RescaleStructure(Regressors.of(planner, effects), group)
+
+    @property
+    def name(self) -> str:
+        return label("rescale", self.group)
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> Tuning:
+        return stack([first_path_tuning(unknowns[label("prior", self.group)])] * _ORDERS)
+
+    def map(self, state: State, plan: Plan) -> StructureMap:
+        return StructureMap(state, plan, self.group)
+
+    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
+        structure = self.map(state, plan)
+        term, (members,) = structure.alike.matrix, structure.alike.members
+        root, standardized = standardize(state, plan, term)
+        first_root = pick(pick(root, members), members, 1)
+        standardized = pick(standardized, members)
+        of_a_change = self._log_likelihood(state, plan, standardized)
+
+        def step(now: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
+            position, root = now
+            key, order, tuning = given
+
+            def roots_in_order(position: Array) -> Roots:
+                return Roots.of(product(product(order, structure.covariance_at(position)), order.T))
+
+            held = product(roots_in_order(position).inverse, product(order, root))
+
+            def root_at(position: Array) -> Array:
+                return product(order.T, product(roots_in_order(position).lower, held))
+
+            target = Target(structure, lambda there, _: of_a_change(root_at(there) - first_root))
+            moved = along_a_path(key, target, tuning, position)
+            return (moved.position, root_at(moved.position)), (moved.tuning, moved.chance)
+
+        orders = _orders(len(members)).astype(root.dtype)
+        given = jax.random.split(key, _ORDERS), orders, state.tuning[self.name]
+        start = structure.position, first_root
+        (position, last_root), (tuning, chances) = lax.scan(step, start, given)
+        among_effects = np.eye(len(root), dtype=root.dtype)[:, members]
+        change = mix(among_effects @ (last_root - first_root), standardized)
+        effects = state.effects.with_random(term, state.effects.random[term] + change)
+        state = structure.state_at(position).with_tuning(self.name, tuning)
+        statistics = {f"acceptance_rate_rescale_{self.group}": chances.mean()}
+        return plan.with_effects(state, effects), Info(statistics=statistics)
+
+    def _log_likelihood(
+        self, state: State, plan: Plan, standardized: Array
+    ) -> Callable[[Array], Array]:
+        """The likelihood of a change in L, as a sum over patterns of tr(R⁻¹ W (X′e − X′X W′ / 2)).
+
+        W has what the change adds to each slot of a record, for each regressor in X.
+        """
+        alike = plan.model.priors[self.group]
+        dtype = standardized.dtype
+        products = self.regressors.products(state, plan, {alike.matrix: standardized})
+        count = len(self.regressors.paths) * len(standardized)
+        among_regressors, with_residuals = stored(
+            (products[:, :count, :count], products[:, :count, count:])
+        )
+        precisions, _ = plan.slots.precisions(state.covariances[-1])
+        traits = np.array(plan.model.terms[alike.matrix].traits)[list(alike.places[0].members)]
+        in_slot = np.eye(plan.slots.width, dtype=dtype)[np.array(plan.slots.slot)[traits]]
+        on_path = np.eye(len(self.regressors.paths), dtype=dtype)[list(self.regressors.path_of)]
+        reaches = pick(plan.model.patterns, traits).T[:, None] * in_slot.T[None]
+        reaches = stored(reaches[:, :, None] * on_path.T[None, None])
+
+        def log_likelihood(change: Array) -> Array:
+            # As a matrix product, this has a gradient that XLA fails to compile for a GPU.
+            weights = (reaches[..., None] * change[None, None, None]).sum(axis=-2)
+            weights = weights.reshape(*reaches.shape[:2], count)
+            left = with_residuals - among_regressors @ weights.mT / 2
+            return jnp.einsum("stp,psi,pit->", precisions, weights, left)
+
+        return log_likelihood
+
+
+def _orders(size: int) -> np.ndarray:
+    """Permutation matrices that start the effects from places evenly spread among them."""
+    shifts = np.arange(_ORDERS) * size // _ORDERS
+    return np.stack([np.roll(np.eye(size), shift, axis=0) for shift in shifts])
+
+
+def offers(planner: Planner) -> Iterator[Offer]:
+    """For each structure of a term, its own move if it brings one, and else `RescaleStructure`."""
+    model = planner.model
+    for group, alike in model.structures.items():
+        if alike.matrix == len(model.terms):
+            continue
+        obstacles = {
+            TOO_MANY_GROUPS: not planner.has_zero_mean(alike.matrix),
+            "it has an effect on a dispersion": not planner.recorded(alike.matrix)[
+                alike.members
+            ].all(),
+        }
+        build = partial(RescaleStructure.of, planner, group)
+        general = Offer("rescale a structure", build, obstacles, alike.matrix)
+        if isinstance(alike.prior, BringsRescaling) and not general.obstacle:
+            yield (better := alike.prior.rescaling(planner, group))
+            if not better.obstacle:
+                continue
+        yield general

@@ -1,0 +1,142 @@
+"""The solver that factors the mixed-model equations: P = R⁻¹ − R⁻¹WC⁻¹W′R⁻¹."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse as sp
+
+from pedigibbs.machine.compiling import compile_soon, on_device
+from pedigibbs.modelling.model.blocks import Packed
+from pedigibbs.modelling.model.model import GENETIC, Effects, Variation
+from pedigibbs.numerics import cholesky
+from pedigibbs.numerics.elimination import Order
+from pedigibbs.numerics.sparse import ranges
+from pedigibbs.numerics.trees import Array, Shapes, cast, pad_to, unpadded
+from pedigibbs.sampling.solvers.equations import Equations
+from pedigibbs.sampling.solvers.marginal import (
+    Marginal,
+    assemble,
+    log_likelihood,
+    marginalise,
+    prediction_variances,
+)
+from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
+
+_FACTORS_AN_INVERSE = 4
+_SECONDS_A_PAIR = 3e-9
+_BRIEF_SECONDS = 0.01
+"""A factor that takes less than this is not worth the time to optimise its code."""
+
+
+def record_pairs(equations: Equations) -> float:
+    """The number of pairs of effects that share a record."""
+    counts = np.diff(equations.design.indptr).reshape(-1, equations.slots.width).sum(axis=1)
+    return float((counts.astype(float) ** 2).sum())
+
+
+class SparseFactor(Solver):
+    """The effects of one record are neighbours in C, so the factor holds all of C⁻¹ that is needed.
+
+    `padding` has shapes to pad to, so that the replicates of a sweep share their compilations.
+    """
+
+    def __init__(self, equations: Equations, order: Order, padding: Shapes | None = None) -> None:
+        self._equations = equations
+        self._order = order
+        self._padding = padding or {}
+        of_pairs = _SECONDS_A_PAIR * record_pairs(equations)
+        self.seconds = Seconds(order.seconds, _FACTORS_AN_INVERSE * order.seconds + of_pairs)
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        """The plan of the factorisation, on the host."""
+        plan = marginalise(self._equations.model, self._order)
+        return cast(pad_to({"solve": plan}, self._padding)["solve"], "float64")
+
+    @cached_property
+    def _on_device(self) -> Marginal:
+        return on_device(self.marginal)
+
+    def _call(self, function: Callable[[Marginal, Packed], Any], variation: Variation) -> Any:
+        model = self._equations.model
+        positions = {
+            name: variation.positions.get(name, own.position)
+            for name, own in model.parametric.items()
+        }
+        arguments = (
+            self._on_device,
+            *cast((model.pack(variation.covariances), positions), "float64"),
+        )
+        brief = self._order.seconds < _BRIEF_SECONDS
+        compiled = compile_soon(_at, *arguments, options=(function,), brief=brief).result()
+        return jax.device_get(compiled(*arguments))
+
+    def log_likelihood(self, variation: Variation) -> float:
+        return float(self._call(log_likelihood, variation))
+
+    def all_error_variances(self, variation: Variation) -> Effects:
+        """The diagonal of C⁻¹."""
+        model = self._equations.model
+        like = model.effects_from(np.zeros(model.size))
+        return unpadded(self._call(prediction_variances, variation), like)
+
+    def error_variances(self, variation: Variation) -> np.ndarray:
+        return self.all_error_variances(variation).random[GENETIC]
+
+    def precision(self, variation: Variation) -> Precision:
+        equations = self._equations
+        solution, inverse = self._call(_solution_and_inverse, variation)
+        own = equations.precisions(variation.covariances)
+        fitted = np.stack([pairs @ inverse.ravel() for pairs in self._pairs], axis=1)
+        weighted = equations.weigh(own, equations.records - equations.on_values(solution))
+        return Precision(weighted, own - own @ fitted.reshape(own.shape) @ own)
+
+    @cached_property
+    def _pairs(self) -> list[sp.csr_array]:
+        """For each two slots, the map from the stored entries of C⁻¹ to each record's of WC⁻¹W′."""
+        pattern = self.marginal.pattern
+        places = self.marginal.places.flat()
+        stored = np.flatnonzero(pattern.nodes[0])
+        blocks = sp.csr_array((stored, tuple(pattern.nodes[:, stored])), (len(pattern.pivots),) * 2)
+
+        def entries(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            below = blocks[rows // pattern.width, columns // pattern.width] > 0
+            node, row = np.divmod(np.where(below, rows, columns), pattern.width)
+            other, column = np.divmod(np.where(below, columns, rows), pattern.width)
+            return (blocks[node, other] * pattern.width + row) * pattern.width + column
+
+        def pairs(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
+            shape = first.shape[0], int(np.prod(pattern.shape))
+            own = first.tocoo()
+            counts = np.diff(second.indptr)[own.row]
+            if not counts.any():
+                return sp.csr_array(shape)
+            left = np.repeat(np.arange(own.nnz), counts)
+            right = ranges(second.indptr[own.row], counts)
+            where = entries(places[own.col[left]], places[second.indices[right]])
+            return sp.csr_array(
+                (own.data[left] * second.data[right], (own.row[left], where)), shape
+            )
+
+        designs = [self._equations.in_slot(slot) for slot in range(self._equations.slots.width)]
+        return [pairs(first, second) for first in designs for second in designs]
+
+
+def _at(
+    function: Callable[[Marginal, Packed], Any],
+    marginal: Marginal,
+    covariances: Packed,
+    positions: Mapping[str, Array],
+) -> Any:
+    return function(marginal.at(positions), covariances)
+
+
+def _solution_and_inverse(marginal: Marginal, covariances: Packed) -> tuple[Array, Array]:
+    matrix, right, _ = assemble(marginal, covariances)
+    factor = cholesky.factorise(marginal.pattern, matrix)
+    solution = cholesky.sample(marginal.pattern, factor, right, jnp.zeros_like(right))[0]
+    return marginal.effects(solution).flat(), cholesky.selected_inverse(marginal.pattern, factor)

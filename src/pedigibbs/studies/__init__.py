@@ -1,1 +1,0 @@
-"""Studies made of many chains or many runs: couplings, simulations and sweeps."""
