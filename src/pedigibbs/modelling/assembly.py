@@ -138,7 +138,7 @@ def _observed_scales(
     records: Records,
     conventions: Conventions,
 ) -> list[ObservedScale]:
-    """One for each trait that is not a measurement, if its random effects are all normal."""
+    """The observed scale of each trait that is no measurement, if all random effects are normal."""
     normal_residuals = RESIDUAL_DISTRIBUTIONS[config.residuals.distribution] is ResidualDistribution
     if not (normal_residuals and all(term.distribution.normal for term in model.terms)):
         return []
@@ -162,15 +162,19 @@ def _layout(
     conventions: Conventions,
 ) -> Layout:
     prior_scales = tuple(response.prior_scale for response in responses)
-    unscaled = tuple(at for at, own in enumerate(responses) if own.family.scale_noise() is not None)
+    unscaled = tuple(
+        at for at, response in enumerate(responses) if response.family.scale_noise() is not None
+    )
     return Layout(
         traits=tuple(config.traits),
         scales=tuple(response.scale for response in responses),
         matrices=(*(design.matrix for design in terms), *residuals.matrices),
-        categorical=tuple(at for at, own in enumerate(responses) if own.family.categorical),
+        categorical=tuple(
+            at for at, response in enumerate(responses) if response.family.categorical
+        ),
         seconds=_seconds(config),
         unrecorded=tuple(
-            at for at, own in enumerate(responses) if not isinstance(own.family, Family)
+            at for at, response in enumerate(responses) if not isinstance(response.family, Family)
         ),
         prior_scales=prior_scales if conventions.scales_latent_priors else (),
         in_phenotypic_units=unscaled if config.priors.fixed_effects.units == "phenotypic" else (),

@@ -34,8 +34,8 @@ Key = tuple[str, ...]
 
 
 def written_out(config: Config, table: NamedColumns) -> Config:
-    """The same model, with none of those short forms."""
-    traits = {name: with_products_expanded(own, table) for name, own in config.traits.items()}
+    """Write out `*`, `by`, `within` and second predictors in a config."""
+    traits = {name: with_products_expanded(trait, table) for name, trait in config.traits.items()}
     config = config.model_copy(update={"traits": traits})
     for name in list(config.traits):
         if config.traits[name].by:
@@ -88,7 +88,9 @@ def _split_trait(config: Config, name: str, table: NamedColumns) -> Config:
     splitting = set(table.parts(column))
 
     def without_constants(terms: Terms) -> Any:
-        varying = [own for own in terms.fixed if not splitting.issuperset(table.parts(own))]
+        varying = [
+            factor for factor in terms.fixed if not splitting.issuperset(table.parts(factor))
+        ]
         return terms.model_copy(update={"fixed": varying})
 
     shared = {"by": None, "level_of": name, "column": trait.column or name}
@@ -208,7 +210,9 @@ def _split_fields(config: Config, name: str, table: NamedColumns) -> Config:
         for user, labels in by_user.items()
     }
 
-    relationships = {other: own for other, own in config.relationships.items() if other != name}
+    relationships = {
+        other: settings for other, settings in config.relationships.items() if other != name
+    }
     random = {other: own for other, own in config.priors.random.items() if other != name}
     members = dict(config.members)
     levels = list(dict.fromkeys(level for own in levels_of.values() for level in own))

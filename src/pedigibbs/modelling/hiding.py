@@ -42,9 +42,11 @@ class Fold:
         """False for each hidden record whose fixed effects the others do not settle."""
         rng = np.random.default_rng(0)
         settled = np.ones(self.hidden.sum(), bool)
-        for whole, own in zip(self.whole.fixed, self.problem.fixed, strict=True):
+        for whole, design in zip(self.whole.fixed, self.problem.fixed, strict=True):
             values = whole.matrix @ rng.normal(size=whole.matrix.shape[1])
-            gaps = values - whole.matrix @ own.equations.solve(own.matrix.T @ values[~self.hidden])
+            gaps = values - whole.matrix @ design.equations.solve(
+                design.matrix.T @ values[~self.hidden]
+            )
             settled &= np.abs(gaps[self.hidden]) < _ROUNDING
         return settled
 

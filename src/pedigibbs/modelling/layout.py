@@ -46,7 +46,7 @@ class Matrix:
 
     @property
     def is_residual(self) -> bool:
-        """Whether this is R, or that of one class."""
+        """Whether this is the residual covariance, or one class's."""
         return self.key == ("residual",)
 
     @property
@@ -145,7 +145,7 @@ class Layout:
         return [row for row, name in enumerate(names) if name in ("direct", "sire")]
 
     def entry_name(self, matrix: int, row: int, column: int) -> str:
-        """Such as "var(direct.weight)"."""
+        """The name of one (co)variance, as in "var(direct.weight)"."""
         return _entry_name(self.effects(matrix), row, column) + self.matrices[matrix].suffix
 
     def row_units(self, matrix: int) -> np.ndarray:
@@ -160,11 +160,14 @@ class Layout:
 
     def in_user_units(self, covariances: Sequence[np.ndarray]) -> list[np.ndarray]:
         """Covariances in the model's units, with any leading axes, in the user's."""
-        return [np.asarray(own, float) * self.units(index) for index, own in enumerate(covariances)]
+        return [
+            np.asarray(covariance, float) * self.units(index)
+            for index, covariance in enumerate(covariances)
+        ]
 
     def in_model_units(self, covariances: Sequence[Any]) -> tuple[np.ndarray, ...]:
         """Undo `in_user_units`."""
-        return tuple(own / self.units(index) for index, own in enumerate(covariances))
+        return tuple(covariance / self.units(index) for index, covariance in enumerate(covariances))
 
     def shares(self, matrix: int) -> np.ndarray:
         """A neutral guess in the model's units: half is residual, and the rest is split evenly."""
@@ -191,7 +194,7 @@ class Layout:
         return self.of_terms(covariances) + covariances[residual]
 
     def phenotypic_by_class(self, covariances: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
-        """The same for each class, under its suffix."""
+        """The phenotypic covariance of the traits in each residual class, under its suffix."""
         of_terms = self.of_terms(covariances)
         return {self.matrices[at].suffix: of_terms + covariances[at] for at in self.residuals}
 

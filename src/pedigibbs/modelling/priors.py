@@ -171,7 +171,7 @@ def _block_prior(
 
 
 def _features(block: Block, layout: Layout, covarying: set[int]) -> set[Feature]:
-    """Those that the layout shows. `covarying` has the traits whose residual is not alone."""
+    """A block's features in the layout. `covarying` has the traits whose residuals covary."""
     matrix = layout.matrices[block.matrix]
     present = {
         Feature.BEING_THE_RESIDUAL: matrix.is_residual,

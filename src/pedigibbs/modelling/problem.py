@@ -67,7 +67,7 @@ class Problem:
 
     @property
     def markers(self) -> Markers | None:
-        """Those behind the genetic relationships, if there are any."""
+        """The markers behind the genetic relationships, if there are any."""
         return self.related["genetic"].markers if self.records.pedigree else None
 
     @cached_property
@@ -83,7 +83,7 @@ class Problem:
         return self.layout.parameters(self.model.blocks, self.model.unpack(tuple(covariances)))
 
     def parameter_names(self) -> list[str]:
-        """Those of all that a fit reports or keeps, but for the derived quantities."""
+        """The names of all that a fit reports or keeps, but for the derived quantities."""
         latent = self.parameters(self.neutral)
         scales = ((scale, scale.at_zero()) for scale in self.observed_scales)
         names = [*latent, *observed_parameters(self.layout, scales, latent)]
@@ -94,13 +94,13 @@ class Problem:
         return [*names, *self.functionals.names]
 
     def tables(self, traced: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, pd.DataFrame]:
-        """Those that components make of what they traced, which is given by their labels."""
+        """The tables that components make of what they traced, which is given by their labels."""
         parts: dict[str, list[pd.DataFrame]] = {}
         for name, own in traced.items():
             component, subject = self.components[name]
             for file, table in component.tables(own, subject).items():
                 parts.setdefault(file, []).append(table)
-        return {file: pd.concat(own, ignore_index=True) for file, own in parts.items()}
+        return {file: pd.concat(frames, ignore_index=True) for file, frames in parts.items()}
 
     @cached_property
     def components(self) -> dict[str, tuple[Component, Subject]]:

@@ -21,7 +21,7 @@ def starting_values(start: Start, priors: Sequence[BlockPrior], layout: Layout) 
     keys = [matrix.key for matrix in layout.matrices]
     for key in given:
         if key not in keys:
-            advice = suggestion(key[-1], [own[-1] for own in keys])
+            advice = suggestion(key[-1], [known[-1] for known in keys])
             raise SettingError((*_KEY, *key), f"the model has no such matrix. {advice}")
 
     neutral = central_values(priors, layout, neutral=True)

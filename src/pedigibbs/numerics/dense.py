@@ -77,7 +77,7 @@ def product(left: Array, right: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    """That of a small matrix. Unlike JAX's own, its gradient needs no scatter."""
+    """The diagonal of a small matrix. Unlike JAX's own, its gradient needs no scatter."""
     return jnp.where(np.eye(len(matrix), dtype=bool), matrix, 0).sum(axis=1)
 
 
@@ -86,7 +86,7 @@ def _outer(column: Array, row: Array) -> Array:
 
 
 def _root_entries(first: Array, across: Array, second: Array) -> tuple[Array, Array, Array]:
-    """Those of a 2 × 2 root. XLA makes one kernel of work on single numbers, however long."""
+    """The entries of a 2 × 2 root. XLA makes one kernel of any work on single numbers."""
     below = across * lax.rsqrt(first)
     return jnp.sqrt(first), below, jnp.sqrt(second - below**2)
 

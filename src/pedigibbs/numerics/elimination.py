@@ -157,7 +157,7 @@ def _is_low(degree: np.ndarray, slices: int) -> np.ndarray:
 
 
 def _renumbered(rows: sp.csr_array, numbers: np.ndarray, size: int) -> sp.csr_array:
-    """The same rows, with each column under its new number among `size` columns."""
+    """Put each column of some rows under its new number among `size` columns."""
     return sp.csr_array((rows.data, numbers[rows.indices], rows.indptr), (rows.shape[0], size))
 
 

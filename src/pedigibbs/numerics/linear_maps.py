@@ -63,7 +63,7 @@ class LinearMap:
         return LinearMap(self.sparse.T, block)
 
     def for_compiling(self, wide: bool) -> "LinearMap":
-        """The same map, made of arrays alone. With `wide`, it suits an accelerator."""
+        """Convert the map to arrays alone. With `wide`, it suits an accelerator."""
         return replace(self, sparse=SparseRows.of(self.sparse, self.sparse.shape[:1], wide))
 
     def times(self, values: Array) -> Array:

@@ -19,7 +19,7 @@ def relaxed_normal(key: Array, current: Array, alpha: float) -> Array:
 
 
 def relaxed_gamma(key: Array, current: Array, shape: Array, alpha: float) -> Array:
-    """The same for Gamma(shape, 1), whose cube root is nearly normal. Metropolis makes it exact."""
+    """Over-relax Gamma(shape, 1) values by their nearly normal cube roots, with Metropolis."""
     normal_key, test_key = jax.random.split(key)
     centre = shape - 1 / 3
     spread = lax.rsqrt(9 * centre)

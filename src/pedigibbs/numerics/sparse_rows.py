@@ -72,7 +72,7 @@ class SparseRows:
 
     @staticmethod
     def tiled(matrix: sp.sparray, shape: tuple[int, ...], wide: bool) -> "SparseRows":
-        """The same, as a stack of matrices along the first axis of `shape`, for a `scan`."""
+        """Cut a matrix's rows into a stack along the first axis of `shape`, for a `scan`."""
         rows = sp.csr_array(matrix)
         tiles, width = shape[0], math.prod(shape[1:])
         lengths = np.diff(rows.indptr)
@@ -112,7 +112,7 @@ class SparseRows:
         return total + sums
 
     def with_values(self, change: Callable[[Array], Array]) -> "SparseRows":
-        """The same pattern, after a function of each array of values that keeps zeros at zero."""
+        """Apply a function, which keeps zeros at zero, to each array of values."""
         head = replace(self.head, values=change(self.head.values))
         tail = replace(self.tail, values=change(self.tail.values))
         return replace(self, head=head, tail=tail)

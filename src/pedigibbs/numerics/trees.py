@@ -55,7 +55,7 @@ class AsStored:
         return (self.values @ columns.astype(self.values.dtype)).astype(columns.dtype)
 
     def transposed_times(self, columns: Array) -> Array:
-        """The same for its transpose."""
+        """The matrix's transpose times some columns, in their precision."""
         return (columns.T.astype(self.values.dtype) @ self.values).T.astype(columns.dtype)
 
 

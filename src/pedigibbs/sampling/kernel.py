@@ -58,7 +58,7 @@ class Info:
         return Info(traced=traced, averaged=averaged)
 
     def with_(self, later: "Info") -> "Info":
-        """These by-products and those of a later update."""
+        """Add the by-products of a later update."""
         return Info(
             self.expected if later.expected is None else later.expected,
             self.scatters if later.scatters is None else later.scatters,

@@ -90,7 +90,8 @@ class MarginalLikelihood:
         """
         layout = self._problem.layout
         return {
-            own.key[-1] + own.suffix: layout.effects(at) for at, own in enumerate(layout.matrices)
+            matrix.key[-1] + matrix.suffix: layout.effects(at)
+            for at, matrix in enumerate(layout.matrices)
         }
 
     def __call__(self, covariances: Mapping[str, Array]) -> Array:

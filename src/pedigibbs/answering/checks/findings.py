@@ -52,7 +52,9 @@ def misfits(checked: dict[str, Any]) -> list[str]:
 
 def _misfit_warnings(run: Run) -> list[str]:
     traits = run.checks["traits"] if run.checks else []
-    parts = [f"{own['trait']} in: {', '.join(misfits(own))}" for own in traits if misfits(own)]
+    parts = [
+        f"{trait['trait']} in: {', '.join(misfits(trait))}" for trait in traits if misfits(trait)
+    ]
     if not parts:
         return []
     return [

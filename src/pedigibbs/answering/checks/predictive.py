@@ -121,7 +121,7 @@ class _Trait:
         paired = np.stack([residuals, rng.normal(size=len(residuals))])
         self.statistics.append(of_records | _of_residuals(paired, self.predicted))
         parts = np.array_split(np.argsort(self.predicted), min(_GROUPS, len(residuals)))
-        group_means = [[self.predicted[own].mean(), residuals[own].mean()] for own in parts]
+        group_means = [[self.predicted[part].mean(), residuals[part].mean()] for part in parts]
         self.groups.append(np.array(group_means))
 
     def _latent(self, draw: JointDraw, mean: np.ndarray) -> Latent:

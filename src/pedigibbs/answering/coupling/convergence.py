@@ -214,7 +214,7 @@ def recommendation(meetings: Meetings) -> dict[str, Any]:
 
 
 def _differences(problem: Problem, coupler: Coupler, states: Any) -> list[str]:
-    """Those between the chain that was studied and the one that `fit` runs."""
+    """How the chain that was studied differs from the one that `fit` runs."""
     if (fitted := choose_kernel(problem).kernel) is not coupler.kernel:
         return [f"that takes the {fitted.name} kernel"]
     found = coupler.kernel.when_coupled(coupler.plan, states)

@@ -59,7 +59,8 @@ def _distance(kernel: Kernel, pair: Any) -> Array:
     """About how many conditional standard deviations lie between two chains."""
     effects = jax.vmap(lambda state: state.effects.flat())(pair)
     covariances = [
-        own * effects.shape[1] ** 0.5 / jnp.abs(own[0]).max() for own in pair.covariances
+        covariance * effects.shape[1] ** 0.5 / jnp.abs(covariance[0]).max()
+        for covariance in pair.covariances
     ]
     parts = [effects, *covariances, *kernel.hidden(pair)]
     return jnp.sqrt(sum(((part[0] - part[1]) ** 2).sum() for part in parts))

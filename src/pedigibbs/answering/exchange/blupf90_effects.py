@@ -137,7 +137,7 @@ def _regressions(section: Section, effect: Effect, keyword: str) -> list[Effect]
         raise kind.fault("this needs an effect of the type cross.")
     slopes = []
     for position in section.detail("RR_POSITION").integers():
-        by_trait = [tuple(Fields(one.level, position) for one in own) for own in effect.fields]
+        by_trait = [tuple(Fields(one.level, position) for one in field) for field in effect.fields]
         slopes.append(replace(effect, fields=by_trait))
     return slopes
 

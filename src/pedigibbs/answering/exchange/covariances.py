@@ -77,7 +77,7 @@ class Covariances:
         return Covariances(rows, self.part(rows).matrix + other.part(rows).matrix)
 
     def in_units_of(self, variances: Mapping[str, float]) -> "Covariances":
-        """The same effects, with some traits in units that make these variances 1."""
+        """Rescale some traits, so that these variances become 1."""
         divisors = [variances.get(row.trait, 1.0) for row in self.rows]
         return Covariances(self.rows, self.matrix / np.sqrt(np.outer(divisors, divisors)))
 

@@ -191,7 +191,7 @@ def _name_equations(
 
 
 def _about_the_mean(problem: Problem, label: str) -> dict[str, float]:
-    """One of MTGSAM's effects as weights on ours.
+    """Write an effect of MTGSAM's as weights on our effects.
 
     Its regressions are on powers of x − m, where m is the mean, and ours are on powers of x. So
     its coefficient of the power k is Σⱼ C(j, k) mʲ⁻ᵏ bⱼ, over our coefficients bⱼ with j ≥ k.

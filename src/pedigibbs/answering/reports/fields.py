@@ -15,14 +15,16 @@ _MOST_PANELS = 12
 
 def has_fields(run: Run) -> bool:
     """Whether a term's levels are places."""
-    return any(own.autoregressive for own in run.config.relationships.values())
+    return any(settings.autoregressive for settings in run.config.relationships.values())
 
 
 def fields(run: Run) -> Figure:
     """Each autoregressive term's mean effects on each trait, along its line or on its grid."""
     if not has_fields(run):
         raise InputError("This run has no autoregressive term.")
-    directions = {name: own.autoregressive for name, own in run.config.relationships.items()}
+    directions = {
+        name: settings.autoregressive for name, settings in run.config.relationships.items()
+    }
     by_effect = run.effects.groupby(["effect", "trait"], sort=False)
     shown = {}
     for (term, trait), rows in by_effect:

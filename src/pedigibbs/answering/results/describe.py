@@ -57,8 +57,8 @@ def describe(problem: Problem) -> dict[str, list[Row]]:
     if_any = {
         "priors of fixed effects": [
             _fixed_prior(problem, trait)
-            for trait, own in enumerate(problem.model.fixed)
-            if own.prior
+            for trait, design in enumerate(problem.model.fixed)
+            if design.prior
         ],
         "relationships": [
             {"term": name, "levels": len(own.levels), "from": own.source}

@@ -30,11 +30,11 @@ class Evaluation:
         return self._with_groups(self._table(self.breeding_values, "animal", "mean"), "mean")
 
     def error_variances(self) -> pd.DataFrame:
-        """The posterior variances of those."""
+        """The posterior variances of the breeding values, by animal or group."""
         return self._with_groups(self._table(self.breeding_values, "animal", "sd"), "sd") ** 2
 
     def genetic_variances(self) -> np.ndarray:
-        """That of each effect."""
+        """The variance of each genetic effect."""
         names = [f"var({effect}.{trait})" for effect, trait in self.labels]
         return self.summary.set_index("parameter")["mean"].reindex(names).to_numpy(float)
 

@@ -159,7 +159,7 @@ def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) 
             slope * found.errors[own] for own, slope in slopes.items() if own in found.errors
         ]
         variance = np.square(sum(changes)).sum()
-        weights = np.array([slopes.get(own, 0) for own in functionals.names])
+        weights = np.array([slopes.get(name, 0) for name in functionals.names])
         if (row := weights @ functionals.weights @ functionals.basis).any():
             variance += row @ problem.equations.solve(found.variation, row, _ERROR_TOLERANCE)[0]
         errors[name] = float(np.sqrt(variance))

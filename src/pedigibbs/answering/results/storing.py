@@ -50,7 +50,7 @@ def store_summaries(run: Run, folder: Path) -> None:
 
 
 def read_marker_draws(folder: Path) -> np.ndarray | None:
-    """Those that a run stored, if it stored any."""
+    """The draws of marker effects that a run stored, if it stored any."""
     path = folder / MARKER_DRAWS
     return np.load(path, allow_pickle=False) if path.exists() else None
 

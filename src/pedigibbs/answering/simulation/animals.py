@@ -35,7 +35,7 @@ class Animals:
         return len(self.born)
 
     def followed_by(self, others: "Animals") -> "Animals":
-        """These animals, and then some others."""
+        """Append other animals."""
         joined = {}
         for field in fields(self):
             both = [getattr(self, field.name), getattr(others, field.name)]

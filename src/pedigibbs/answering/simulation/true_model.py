@@ -55,7 +55,7 @@ def matching_analysis(programme: Programme) -> dict[str, Any]:
 
 
 def _known_intercepts(programme: Programme) -> dict[str, float]:
-    """Those of zero parts that have no other fixed effect."""
+    """The true intercepts of the zero parts that have no other fixed effect."""
     return {
         f"intercept.{name}": trait.mean
         for name, trait in programme.traits.items()
@@ -170,7 +170,7 @@ def _immigrant_effects(programme: Programme) -> dict[str, float]:
 
 
 def _matrices(programme: Programme, records: pd.DataFrame, seen: np.ndarray) -> list[Matrix]:
-    """Those of the matching analysis. No parameter depends on their numbers of levels."""
+    """The covariance matrices of the matching analysis. Their numbers of levels play no part."""
     covariances = programme.covariances
     rows = programme.genetic_rows()
     all_traits = tuple(range(len(programme.traits)))

@@ -7,7 +7,7 @@ from pedigibbs.modelling.problem import Problem
 
 
 def true_values(problem: Problem, simulation: Simulation) -> dict[str, float]:
-    """Those that the simulation knows, by name."""
+    """The true values of the parameters that the simulation knows, by name."""
     known = dict(simulation.true_parameters.itertuples(index=False))
     for block in problem.model.blocks:
         if block.prior.is_ratio:

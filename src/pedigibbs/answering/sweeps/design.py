@@ -68,7 +68,7 @@ class Design:
 
     @property
     def conventions(self) -> Conventions:
-        """Those of the format in which the sweep began."""
+        """The conventions of the format in which the sweep began."""
         return CONVENTIONS[self.first_format]
 
     def tasks(self) -> list[Task]:

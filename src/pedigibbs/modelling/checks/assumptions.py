@@ -55,12 +55,14 @@ def _evidence(
         rows &= levels != ""
 
     def columns(names: list[str | None]) -> Mapping[str, np.ndarray]:
-        return {own: records.labels[own][rows] for own in names if own and own in records.labels}
+        return {
+            name: records.labels[name][rows] for name in names if name and name in records.labels
+        }
 
     traits = [list(config.traits.values())[index] for index in indices]
     factors = [own for trait in traits for own in (*trait.fixed, *trait.random) if own != name]
     ids = [trait.direct or trait.sire for trait in traits]
-    ids += [own for own in factors if is_among(own, GROUPS)]
+    ids += [factor for factor in factors if is_among(factor, GROUPS)]
     of_variance = [config.residuals.classes]
     for part in config.traits.values():
         if part.part_of == name:
@@ -80,7 +82,7 @@ def _evidence(
         values=records.read[indices][:, rows],
         levels=levels[rows],
         ids=columns(ids),
-        factors=columns([own for own in factors if own not in ids]),
+        factors=columns([factor for factor in factors if factor not in ids]),
         variance_factors=columns(of_variance),
         inbreeding=inbreeding,
         fits_inbreeding=all("inbreeding" in own for own in functions),

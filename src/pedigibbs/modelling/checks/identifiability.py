@@ -108,7 +108,7 @@ def find_confounding(model: Model, layout: Layout, fixed: Sequence[FixedEffects]
 
 
 def _pooled(model: Model, layout: Layout) -> tuple[Model, Layout]:
-    """The same model and layout, with all records in the first residual class."""
+    """Put all records of a model and its layout in the first residual class."""
     first = layout.residuals[0]
     blocks = [block for block in model.blocks if block.matrix <= first]
     model = replace(model, pattern_class=0 * model.pattern_class, classes=1).with_blocks(blocks)
@@ -182,7 +182,7 @@ def _information(
     nullity = len(entries) + 1
     while True:
         noise = rng.normal(size=model.records.shape) * model.observed
-        probe = np.stack([own.residuals(row) for own, row in zip(fixed, noise, strict=True)])
+        probe = np.stack([design.residuals(row) for design, row in zip(fixed, noise, strict=True)])
         on_levels = [_on_levels(term, model.observed, probe) for term in model.terms]
         for trait, effects in enumerate(fixed):
             rows = np.flatnonzero(model.observed[trait])

@@ -31,7 +31,9 @@ class Use(NamedTuple):
 
 def _pedigree_is_read(problem: Problem, key: Key) -> bool:
     config, records = problem.config, problem.records
-    kinds = [RELATIONSHIPS[own.kind] for own in config.relationships.values() if own.kind]
+    kinds = [
+        RELATIONSHIPS[settings.kind] for settings in config.relationships.values() if settings.kind
+    ]
     relates_animals = records.pedigree and "genetic" not in config.relationships
     relates_animals = relates_animals or any(issubclass(kind, OfAnimals) for kind in kinds)
     supplies_dams = any(

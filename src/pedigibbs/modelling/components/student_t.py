@@ -146,7 +146,7 @@ class RecordWeights(Update):
         traits = slots.on_records(sizes)
 
         def log_density(df: Array) -> Array:
-            """That of log ν."""
+            """The log density of log ν."""
             constants = gammaln((df + sizes) / 2) - gammaln(df / 2) - sizes / 2 * jnp.log(df)
             each = slots.on_records(stored(constants)) - (df + traits) / 2 * jnp.log1p(
                 distances / df

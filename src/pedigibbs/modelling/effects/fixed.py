@@ -181,7 +181,7 @@ def _read_covariates(
 def on_fewer_records(
     name: str, whole: FixedEffects, design: FixedDesign, observed: np.ndarray
 ) -> FixedEffects:
-    """The same effects on fewer records. Those that these do not settle are held at 0."""
+    """Refit a design to fewer records. Any effect that they do not settle is held at 0."""
     matrix = design.matrix(observed)
     wide, dense = _independent_columns(name, design, observed, whole.reference)
     design = replace(design, free=np.isin(np.arange(len(design.free)), np.append(wide, dense)))

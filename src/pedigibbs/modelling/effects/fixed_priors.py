@@ -80,7 +80,7 @@ def with_fewer_levels(design: FixedDesign, observed: np.ndarray) -> FixedDesign:
 
 
 def _weights(layout: Layout, trait: int) -> tuple[np.ndarray, ...]:
-    """That of each entry of each matrix in a trait's phenotypic variance."""
+    """The weight of each entry of each matrix in a trait's phenotypic variance."""
     records = sum(layout.matrices[index].levels for index in layout.residuals)
     weights = []
     for index, matrix in enumerate(layout.matrices):

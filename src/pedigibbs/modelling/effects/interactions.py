@@ -29,7 +29,7 @@ _FACTOR = re.compile(r"factor\(([^():]+)\)")
 
 
 def with_products_expanded(terms: AnyTerms, columns: Container[str]) -> AnyTerms:
-    """The same terms, without `*`. A factor that multiplies covariates becomes a fixed one too."""
+    """Write out each `*` in some terms. A factor that multiplies covariates becomes fixed too."""
     fixed = _expanded(terms.fixed, columns)
     covariates = []
     for text in _expanded(terms.covariates, columns):
@@ -69,13 +69,13 @@ def reference_cells(codes: Mapping[str, np.ndarray], table: Table, rows: np.ndar
     """
     held = [np.arange(0)]
     parts = {factor: set(table.parts(factor)) for factor in codes}
-    for factor, own in parts.items():
-        margins = [codes[other] for other in codes if parts[other] < own]
+    for factor, part in parts.items():
+        margins = [codes[other] for other in codes if parts[other] < part]
         if not margins or sum(len(np.unique(code)) for code in margins) > _MOST_MAIN_EFFECTS:
             continue
         cells, firsts = np.unique(codes[factor], return_index=True)
         design = np.vstack([code[firsts] == np.unique(code)[:, None] for code in margins])
-        at_first_level = sum(sorted_levels(table.labels(one)[rows])[0][firsts] == 0 for one in own)
+        at_first_level = sum(sorted_levels(table.labels(one)[rows])[0][firsts] == 0 for one in part)
         weights = _PREFERENCE**at_first_level
         triangle, order = scipy.linalg.qr(design * weights, mode="r", pivoting=True)
         rank = (np.abs(triangle.diagonal()) > _ROUNDING).sum()

@@ -32,7 +32,7 @@ class Span:
 
     @property
     def name(self) -> str:
-        """Such as "direct.weight"."""
+        """The effect and its trait, as in "direct.weight"."""
         return f"{self.effect}.{self.trait}"
 
     @cached_property

@@ -117,7 +117,7 @@ class AlikeBlocks:
         return jax.tree.map(lambda leaf: leaf[index], self.prior)
 
     def with_prior(self, prior: Prior) -> "AlikeBlocks":
-        """The same blocks, all with one other prior."""
+        """Give all the blocks one other prior."""
         return replace(self, prior=stack([prior] * len(self.places)))
 
     def blocks(self) -> dict[int, Block]:

@@ -1,7 +1,7 @@
 """What every part of a model offers, whatever its kind.
 
 Beside the effects and the covariances, each unknown belongs to one component. A chain holds it
-under that component's label, such as "family/0", and nothing else looks inside it.
+under that component's label, such as "family/0", and only its own moves look inside it.
 """
 
 from abc import ABC

@@ -23,7 +23,7 @@ class EffectDistribution(Component):
 
     @property
     def normal(self) -> bool:
-        """Whether this is no subclass."""
+        """Whether the effects are normal."""
         return type(self) is EffectDistribution
 
     @classmethod
@@ -69,7 +69,7 @@ class StandardLaw:
         return special.ndtri(chances)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """That of each value."""
+        """The log density of each value."""
         return -(values**2 + np.log(2 * np.pi)) / 2
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
@@ -92,7 +92,7 @@ class ResidualDistribution(Component):
 
     @property
     def normal(self) -> bool:
-        """Whether this is no subclass."""
+        """Whether the residuals are normal."""
         return type(self) is ResidualDistribution
 
     @classmethod
@@ -110,5 +110,5 @@ class ResidualDistribution(Component):
         return None
 
     def law(self, traced: Mapping[str, np.ndarray]) -> StandardLaw:
-        """That of a residual over its scale in R, at the draws of some traced arrays."""
+        """The law of a residual over its scale in R, at the draws of some traced arrays."""
         return StandardLaw()

@@ -152,13 +152,13 @@ class FixedPrior(Component):
         return product
 
     def squares(self, effects: Array, free: Array) -> Squares:
-        """Those of some effects. `free` is False for each that is held at zero."""
+        """The sums of squares of some effects. `free` is False for each that is held at zero."""
         factors = []
         for factor in self.factors:
             along, apart = factor.split(effects)
             patterns = jnp.round((factor.patterns[1:] ** 2).sum())
             factors.append(FactorSquares(factor.live.sum(), patterns, along @ along, apart @ apart))
-        count = free.sum().astype(effects.dtype) - sum(own.levels - 1 for own in factors)
+        count = free.sum().astype(effects.dtype) - sum(factor.levels - 1 for factor in factors)
         others = self.outside_factors(effects)[1:]
         return Squares(count, effects[0], others @ others, tuple(factors))
 
@@ -166,9 +166,9 @@ class FixedPrior(Component):
         """log p(effects, spreads | σ²), less a constant."""
         wide = unit / self.precision
         total = _log_normal(squares.count, squares.intercept**2 + squares.others, wide)
-        for own, spread in zip(squares.factors, spreads, strict=True):
-            total += _log_normal(own.patterns, own.along, spread**2 + own.levels * wide)
-            total += _log_normal(own.levels - 1 - own.patterns, own.apart, spread**2)
+        for factor, spread in zip(squares.factors, spreads, strict=True):
+            total += _log_normal(factor.patterns, factor.along, spread**2 + factor.levels * wide)
+            total += _log_normal(factor.levels - 1 - factor.patterns, factor.apart, spread**2)
             total += _log_normal(SPREAD_DF + 1, SPREAD_DF * SPREAD_SCALE**2 * unit, spread**2)
             total += SPREAD_DF / 2 * jnp.log(unit)
         return total

@@ -51,11 +51,11 @@ class Effects:
     random: tuple[Array, ...]
 
     def with_fixed(self, trait: int, values: Array) -> "Effects":
-        """The same effects, with other values for one trait."""
+        """Replace the fixed effects of one trait."""
         return Effects((*self.fixed[:trait], values, *self.fixed[trait + 1 :]), self.random)
 
     def with_random(self, term: int, values: Array) -> "Effects":
-        """The same effects, with other values for one term."""
+        """Replace the random effects of one term."""
         return Effects(self.fixed, (*self.random[:term], values, *self.random[term + 1 :]))
 
     def flat(self) -> Array:
@@ -124,8 +124,10 @@ class Model:
         return tuple(numbered[number] for number in range(len(numbered)))
 
     def lone_block(self, matrix: int, row: int) -> Block | None:
-        """That of a variance, if it covaries with no other."""
-        matching = (own for own in self.blocks if (own.matrix, own.members) == (matrix, (row,)))
+        """The block of a variance, if that covaries with no other."""
+        matching = (
+            block for block in self.blocks if (block.matrix, block.members) == (matrix, (row,))
+        )
         return next(matching, None)
 
     def with_blocks(self, blocks: Sequence[Block]) -> "Model":
@@ -165,7 +167,7 @@ class Model:
     def first_unknowns(
         self, covariances: Covariances, rng: np.random.Generator | None
     ) -> dict[str, Any]:
-        """Those of the components, for a chain that starts at some covariances, by label."""
+        """The components' unknowns, by label, for a chain that starts at some covariances."""
         unknowns = {name: own.first_unknowns(self, rng) for name, own in self.components().items()}
         for trait, family in self.latent_families.items():
             parameters = family.first_parameters()
@@ -241,7 +243,7 @@ class Model:
         return predictor
 
     def partner(self, trait: int) -> int | None:
-        """The other of a trait's two predictors, if it has two."""
+        """The second predictor of a trait, or the trait of a second predictor, if there is one."""
         return self.first_of(trait) if trait in self.seconds else self.second_of(trait)
 
     def with_every_predictor(self) -> "Model":

@@ -77,7 +77,7 @@ class Predictor(Component):
 
 
 class SecondPredictor(Predictor):
-    """One that has latent values and residuals of its own is a `Family` as well.
+    """A further predictor of a trait. If it has latent values of its own, it is a `Family` too.
 
     Attributes:
         part_levels: The names of its classes, if it has any.
@@ -105,7 +105,7 @@ class SecondPredictor(Predictor):
 
 
 class Partner(NamedTuple):
-    """The other of a trait's two predictors, on each record, with any latent `values`."""
+    """A trait's first predictor as its second sees it, or the reverse, with any latent `values`."""
 
     family: Predictor
     predictors: Array

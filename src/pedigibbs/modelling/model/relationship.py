@@ -100,7 +100,7 @@ class Relationship(Component):
         return self.times(np.eye(self.size))
 
     def diagonal(self) -> np.ndarray:
-        """That of K, on the host. Its cost grows with the square of the levels."""
+        """The diagonal of K, on the host. Its cost grows with the square of the levels."""
         step = max(_VALUES_AT_ONCE // self.size, 1)
         parts = []
         for first in range(0, self.size, step):

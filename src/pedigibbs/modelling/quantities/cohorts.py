@@ -14,7 +14,7 @@ _KEY = ("response", "cohort")
 
 
 def cohort_name(effect: str, cohort: float) -> str:
-    """Such as "cohort_mean(direct.weight)[1990]"."""
+    """The name of a cohort's mean, as in "cohort_mean(direct.weight)[1990]"."""
     return f"cohort_mean({effect})[{cohort:.12g}]"
 
 

@@ -51,7 +51,7 @@ class Functionals:
     predictors: tuple[slice, ...] = ()
 
     def with_rows(self, rows: sp.sparray) -> "Functionals":
-        """The same functionals, with further rows at the end of the basis."""
+        """Append rows to the basis."""
         basis = sp.csr_array(sp.vstack([self.basis, rows]))
         weights = sp.csr_array(self.weights @ sp.eye_array(self.basis.shape[0], basis.shape[0]))
         return replace(self, basis=basis, weights=weights)
@@ -59,7 +59,7 @@ class Functionals:
     def with_predictors(
         self, scales: list[ObservedScale], fixed: list[FixedEffects]
     ) -> "Functionals":
-        """The same functionals, with `predictors`."""
+        """Add the `predictors` of some observed scales."""
         starts = np.cumsum([0, *(len(effects.design.free) for effects in fixed)])
         longer = self
         for scale in scales:

@@ -66,7 +66,7 @@ class ObservedScale:
     def of_both(
         trait: int, responses: Sequence[Response], predicted: np.ndarray
     ) -> list["ObservedScale"]:
-        """Those of a trait's two predictors, which share their strata."""
+        """The observed scales of a trait's two predictors, which share their strata."""
         both = [_Records(response, predicted) for response in responses]
         for most in (MOST_STRATA, _MOST_STRATA_OF_A_PART):
             pairs = [records.strata(most) for records in both]

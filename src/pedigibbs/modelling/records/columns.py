@@ -77,15 +77,15 @@ class Columns:
     def of_all(traits: list["Columns"]) -> "Columns":
         """The columns that any of some traits has, once each. The `animal` is the first such."""
         return Columns(
-            animal=next((own.animal for own in traits if own.animal), None),
-            parents=_union(own.parents for own in traits),
-            members=_union(own.members for own in traits),
-            genetic=_union(own.genetic for own in traits),
-            inbred=_union(own.inbred for own in traits),
-            levels=_union(own.levels for own in traits),
-            covariates=_union(own.covariates for own in traits),
-            numbers=_union(own.numbers for own in traits),
-            formulas={text: parts for own in traits for text, parts in own.formulas.items()},
+            animal=next((trait.animal for trait in traits if trait.animal), None),
+            parents=_union(trait.parents for trait in traits),
+            members=_union(trait.members for trait in traits),
+            genetic=_union(trait.genetic for trait in traits),
+            inbred=_union(trait.inbred for trait in traits),
+            levels=_union(trait.levels for trait in traits),
+            covariates=_union(trait.covariates for trait in traits),
+            numbers=_union(trait.numbers for trait in traits),
+            formulas={text: parts for trait in traits for text, parts in trait.formulas.items()},
         )
 
 

@@ -142,7 +142,7 @@ class Covariates:
         return (self.numbers if part.is_numeric else self.inbreeding)[part.column]
 
     def at(self, rows: np.ndarray) -> "Covariates":
-        """Those of the records at some positions."""
+        """The covariates of the records at some positions."""
         numbers = {name: column[rows] for name, column in self.numbers.items()}
         labels = {name: column[rows] for name, column in self.labels.items()}
         inbreeding = {name: column[rows] for name, column in self.inbreeding.items()}

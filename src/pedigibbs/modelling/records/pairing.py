@@ -138,7 +138,7 @@ class _Rows:
         for field in self.config.relationships.values():
             if len(field.autoregressive or ()) > 1:
                 plots.append(_distinct([field.within, *(field.autoregressive or ())]))
-        others = [own for own in self._factors if own not in self._ids]
+        others = [factor for factor in self._factors if factor not in self._ids]
         if self._ids and not self._animals and self._has_occasions:
             plots += [self._ids]
         # Plots may be numbered afresh in each block or site.

@@ -160,7 +160,9 @@ class _Reader:
         relatives = list(self.parents)
         for own in self.columns:
             relatives += [*own.genetic, *own.inbred]
-        relatives += [own.column for own in self.relationships.values() if own.column]
+        relatives += [
+            settings.column for settings in self.relationships.values() if settings.column
+        ]
         relatives = [name for name in relatives if name in table and name not in self.animals]
         ids = IdColumns(table, self.animals, relatives)
         spelled, self.file = read_pedigree_with_records(ids, self.data, groups, self.notes)

@@ -72,7 +72,7 @@ def _is_dense(config: Config, animals: int, memory: float, conventions: Conventi
         column in config.members for trait in traits for column in trait.genetic.values()
     )
     has_dispersion = not all(
-        issubclass(FAMILIES[own.family], Family) for own in traits if own.genetic
+        issubclass(FAMILIES[trait.family], Family) for trait in traits if trait.genetic
     )
     asked = config.genomic.rank != "auto" or config.genetic_groups is not None
     if asked and (has_members or has_dispersion):

@@ -52,7 +52,7 @@ class MarkerRows:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """That of T."""
+        """The shape of T."""
         return len(self.genotypes.ids), len(self.genotypes.markers) + 1
 
     def blocks(self, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
@@ -176,7 +176,7 @@ def _sums(informing: np.ndarray, size: int, dtype: np.dtype) -> sp.csr_array:
 
 
 def _in_a_sketch(rows: MarkerRows, size: int, dtype: np.dtype) -> tuple[_Sketch, np.ndarray]:
-    """One of at most `size` rows, and JTQ. A row that others make up is left out."""
+    """A sketch of at most `size` rows, and JTQ. A row that others make up is left out."""
     sums = _sums(rows.imputation.gather(rows.counts), size, dtype)
     by_marker = (block.T for _, block in rows.blocks(dtype))
     products = large_dense.cross_products(by_marker, rows.shape[::-1], lambda block: block @ sums.T)

@@ -70,11 +70,11 @@ class Config(Section):
             raise ValueError("g_matrix.gradient is zero for every trait")
 
     def with_keys(self, table: str, **changes: Any) -> "Config":
-        """The same analysis with other values for some keys of one table. They are not checked."""
+        """Replace the values of some keys of one table. They are not checked."""
         return self.model_copy(update={table: getattr(self, table).model_copy(update=changes)})
 
     def with_data(self, **changes: Any) -> "Config":
-        """The same analysis with other keys under `data`."""
+        """Replace the values of some keys under `data`."""
         return self.with_keys("data", **changes)
 
     def sources(self) -> dict[str, Any]:
@@ -87,7 +87,7 @@ class Config(Section):
         return self.data.sources() | files
 
     def with_source(self, role: str, source: Any, format: Format | None = None) -> "Config":
-        """The same analysis with another file or frame in one of the roles of `sources`."""
+        """Put another file or frame in one of the roles of `sources`."""
         if role in DATA_ROLES:
             return self.with_data(**{role: source} | ({f"{role}_format": format} if format else {}))
         name = role.removeprefix("relationships.")

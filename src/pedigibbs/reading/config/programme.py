@@ -148,7 +148,7 @@ class GeneticRow(NamedTuple):
 
     @property
     def name(self) -> str:
-        """Such as "direct" or "direct:x"."""
+        """The role and any slope, as in "direct" or "direct:x"."""
         return f"{self.role}:{self.slope}" if self.slope else self.role
 
 

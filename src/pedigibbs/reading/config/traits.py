@@ -26,7 +26,7 @@ SECOND_PREDICTORS = ("zero", "dispersion")
 
 
 class Terms(Section):
-    """Those of a trait, or of a second predictor such as its chance of a zero."""
+    """The terms of a trait, or of a second predictor such as its chance of a zero."""
 
     fixed: Names = []
     covariates: Names = []

@@ -88,7 +88,7 @@ class Genotypes:
 
     @property
     def diagonal(self) -> np.ndarray:
-        """That of G."""
+        """The diagonal of G."""
         return self.relationship().diagonal() if self.are_few else self._summaries[0]
 
     @property

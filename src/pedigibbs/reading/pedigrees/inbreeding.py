@@ -22,7 +22,7 @@ def parent_matrix(parents: np.ndarray, shares: np.ndarray) -> sp.csr_array:
 def inbreeding_and_mendelian_variance(
     parents: np.ndarray, shares: np.ndarray, generation: np.ndarray, kept: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Both arrays for a pedigree given as `Pedigree` holds it.
+    """Each animal's inbreeding and Mendelian variance, from the arrays of a `Pedigree`.
 
     Each line has `kept` a share of its cross's heterozygosity 1 − F. What it lost adds to both.
     """

@@ -189,7 +189,7 @@ class Proposal:
         return Located(base, mixed + log_whitening, flow - mixed)
 
     def log_density(self, positions: Array, stretch: float = 1) -> Array:
-        """That of each row."""
+        """The log density of each row of positions."""
         return self.locate(positions, stretch).log_density
 
     @property
@@ -202,7 +202,7 @@ class Proposal:
         return self._drawn(normal, stretch, None, False)
 
     def across(self, normal: Array, base: Array, relaxed: Array) -> Array:
-        """The same, or where `relaxed` a step from the noise `base`, reversible under the flow.
+        """Positions from noise, or where `relaxed` a step from `base`, reversible under the flow.
 
         It lands across the centre from there, so successive draws are negatively correlated.
         """

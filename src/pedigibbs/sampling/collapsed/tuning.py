@@ -98,7 +98,7 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
 
 
 def with_root_scales(laplace: Proposal, model: Model) -> Proposal:
-    """The same to first order. Scales switch where an SD is a third of its uncertainty."""
+    """Put a proposal on root scales, which switch where an SD is a third of its uncertainty."""
     spread = np.linalg.norm(laplace.root, axis=1)
     scales = VarianceScales(
         log_variances(model).astype(float),

@@ -1,6 +1,6 @@
 """The `gibbs` kernel: a list of block updates, for any model, any size and any device.
 
-`round.py` has the list. A component that brings updates of its own needs only `contract.py`.
+`round.py` has the table. A component brings updates of its own through `offers.py`.
 """
 
 from pedigibbs.sampling.gibbs.contract import Plan, State

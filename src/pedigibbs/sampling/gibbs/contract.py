@@ -1,4 +1,4 @@
-"""The state of a Gibbs chain, and the two kinds of move that a round is made of.
+"""The state of a Gibbs chain, and the two kinds of step that a round is made of.
 
 An `Update` is one entry of the round. One of those draws all effects, by a list of `EffectStep`s.
 """
@@ -42,11 +42,11 @@ class State:
     rounds: Array
 
     def with_unknowns(self, label: str, unknowns: Any) -> "State":
-        """The same state, with other unknowns for one component."""
+        """Replace the unknowns of one component."""
         return replace(self, unknowns=self.unknowns | {label: unknowns})
 
     def with_tuning(self, name: str, tuning: Any) -> "State":
-        """The same state, with other tuning for one update."""
+        """Replace the tuning of one update."""
         return replace(self, tuning=self.tuning | {name: tuning})
 
 
@@ -85,7 +85,7 @@ class Design:
 def side_by_side(fixed: tuple[Array, ...]) -> Array:
     """The fixed effects of all traits as (columns, traits), with zeros below the shorter ones."""
     most = max(map(len, fixed))
-    return jnp.stack([jnp.pad(own, (0, most - len(own))) for own in fixed], axis=1)
+    return jnp.stack([jnp.pad(values, (0, most - len(values))) for values in fixed], axis=1)
 
 
 @pytree
@@ -165,7 +165,7 @@ class Current:
     statistics: dict[str, Array] = field(default_factory=dict)
 
     def with_term(self, term: int, values: Array, means: Array) -> "Current":
-        """The same, with other effects for one term."""
+        """Replace the effects of one term, and their conditional means."""
         random = *self.random[:term], values, *self.random[term + 1 :]
         random_means = *self.random_means[:term], means, *self.random_means[term + 1 :]
         return replace(self, random=random, random_means=random_means)
@@ -194,7 +194,7 @@ class Given(NamedTuple):
         return (1 - alpha) * to_mean + jnp.sqrt(1 - alpha**2) * deviation
 
     def log_density(self, gain: Array, curvature: Array) -> Array:
-        """That of an over-relaxed step s, from s′g and s′Ps, for gradient g and precision P."""
+        """The log density of an over-relaxed step s, from s′g and s′Ps. P is the precision."""
         alpha = self.plan.relaxation
         return ((1 - alpha) * gain - curvature / 2) / (1 - alpha**2)
 

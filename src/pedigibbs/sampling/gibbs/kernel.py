@@ -58,7 +58,9 @@ class Gibbs(Kernel):
         return replace(states, tuning=typical(states.tuning))
 
     def gains_by_vmap(self, model: Model) -> bool:
-        plain = (own.distribution.normal and not own.relationship.has_parts for own in model.terms)
+        plain = (
+            term.distribution.normal and not term.relationship.has_parts for term in model.terms
+        )
         return all(plain)
 
     def hidden(self, chain: State) -> list[Array]:

@@ -66,7 +66,7 @@ def stored_settings(table: Mapping[str, Any]) -> Config:
 
 
 def with_earlier_columns(config: Config, table: Mapping[str, Any]) -> Config:
-    """The same, once its files are found. Only version 0.1 wrote no `genomic` table."""
+    """Give a config of version 0.1, which wrote no `genomic` table, its pedigree's columns."""
     if "genomic" in table or not config.data.pedigree or config.data.pedigree_columns:
         return config
     return config.with_data(pedigree_columns=earlier_columns(config.data))

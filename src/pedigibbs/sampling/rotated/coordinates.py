@@ -117,7 +117,7 @@ def _logistic_jvp(
 
 @pytree
 class Coordinates:
-    """Those of G and R: `shares` if they apply, and else those of the `priors` of their blocks."""
+    """The coordinates of G and R: `shares` if they apply, and else their `priors`' own."""
 
     shares: Shares | None
     priors: tuple[AlikeBlocks, ...]
@@ -135,7 +135,7 @@ class Coordinates:
         return Coordinates(shares, model.with_blocks(blocks).priors)
 
     def position_of(self, rotation: Rotation, covariances: Covariances) -> np.ndarray:
-        """That of some covariances, on the host."""
+        """The position of some covariances, on the host."""
         if self.shares is None:
             return position_of(replace(rotation.model, priors=self.priors), Variation(covariances))
         with jax.enable_x64(True), jax.default_device(host_device()):

@@ -27,7 +27,7 @@ def left_by(rotation: Rotation, records: Array, others: Array) -> Array:
 
 
 def _prior_precision(rotation: Rotation, index: int, covariance: Array) -> Array:
-    """That of an unrelated term, among the other effects: (traits, columns, traits, columns)."""
+    """An unrelated term's precision among the other effects, (traits, columns, traits, columns)."""
     term = rotation.model.terms[index]
     traits, columns = rotation.used.shape
     in_column = rotation.places.random[index][..., None] == np.arange(columns)

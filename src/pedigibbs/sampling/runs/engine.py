@@ -202,7 +202,7 @@ class Engine:
             self._unpadded = self.kernel.adopt(self._unpadded, tuned)
 
     def solver(self) -> Solver | None:
-        """One that the kernel has already paid for, if there is one."""
+        """A solver that the kernel has already paid for, if there is one."""
         return self.kernel.solver(self._unpadded)
 
     @cached_property

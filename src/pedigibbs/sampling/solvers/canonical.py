@@ -53,7 +53,7 @@ class Canonical(NamedTuple):
         return xp.tensordot(self.onto[:, :, None] * self.onto[:, None], self.weights, axes=(0, 0))
 
     def weigh(self, values: Array) -> Array:
-        """That times some values, (traits, directions)."""
+        """(dᵢG + R)⁻¹ times some values, (traits, directions)."""
         return self.onto.T @ (self.weights * (self.onto @ values))
 
     def log_density(self, values: Array, directions: Array) -> Array:

@@ -21,7 +21,7 @@ _AS_GOOD_AS_FREE = 0.004
 
 
 def sparse_factor(equations: Equations, seconds: float, memory: float) -> SparseFactor | None:
-    """That solver, if one factorisation fits a budget."""
+    """The sparse factor of the equations, if one factorisation fits a budget."""
     try:
         return SparseFactor(equations, order_equations(equations, seconds, memory))
     except TooCostly:

@@ -189,7 +189,7 @@ class ScaledInverseChiSquare(RatioPrior):
         return _inside(roots.variances, self.ceiling(residual), density)
 
     def log_constant(self) -> float:
-        """That without the bound. The caller divides by the mass that `joint_bound` leaves."""
+        """The constant without the bound. The caller divides by the mass left by `joint_bound`."""
         return float(self.df / 2 * np.log(self.scale / 2) - gammaln(self.df / 2))
 
     def draw(self, key: Array, current: Array, given: Conditional) -> Array:

@@ -74,7 +74,9 @@ class GeneralizedInverseWishart(InverseWishart):
             start, end = spans[part]
             leading = np.linalg.inv(table.checked(given, "slope_variances", table.names[:start]))
             scales[part, :end, :end] = from_bartlett([(np.zeros((start, 0)), leading), parts[part]])
-        modes = [Part(own.slopes, own.left / by) for own, by in zip(parts, over_mode, strict=True)]
+        modes = [
+            Part(part.slopes, part.left / by) for part, by in zip(parts, over_mode, strict=True)
+        ]
         prior = InverseWishart(df, scales / units, tuple(sizes.tolist()))
         return Stated(prior, from_bartlett(modes) / units)
 

@@ -39,7 +39,7 @@ class HalfT(MatrixPrior):
         return {"df": float(self.df), "scale": (self.scale * units).tolist()}
 
     def _rates(self, roots: Roots) -> Array:
-        """Those of the weights given Σ: df (Σ⁻¹)ⱼⱼ + 1 / scaleⱼ²."""
+        """The rates of the weights' gamma distributions given Σ: df (Σ⁻¹)ⱼⱼ + 1 / scaleⱼ²."""
         xp = roots.inverse.__array_namespace__()
         of_prior = xp.broadcast_to(self.scale**-2, roots.lower.shape[:-1])
         return self.df * (roots.inverse**2).sum(-2) + of_prior

@@ -107,7 +107,7 @@ class UnitVariances(MatrixPrior):
             return self.inner.log_density(roots, given.residual) - guide.log_density(roots)
 
         def log_density(matrix: Array) -> Array:
-            """That of C given B and Γ."""
+            """The log density of C given B and Γ."""
             of_correlations = Roots.of(self._correlations(matrix)).log_diagonal.sum()
             log_jacobian = 2 * (size - len(self.units)) * of_correlations
             return posterior.log_density(Roots.of(matrix)) + correction(matrix) + log_jacobian

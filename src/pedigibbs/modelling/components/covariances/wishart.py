@@ -128,7 +128,7 @@ class InverseWishart(MatrixPrior):
         return float(total)
 
     def _chi_square_df(self) -> Array:
-        """Those of the diagonal of Bartlett's triangle."""
+        """The degrees of freedom of the diagonal of Bartlett's triangle."""
         parts = np.repeat(np.arange(len(self.sizes)), self.sizes)
         later = np.concatenate([np.arange(size)[::-1] for size in self.sizes])
         degrees = self.df[parts] if len(self.sizes) > 1 else self.df
@@ -212,7 +212,7 @@ class Jeffreys(InverseWishart):
 
 @pytree
 class Flat(InverseWishart):
-    """The same density everywhere, which is improper."""
+    """A density that is constant over all matrices, which is improper."""
 
     title: ClassVar[str] = "a flat prior"
 

@@ -27,7 +27,7 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     def of(self, step: Array) -> Array:
-        """That of a step."""
+        """The log likelihood of a step."""
         return (step * (self.gradient - self.curvature * step / 2)).sum()
 
     def after(self, step: Array) -> "Quadratic":

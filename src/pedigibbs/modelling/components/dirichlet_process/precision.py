@@ -29,7 +29,7 @@ _WIDEST_BIN = 2
 
 
 class GammaPrior(NamedTuple):
-    """That of M."""
+    """The gamma prior of the precision M."""
 
     shape: Array
     rate: Array
@@ -85,7 +85,7 @@ def within_bins(
     mass = jnp.exp(interval.log_mass.astype(dtype))
 
     def log_density(precision: Array) -> Array:
-        """That of log M, given the number of levels in each bin."""
+        """The log density of log M, given the number of levels in each bin."""
         each = jnp.log((precision * mass + earlier_in_bin) / (precision + places.astype(dtype)))
         return (
             jnp.where(live, each, 0).sum()

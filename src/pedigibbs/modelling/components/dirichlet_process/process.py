@@ -183,7 +183,7 @@ class DirichletProcess(EffectDistribution, DrawsEffects):
 
 
 def _enough_sticks(levels: int, precision: float) -> int:
-    """One for each level, and K more, for which 4 levels (M / (M + 1))^K is the error allowed.
+    """A stick for each level, and K more, where 4 levels (M / (M + 1))^K is the error allowed.
 
     It is rounded up to a power of two, so that the replicates of a sweep share a compilation.
     """

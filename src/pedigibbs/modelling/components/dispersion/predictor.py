@@ -60,7 +60,8 @@ class Predictor:
         sums = sp.csr_array((seen, (cell, np.arange(len(cell)))))
         return Predictor(
             designs=tuple(
-                WithTranspose.of(own[leaders], leaders.shape, planner.wide) for own in matrices
+                WithTranspose.of(matrix[leaders], leaders.shape, planner.wide)
+                for matrix in matrices
             ),
             cell=cell,
             onto_cells=SparseRows.of(sums, leaders.shape, planner.wide),

@@ -66,7 +66,7 @@ class Counts(LatentFamily):
 
     @abstractmethod
     def distribution(self, latent: np.ndarray, parameters: np.ndarray) -> tuple[Any, tuple]:
-        """That of a count given its latent value: one of `scipy.stats`, and its arguments."""
+        """A count's distribution given its latent value, from `scipy.stats`, and its arguments."""
 
     @staticmethod
     def faults(values: np.ndarray, auxiliary: Any) -> Iterator[tuple[np.ndarray, str]]:
@@ -101,7 +101,7 @@ class Counts(LatentFamily):
         )
 
     def mean_and_variance(self, latent: np.ndarray, parameters: np.ndarray) -> tuple[Any, Any]:
-        """Those of a count given its latent value."""
+        """The mean and the variance of a count given its latent value."""
         law, arguments = self.distribution(latent, parameters)
         return law.stats(*arguments, moments="mv")
 
@@ -219,7 +219,7 @@ class SharpCounts(Counts):
 
     @abstractmethod
     def edge_variances(self) -> np.ndarray:
-        """About those of the records' edges."""
+        """The approximate variance of each record's edge."""
 
     @abstractmethod
     def tails_given(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -213,7 +213,7 @@ def _refuse_empty_classes(columns: TraitColumns) -> None:
 
 
 def _edges(values: np.ndarray) -> np.ndarray:
-    """Those of the classes on a standard normal scale, from −∞ to ∞."""
+    """The edges of the classes on a standard normal scale, from −∞ to ∞."""
     counts = np.bincount(values[np.isfinite(values)].astype(int))
     return ndtri(np.append(0, counts.cumsum() / counts.sum()))
 

@@ -148,7 +148,7 @@ class Autoregressive(Parametric):
             self.fields * math.prod(self.lengths) * (1 - 1 / length) for length in self.lengths
         )
         return 2 * sum(
-            own * jnp.log(jnp.cosh(at)) for own, at in zip(steps, self.position, strict=True)
+            step * jnp.log(jnp.cosh(at)) for step, at in zip(steps, self.position, strict=True)
         )
 
     def carried(self, values: Array, origin: Self) -> Array:

@@ -9,7 +9,7 @@ components of the markers, with an ungenotyped animal's row filled in from its r
 error of that, and Aⁿⁿ is the ungenotyped animals' block of A⁻¹.
 
 With all components, ε is 0 on the genotyped. With fewer, each of them has an independent ε with the
-variance that its row of M lacks (see `genotypes/lower_rank.py`).
+variance that its row of M lacks (see `relationships/lower_rank.py`).
 
 The term's levels are the groups and u, and then p, ε and α, which no user sees.
 """
@@ -97,7 +97,7 @@ class MarkerSpace(Relationship, DrawsEffects):
 
     @cached_property
     def levels(self) -> dict[str, np.ndarray]:
-        """Those of "groups", "animals", "polygenic", "errors" and "components", on the host."""
+        """The positions of "groups", "animals", "polygenic", "errors" and "components"."""
         rank, animals = self.components.values.shape
         sizes = self.polygenic.size - animals, animals, animals, len(self.with_errors), rank
         parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
@@ -154,7 +154,7 @@ class MarkerSpace(Relationship, DrawsEffects):
 
     @cached_property
     def _errors(self) -> SymmetricFactor | None:
-        """That of the precision of ε, if any animal has one."""
+        """The factor of the precision of ε, if any animal has such an error."""
         levels = self.levels["errors"]
         return SymmetricFactor(self._inverse[levels][:, levels]) if len(levels) else None
 
@@ -191,7 +191,7 @@ class MarkerSpace(Relationship, DrawsEffects):
         return shares
 
     def diagonal(self) -> np.ndarray:
-        """That of the animals, with 1 for the other levels."""
+        """The diagonal of the animals' relationships, with 1 for the other levels."""
         matrix = self.components.values
         own = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
         own[self.with_errors] += self._error_variances()

@@ -1,7 +1,7 @@
 """The Gibbs kernel's draw of a genetic term in parts. `marker_space.py` has the symbols.
 
 Since M′NM is diagonal, the components α are independent once auxiliary noise has made up what each
-animal's records lack of N times one matrix (see `kernels/gibbs/dense.py`). So their draw is two
+animal's records lack of N times one matrix (see `gibbs/effects/dense.py`). So their draw is two
 dense products, M′ with the records' gradient and M with the new α, which a batch of chains shares.
 """
 

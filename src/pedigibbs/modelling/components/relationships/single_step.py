@@ -98,7 +98,7 @@ class SingleStep(Relationship):
 
     @cached_property
     def _roots(self) -> tuple[np.ndarray, np.ndarray]:
-        """Those of A₂₂ and G."""
+        """The roots of A₂₂ and of G."""
         count = math.ceil(self.size * len(self.genotyped) / _VALUES_AT_ONCE)
         parts = np.array_split(self.genotyped, count)
         units = (1.0 * (np.arange(self.size)[:, None] == part) for part in parts)

@@ -15,7 +15,7 @@ from pedigibbs.numerics.trees import Array, pytree
 
 @pytree
 class SparseInverse(Relationship):
-    """`entries` are those of K⁻¹, in both triangles."""
+    """A relationship given by the `entries` of a sparse K⁻¹, in both triangles."""
 
     title: ClassVar[str] = "a sparse inverse of your own"
     conflicts: ClassVar[tuple[Feature, ...]] = (Feature.GENETIC_GROUPS,)

@@ -62,7 +62,7 @@ def read_calls(source: Any, options: ReadOptions) -> Calls:
 
 
 def with_distinct_names(calls: Calls, options: ReadOptions) -> Calls:
-    """The same calls, with a name of its own for each marker. There must be some."""
+    """Give each marker a name of its own. There must be some markers."""
     if not calls.ids or not calls.markers:
         raise InputError(
             f"{calls.name}: there are no genotypes. Each animal needs an id and then its dosages."
@@ -136,7 +136,7 @@ def all_lines(path: Path, options: ReadOptions) -> Iterator[str]:
 
 
 def with_progress(lines: Iterable[Line]) -> Iterator[Line]:
-    """The same lines, under a progress bar."""
+    """Pass lines on, under a progress bar."""
     with showing_progress(True) as show:
         for number, line in enumerate(lines):
             if number % _LINES_BETWEEN_UPDATES == 0:

@@ -16,7 +16,7 @@ _TOO_MANY_TO_MISS = 3
 
 
 def in_copies(calls: Calls, coding: str) -> Calls:
-    """The same calls, with dosages from 0 to 2."""
+    """Convert calls to dosages from 0 to 2."""
     lowest, highest = _HOMOZYGOTES[coding]
     copies_a_unit = 2 // (highest - lowest)
 

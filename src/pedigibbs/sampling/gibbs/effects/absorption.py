@@ -48,7 +48,7 @@ class Absorption:
         if not plain or isinstance(relationship, Parametric) or len(relationship.dense_levels):
             return None
         graph = adjacency(inverse)
-        visits = sp.csr_array(sum(abs(own.T) for own in incidences))
+        visits = sp.csr_array(sum(abs(incidence.T) for incidence in incidences))
         flat = relationship.weights == 0
         candidates = (np.diff(graph.indptr) <= _PARENTS) & (np.diff(visits.indptr) <= 1)
         candidates &= ~flat & (graph @ flat == 0)

@@ -134,7 +134,9 @@ def plan_dense_levels(planner: Planner, index: int) -> list[DenseLevels]:
             continue
         incidences = [planner.incidences[index][effect] for effect in effects]
         links = Links.of(planner, incidences, [term.traits[effect] for effect in effects], levels)
-        counts = np.max([own.power(2).sum(axis=0) for own in incidences], axis=0)[levels]
+        counts = np.max([incidence.power(2).sum(axis=0) for incidence in incidences], axis=0)[
+            levels
+        ]
         spectrum, vectors = scipy.linalg.eigh(np.diag(counts), within)
         block = DenseLevels(
             levels=Places.of(levels),

@@ -261,7 +261,9 @@ def _columns_of(planner: Planner, trait: int) -> tuple[list[_Columns], list[_Col
     records = len(design.cells)
     learned = [factor.columns for factor in design.learned_factors]
     factors = [levels[design.free[levels]] for levels in map(np.unique, design.columns[1:])]
-    factors = [own for own in factors if not any(np.isin(own, other).any() for other in learned)]
+    factors = [
+        factor for factor in factors if not any(np.isin(factor, other).any() for other in learned)
+    ]
     factors = sorted(filter(len, factors), key=len)
 
     joint = np.sqrt(_PRODUCTS_A_RECORD * records / len(planner.kinds.pattern))

@@ -62,7 +62,7 @@ class Links:
         traits: Sequence[int],
         levels: np.ndarray,
     ) -> "Links":
-        """The same for each row of `levels`, in which −1 is no level, stacked for a `scan`."""
+        """The links of each row of `levels`, in which −1 is no level, stacked for a `scan`."""
         tiles, width = levels.shape
         places = np.flatnonzero(levels >= 0)
         entries = np.ones(len(places)), (levels.ravel()[places], places)
@@ -154,7 +154,7 @@ def _records_map(
     tiles, width = shape
     count = placed[0].shape[0]
     entries = [matrix.tocoo() for matrix in placed]
-    keys = [(own.col // width).astype(np.int64) * count + own.row for own in entries]
+    keys = [(entry.col // width).astype(np.int64) * count + entry.row for entry in entries]
     visits = np.unique(np.concatenate(keys))
     tile, record = np.divmod(visits, count)
     sizes = np.bincount(tile, minlength=tiles)

@@ -102,7 +102,7 @@ class Sweep(EffectStep):
         inverse = _entry_numbers(term.relationship) or [planner.inverses[index]]
         if planner.absorption and planner.absorption.term == index:
             levels = np.setdiff1d(levels, planner.absorption.leaves)
-            incidences = [planner.absorption.onto_parents(own) for own in incidences]
+            incidences = [planner.absorption.onto_parents(incidence) for incidence in incidences]
             inverse = [planner.absorption.inverse]
 
         # Each member's level behind each level of the leading term, or −1.
@@ -115,7 +115,7 @@ class Sweep(EffectStep):
             inverse.append(planner.inverses[twin.term])
         terms = index, *(twin.term for twin in twins)
 
-        visits = sp.csr_array(sum(abs(own.T) for own in incidences))
+        visits = sp.csr_array(sum(abs(incidence.T) for incidence in incidences))
         nodes = np.flatnonzero(np.max(behind, axis=0) >= 0)
         members = list(zip(terms, behind, inverse, strict=True))
         stacks = tile_levels(nodes, inverse[0], visits, planner.wide)

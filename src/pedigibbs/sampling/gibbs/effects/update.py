@@ -91,7 +91,7 @@ def offers(planner: Planner) -> Iterator[Offer]:
 
 
 def _as_in(like: Effects, fixed: Array, random: tuple[Array, ...]) -> Effects:
-    by_trait = (fixed[: len(own), trait] for trait, own in enumerate(like.fixed))
+    by_trait = (fixed[: len(values), trait] for trait, values in enumerate(like.fixed))
     return Effects(tuple(by_trait), tuple(values.T for values in random))
 
 

@@ -1,8 +1,8 @@
 """The update of one trait's latent values, for counts in a sparse pedigree.
 
 With one count an animal and few relatives, the records say little of which variance is genetic and
-which is residual. The effects say far more, so the step in `latent.py`, which holds them, is short.
-Here the parameters θ of `scales.py` follow a Hamiltonian path together with the whitened effects z
+which is residual. The effects say far more, so the step in `values.py`, which holds them, is short.
+Here the parameters θ of `Scales` follow a Hamiltonian path together with the whitened effects z
 of `whitened.py`. The latent values' scores are held, and are then redrawn.
 
 The path is not in z, but in ζ = z / r(θ). The spread r is about that of z given the records,
@@ -163,7 +163,7 @@ class _Target:
 
 
 def offers(planner: Planner, scalings: Sequence[Scaling]) -> list[Offer]:
-    """One for each latent trait, if only relatives tell some variance from a residual's.
+    """A path for each latent trait, if only relatives tell some variance from a residual's.
 
     All have the same obstacles, since a trait without paths would mix no faster in dear rounds.
     """

@@ -1,4 +1,4 @@
-"""One trait's latent values, as a move of the parameters in `scales.py` sees them."""
+"""One trait's latent values, as a move of the parameters in `moves/scales.py` sees them."""
 
 import copy
 from dataclasses import replace
@@ -42,7 +42,7 @@ class OwnRecords:
         return OwnRecords(Places.of(rows), Places.undoing(rows, len(observed)))
 
     def of_matrix(self, matrix: sp.csr_array) -> sp.csr_array:
-        """Those rows of a design, on the host."""
+        """The rows of a design that belong to the trait's records, on the host."""
         return matrix if self.rows is None else matrix[self.rows.numbers - 1]
 
     def pick(self, values: Array) -> Array:
@@ -80,7 +80,7 @@ class LatentTrait:
         self.offset, self.sd = map(records.pick, _given_other_residuals(state, plan, trait))
 
     def in_single_precision(self) -> "LatentTrait":
-        """The same, for work on each record in 32 bits."""
+        """A copy for work on each record in 32 bits."""
         single = copy.copy(self)
         for name in ("family", "fitted", "regressors", "offset", "sd"):
             setattr(single, name, stored(in_single_precision(getattr(self, name))))
@@ -106,7 +106,7 @@ class LatentTrait:
         return jnp.where(self.observed, mean, 0), factor * self.sd, parameters
 
     def log_likelihood(self, position: Array, shift: Array, scores: Array) -> Array:
-        """That of the records and scores. JAX takes its derivatives from the family's own."""
+        """log p(records, scores). JAX takes its derivatives from the family's own."""
         mean, sd, parameters = self._before_records(position, shift)
         held = stored(lax.stop_gradient((mean, sd, parameters)))
         found = self.family.likelihood(self.family.conditional(*held), scores)
@@ -124,7 +124,7 @@ class LatentTrait:
         return total
 
     def slopes(self, position: Array, found: Likelihood, regressors: Array) -> Array:
-        """Those of each record's log density along each coordinate, (coordinates, records)."""
+        """The slope of each record's log density along each coordinate, (coordinates, records)."""
         scaling = self.scales.scaling
         rows = [found.by_mean[None] * regressors]
         if scaling.residual:

@@ -125,7 +125,7 @@ class LatentValues(Move):
 
 
 def offers(planner: Planner) -> Iterator[Offer]:
-    """For each latent trait, the paths of `latent_paths.py` if all can have them, or else this."""
+    """For each latent trait, the paths of `paths.py` if all can have them, or else this."""
     scalings = [Scaling.of(planner, trait) for trait in planner.model.latent_traits]
     paths = latent_paths.offers(planner, scalings)
     yield from paths

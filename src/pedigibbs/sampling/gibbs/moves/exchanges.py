@@ -84,7 +84,7 @@ class Exchange(RegressionMove):
 
 
 def offers(planner: Planner) -> Iterator[Offer]:
-    """Both ways round for each twin, as far as there are covariances to move."""
+    """An exchange each way round for each twin, as far as there are covariances to move."""
     for twin in planner.twins:
         yield from _from_related(planner, twin)
         yield from _from_twin(planner, twin)

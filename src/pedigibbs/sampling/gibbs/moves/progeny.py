@@ -1,7 +1,7 @@
 """Moves of the genetic covariances in a progeny trial, with the progeny integrated out.
 
-Suppose that every record is that of a leaf (see `absorption.py`), and that all have the Mendelian
-variance d. With those terms integrated out, the records have the residual covariance
+Suppose that every record is that of a leaf (see `effects/absorption.py`), and that all have the
+Mendelian variance d. With those terms integrated out, the records have the residual covariance
 
     V = R + dΣ.
 
