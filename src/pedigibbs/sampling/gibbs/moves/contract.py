@@ -66,6 +66,8 @@ class Target:
     log_likelihood: Callable[[Array, Parameters], Array]
 
     def __call__(self, position: Array) -> Array:
+        # As the very array that the state holds, a position would count as unchanged.
+        position = position + 0
         parameters = self.map.parameters_at(position)
         total = log_prior(self.map.plan.model, parameters, self.map.start)
         total += self.map.log_jacobian(position, parameters)
