@@ -299,7 +299,10 @@ def test_crossed_factors_get_a_level_for_each_pair():
         ({"random": {"sex": {"family": "uniform"}}}, "would be improper"),
         ({"random": {"sx": {}}}, "Did you mean 'sex'"),
         ({"genetic": {"family": "inverse_wishart", "df": 3, "mean": [1, 1]}}, "must exceed 3"),
-        ({"genetic": {"family": "inverse_wishart", "df": 5, "mean": 1}}, "needs a 2 × 2 matrix"),
+        (
+            {"genetic": {"family": "inverse_wishart", "df": 5, "mean": [1, 1, 1]}},
+            "needs a 2 × 2 matrix",
+        ),
         (
             {"genetic": {"family": "inverse_wishart", "df": 5, "mean": [[1, 2], [2, 1]]}},
             "positive definite",
@@ -366,7 +369,7 @@ CONFIG = '[data]\nrecords = "records.csv"\n\n[traits.y]\nfixed = ["farm"]\n'
             "model.toml, line 6: traits.y.covariate: unknown key. Did you mean 'covariates'?",
         ),
         (CONFIG + "[sampler]\nchains = 0", [], "model.toml, line 7: sampler.chains"),
-        (CONFIG + '[priors.residual]\nfamily = "wishart"', [], "Did you mean 'inverse_wishart'?"),
+        (CONFIG + '[priors.residual]\nfamily = "wishart"', [], "Use 'inverse_wishart'"),
         (
             CONFIG + '[priors.residual]\nfamily = "fixed"\nvalue = -1',
             [],

@@ -25,6 +25,7 @@ from joint import (
 
 import pedigibbs
 from pedigibbs.modelling.model.slots import Slots
+from pedigibbs.sampling.gibbs.moves import progeny
 
 pytestmark = pytest.mark.thorough
 ROWS = np.arange(len(RECORDS))
@@ -144,19 +145,25 @@ def progeny_trial():
     return {"traits": traits, "priors": priors}, draw
 
 
-def progeny_departure():
+def progeny_departure(exceptions=True):
+    """The exceptions are a recorded parent, its inbred offspring, and two without a known sire."""
     config, draw = progeny_trial()
     ids = np.arange(1, 17)
     parents = {"sire": (1 + ids % 2) * (ids > 4), "dam": (3 + ids % 3 // 2) * (ids > 4)}
     pedigree = pd.DataFrame({"animal": ids} | parents)
+    if exceptions:
+        pedigree.loc[[13, 14], "sire"] = 0
+        pedigree.loc[15, ["sire", "dam"]] = 2, 5
     problem = pedigibbs.build(config, records=DATA[:12].assign(animal=ids[4:]), pedigree=pedigree)
     order = list(problem.records.pedigree.ids)
     roots = {0: np.linalg.cholesky(relationship(pedigree).loc[order, order])}
-    return departure_of(problem, draw, run_gibbs, roots)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(progeny, "_LEAST_USUAL_SHARE", 0.5)
+        return departure_of(problem, draw, run_gibbs, roots)
 
 
 def test_a_progeny_trial_keeps_the_joint_distribution():
-    score, statistic = progeny_departure()
+    score, statistic = progeny_departure(exceptions=False)
     assert score < 4, statistic
 
 

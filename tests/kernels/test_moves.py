@@ -22,6 +22,7 @@ from pedigibbs.sampling.gibbs.effects.update import AllEffects
 from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
 from pedigibbs.sampling.gibbs.latent.values import LatentValues
 from pedigibbs.sampling.gibbs.moves import contract
+from pedigibbs.sampling.gibbs.moves.exceptions import Exceptions
 from pedigibbs.sampling.gibbs.moves.exchanges import Exchange
 from pedigibbs.sampling.gibbs.moves.fields import GivenEffects, Reshape
 from pedigibbs.sampling.gibbs.moves.own_levels import Nugget, Stretch
@@ -183,4 +184,12 @@ def test_a_missing_term_of_the_prior_is_found(kind, terms, monkeypatch):
     monkeypatch.setattr(priors, terms, lambda *arguments: ())
     with joint.only(kind), jax.enable_x64(True):
         score, _ = DEPARTURES[kind]()
+    assert score > 4
+
+
+@pytest.mark.thorough
+def test_ignoring_the_exceptions_of_a_progeny_trial_is_found(monkeypatch):
+    monkeypatch.setattr(Exceptions, "log_ratio", lambda *arguments: 0.0)
+    with joint.only(WithoutProgeny, AllEffects), jax.enable_x64(True):
+        score, _ = DEPARTURES[WithoutProgeny]()
     assert score > 4

@@ -4,6 +4,8 @@ Traits that never share a record, such as height at four sites, take turns in on
 traits of which a record has three need three slots. Values are held as (records, slots).
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -59,6 +61,17 @@ class Slots:
     def width(self) -> int:
         """The number of slots."""
         return len(self.seen)
+
+    def of_patterns(self, chosen: np.ndarray) -> "Slots":
+        """The layout of some patterns alone, in that order, with no records. It is for the host."""
+        return replace(
+            self,
+            pattern=self.pattern[:0],
+            seen=self.seen[:, chosen],
+            filled=self.filled[:, chosen],
+            traits=self.traits[:, chosen],
+            entries=self.entries[..., chosen],
+        )
 
     def on_records(self, by_pattern: Array) -> Array:
         """An array whose last axis has the patterns, with the records first."""

@@ -1,5 +1,6 @@
 """The inverse Wishart, in the general form that holds every conjugate prior."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import ClassVar
@@ -43,6 +44,7 @@ class InverseWishart(MatrixPrior):
     """
 
     title: ClassVar[str] = "an inverse Wishart prior"
+    stands_for: ClassVar[Mapping[str, str]] = {"i?w|(inv)?wishart": ""}
     keys: ClassVar[Keys] = Keys(required=("df",), one_of=("scale", "mean", "mode"))
     df: Array
     scales: Array

@@ -24,6 +24,15 @@ _FIRST_SPREAD = 0.05
 """A guess at the conditional standard deviation of a coordinate, which the warm-up corrects."""
 
 
+LogLikelihood = Callable[[Array, Parameters], Array]
+"""A function of a position, and of the parameters there."""
+
+
+def no_likelihood(position: Array, parameters: Parameters) -> Array:
+    """The log likelihood of a position that changes nothing but the parameters."""
+    return 0.0
+
+
 class Map(ABC):
     """The states that a move can reach from one `state`, each under a position.
 
@@ -55,15 +64,15 @@ class Map(ABC):
 
     def log_prior(self, position: Array) -> Array:
         """The log prior density of a position, Jacobian included."""
-        return Target(self, lambda position, parameters: 0.0)(position)
+        return Target(self, no_likelihood)(position)
 
 
 @dataclass(frozen=True)
 class Target:
-    """The log density of a map's positions, given a `log_likelihood(position, parameters)`."""
+    """The log density of a map's positions."""
 
     map: Map
-    log_likelihood: Callable[[Array, Parameters], Array]
+    log_likelihood: LogLikelihood
 
     def __call__(self, position: Array) -> Array:
         # As the very array that the state holds, a position would count as unchanged.

@@ -1,13 +1,14 @@
 """Moves of the genetic covariances in a progeny trial, with the progeny integrated out.
 
-Suppose that every record is that of a leaf (see `effects/absorption.py`), and that all have the
-Mendelian variance d. With those terms integrated out, the records have the residual covariance
+Suppose that the records are those of leaves (see `effects/absorption.py`) that have the Mendelian
+variance d. With those terms integrated out, the records have the residual covariance
 
     V = R + dΣ.
 
 Σ is then pinned only by the parents, who may be a fiftieth of the animals. It moves here with V
 held, given their effects and given their standardized effects. R takes up the change, so its prior
 has a say. The leaves are left at their parents' means, and the next update draws them afresh.
+`exceptions.py` allows for the few records of which this is not true.
 """
 
 from dataclasses import replace
@@ -17,7 +18,7 @@ import jax
 import numpy as np
 
 from pedigibbs.modelling.model.blocks import Packed
-from pedigibbs.modelling.model.log_prior import log_prior
+from pedigibbs.modelling.model.log_prior import Parameters, log_prior
 from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.prior import Conditional
 from pedigibbs.numerics.fusion import stored
@@ -27,7 +28,8 @@ from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.covariances import BlockDraw
 from pedigibbs.sampling.gibbs.effects.absorption import Absorption
 from pedigibbs.sampling.gibbs.effects.leaves import Leaves
-from pedigibbs.sampling.gibbs.moves.regression import RegressionMove
+from pedigibbs.sampling.gibbs.moves.exceptions import Exceptions
+from pedigibbs.sampling.gibbs.moves.regression import Regression, RegressionMove
 from pedigibbs.sampling.gibbs.moves.regressors import Regressors
 from pedigibbs.sampling.gibbs.moves.root_map import Entry, RootMap
 from pedigibbs.sampling.gibbs.offers import NOT_WITH_COUPLING, Offer
@@ -35,8 +37,8 @@ from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
 
 _ROUNDING = 1e-12
-_SHARE_OF_A_NEAR_MISS = 0.9
-"""If this share of the records are of such leaves, `check` says why the move was missed."""
+_LEAST_USUAL_SHARE = 0.9
+"""With more exceptions than this leaves, those would pin R, and so Σ too."""
 
 
 @pytree
@@ -48,22 +50,28 @@ class WithoutProgeny(RegressionMove):
 
     leaves: Leaves
     regressors: Regressors
+    exceptions: Exceptions | None
     sources: Array
     shares: Array
     entries: tuple[Entry, ...] = static()
 
     @staticmethod
     def of(planner: Planner, entries: tuple[Entry, ...], mendelian: float) -> "WithoutProgeny":
-        """Plan it for recorded leaves that have some `mendelian` variance."""
+        """Plan it for records that mostly are of leaves with some `mendelian` variance."""
         model, leaves = planner.model, Leaves.of(planner)
-        assert leaves
+        assert leaves and planner.absorption
         traits = np.array(model.terms[leaves.term].traits)
         sources, shares = np.zeros((2, len(model.records), len(model.records)), int)
         sources[np.ix_(traits, traits)] = np.arange(len(traits) ** 2).reshape(len(traits), -1)
         shares[np.ix_(traits, traits)] = 1
         shares *= _in_one_residual_block(model)
         regressors = Regressors.of(planner, [(entry.term, entry.row) for entry in entries])
-        return WithoutProgeny(leaves, regressors, sources, mendelian * shares, entries)
+        recorded, variances = _of_recorded_animals(planner, planner.absorption)
+        exceptions = None
+        if (differs := np.abs(variances - mendelian) > _ROUNDING).any():
+            ratios = variances[differs] / mendelian
+            exceptions = Exceptions.of(planner, entries, recorded[differs], ratios)
+        return WithoutProgeny(leaves, regressors, exceptions, sources, mendelian * shares, entries)
 
     @property
     def name(self) -> str:
@@ -95,9 +103,21 @@ class WithoutProgeny(RegressionMove):
 
         roots = self.map(state, plan)
         last_key = jax.random.fold_in(key, len(plan.model.priors))
-        state, _, accepted = self.propose(last_key, roots, self.regressors.regression(roots, total))
+        state, _, accepted = self.propose(last_key, roots, self._regression(roots, total))
         info = Info(statistics={"acceptance_rate": accepted})
         return plan.with_effects(state, state.effects), info
+
+    def _regression(self, roots: RootMap, total: Array) -> Regression:
+        regression, exceptions = self.regressors.regression(roots, total), self.exceptions
+        if exceptions is None:
+            return regression
+        products = stored(exceptions.products(roots))
+
+        def of_exceptions(step: Array, parameters: Parameters) -> Array:
+            scatter = exceptions.scatter_after(step, products)
+            return exceptions.log_ratio(scatter, parameters.covariances[-1], total)
+
+        return regression._replace(rest=of_exceptions)
 
     def _given_parents(self, key: Array, state: State, plan: Plan, total: Array) -> State:
         """Draw Σ given the effects of the levels that are no leaves."""
@@ -105,8 +125,11 @@ class WithoutProgeny(RegressionMove):
         groups = {group: alike for group, alike in enumerate(model.priors) if alike.matrix == term}
 
         def log_weight(covariances: Packed) -> Array:
-            parameters = start.with_covariances(self._with_total(total, covariances))
-            return log_prior(model, parameters, start, without=groups)
+            covariances = self._with_total(total, covariances)
+            weight = log_prior(model, start.with_covariances(covariances), start, without=groups)
+            if exceptions := self.exceptions:
+                weight += exceptions.log_ratio(exceptions.scatter(state), covariances[-1], total)
+            return weight
 
         relationship = model.terms[term].relationship
         parents = relationship.count - self.leaves.levels.live.sum()
@@ -126,10 +149,10 @@ def offer(planner: Planner, entries: tuple[Entry, ...]) -> Offer | None:
     model, absorption = planner.model, planner.absorption
     if absorption is None:
         return None
-    variances = _of_recorded_animals(planner, absorption)
+    _, variances = _of_recorded_animals(planner, absorption)
     usual = float(np.median(variances))
     is_usual = np.abs(variances - usual) < _ROUNDING
-    if not usual or is_usual.mean() < _SHARE_OF_A_NEAR_MISS:
+    if not usual or is_usual.mean() < _LEAST_USUAL_SHARE:
         return None
 
     term = model.terms[absorption.term]
@@ -154,19 +177,18 @@ def offer(planner: Planner, entries: tuple[Entry, ...]) -> Offer | None:
         "residuals of one record are kept from covarying": (
             shares_a_record & ~_in_one_residual_block(model)
         ).any(),
-        f"{(~is_usual).sum():,} of the records are of parents, or of animals whose Mendelian "
-        "variance differs from the others'": not is_usual.all(),
     }
     build = partial(WithoutProgeny.of, planner, entries, usual)
     return Offer("rescale without the progeny", build, obstacles, absorption.term)
 
 
-def _of_recorded_animals(planner: Planner, absorption: Absorption) -> np.ndarray:
-    """The Mendelian variance of each record's animal, or 0 if that is no leaf."""
+def _of_recorded_animals(planner: Planner, absorption: Absorption) -> tuple[np.ndarray, np.ndarray]:
+    """The records that the term acts on, and each one's Mendelian variance, or 0 for no leaf."""
     term = planner.model.terms[absorption.term]
     variances = np.zeros(term.size)
     variances[absorption.leaves] = absorption.variances
-    return variances[term.levels[0, planner.observed[list(term.traits)].any(axis=0)]]
+    recorded = np.flatnonzero(planner.observed[list(term.traits)].any(axis=0))
+    return recorded, variances[term.levels[0, recorded]]
 
 
 def _in_one_residual_block(model: Model) -> np.ndarray:

@@ -21,7 +21,7 @@ from pedigibbs.numerics.metropolis import acceptance_chance, adapted_step, passe
 from pedigibbs.numerics.paths import Point, Turn, follow
 from pedigibbs.numerics.trees import Array
 from pedigibbs.sampling.gibbs.contract import State
-from pedigibbs.sampling.gibbs.moves.contract import Move
+from pedigibbs.sampling.gibbs.moves.contract import LogLikelihood, Move, Target, no_likelihood
 from pedigibbs.sampling.gibbs.moves.faint_rows import Rows
 from pedigibbs.sampling.gibbs.moves.root_map import RootMap
 
@@ -41,10 +41,11 @@ _FAINT_SHARE = 0.15
 
 
 class Regression(NamedTuple):
-    """The information H and the gradient g of a step."""
+    """The information H and the gradient g of a step, and any `rest` of its log likelihood."""
 
     information: Array
     gradient: Array
+    rest: LogLikelihood = no_likelihood
 
 
 class Stepped(NamedTuple):
@@ -110,7 +111,7 @@ class _Whitened:
     """
 
     def __init__(self, roots: RootMap, regression: Regression) -> None:
-        self.roots = roots
+        self.rest = Target(roots, regression.rest)
         self.values = roots.values()
         identity = np.eye(len(self.values), dtype=self.values.dtype)
         self.information = regression.information + _RIDGE * identity
@@ -124,7 +125,7 @@ class _Whitened:
         """What the rotation leaves out of the log density."""
         step = self._step(whitened)
         reached = self.values + step
-        return self.roots.log_prior(step) + _RIDGE * product(reached, reached) / 2
+        return self.rest(step) + _RIDGE * product(reached, reached) / 2
 
     def follow(self, momentum: Array, path: _Path) -> tuple[Array, Array]:
         """The step at the end of a path, and the log of its Metropolis ratio."""

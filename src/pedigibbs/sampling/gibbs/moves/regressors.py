@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.terms import Term
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import pick
@@ -18,7 +19,7 @@ from pedigibbs.numerics.sparse_rows import Bundles
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.moves.regression import Regression
-from pedigibbs.sampling.gibbs.moves.root_map import RootMap
+from pedigibbs.sampling.gibbs.moves.root_map import Entry, RootMap
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.residuals import Chunks
 
@@ -45,10 +46,12 @@ class Regressors:
     path_of: tuple[int, ...] = static()
 
     @staticmethod
-    def of(planner: Planner, effects: Sequence[tuple[int, int]]) -> "Regressors":
-        """Each effect is given by its term and its row."""
+    def of(
+        planner: Planner, effects: Sequence[tuple[int, int]], chunks: Chunks | None = None
+    ) -> "Regressors":
+        """Plan them for some terms and rows, on some `chunks` of records or else on all."""
         model = planner.model
-        chunks = Chunks.of(model.pattern, model.patterns.shape[1], planner.wide)
+        chunks = chunks or Chunks.of(model.pattern, model.patterns.shape[1], planner.wide)
         every = [_path(planner, term, row) for term, row in effects]
         paths = tuple(dict.fromkeys(every))
         loadings = tuple(_loadings(model.terms[path.term], path.effect, chunks) for path in paths)
@@ -70,6 +73,11 @@ class Regressors:
             columns[-1] *= scales
         return self.chunks.products(jnp.concatenate(stored(columns), axis=-1))
 
+    def places(self, model: Model, entries: Sequence[Entry]) -> tuple[np.ndarray, int]:
+        """The column of X that is each entry's regressor, and the number of regressors."""
+        starts = np.cumsum([0, *(len(model.terms[path.term].traits) for path in self.paths)])
+        return starts[list(self.path_of)] + [entry.column for entry in entries], starts[-1]
+
     def regression(self, roots: RootMap, residual: Array) -> Regression:
         """The regression of the records on the regressors of a map's entries.
 
@@ -77,8 +85,7 @@ class Regressors:
         """
         model, slots = roots.plan.model, roots.plan.slots
         products = self.products(roots.state, roots.plan, roots.standardized)
-        starts = np.cumsum([0, *(len(roots.standardized[path.term]) for path in self.paths)])
-        places = starts[list(self.path_of)] + [entry.column for entry in roots.entries]
+        places, count = self.places(model, roots.entries)
         acted_on = [model.terms[entry.term].traits[entry.row] for entry in roots.entries]
         traits, trait_of = np.unique(acted_on, return_inverse=True)
 
@@ -88,7 +95,6 @@ class Regressors:
         onto_slots = pick(precisions, np.array(slots.slot)[traits], 1) * has[:, :, None]
         between = pick(onto_slots, np.array(slots.slot)[traits], 2) * has[:, None]
 
-        count = starts[-1]
         information = jnp.einsum("pab,pij->aibj", between, products[:, :count, :count])
         gradient = jnp.einsum("pas,pis->ai", onto_slots, products[:, :count, count:])
         wanted = (trait_of * count + places).astype(np.int32)
