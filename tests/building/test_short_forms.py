@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import pedigibbs
 from pedigibbs.errors import InputError
-from pedigibbs.reading.inputs.expressions import evaluate, parse
+from pedigibbs.reading.inputs.expressions import Names, evaluate, parse
 
 RECORDS, PEDIGREE = herd(young=60)
 LABELS = {
@@ -60,7 +60,7 @@ def test_by_refuses_a_gap_and_a_name_that_is_taken():
     ],
 )
 def test_expressions_follow_the_rules_of_arithmetic(text, value):
-    assert evaluate(parse(text, list(LABELS)), LABELS) == pytest.approx(value)
+    assert evaluate(parse(text, Names(LABELS)), LABELS) == pytest.approx(value)
 
 
 @given(
@@ -70,7 +70,7 @@ def test_expressions_follow_the_rules_of_arithmetic(text, value):
 )
 def test_any_text_is_an_expression_or_a_clear_error(parts):
     try:
-        expression = parse("".join(parts), list(LABELS))
+        expression = parse("".join(parts), Names(LABELS))
     except InputError:
         return
     assert np.ndim(evaluate(expression, LABELS)) == 0

@@ -145,8 +145,8 @@ def progeny_trial():
     return {"traits": traits, "priors": priors}, draw
 
 
-def progeny_departure(exceptions=True):
-    """The exceptions are a recorded parent, its inbred offspring, and two without a known sire."""
+def progeny_problem(exceptions):
+    """The exceptions are a recorded parent, and two animals without a known sire."""
     config, draw = progeny_trial()
     ids = np.arange(1, 17)
     parents = {"sire": (1 + ids % 2) * (ids > 4), "dam": (3 + ids % 3 // 2) * (ids > 4)}
@@ -157,6 +157,11 @@ def progeny_departure(exceptions=True):
     problem = pedigibbs.build(config, records=DATA[:12].assign(animal=ids[4:]), pedigree=pedigree)
     order = list(problem.records.pedigree.ids)
     roots = {0: np.linalg.cholesky(relationship(pedigree).loc[order, order])}
+    return problem, draw, roots
+
+
+def progeny_departure(exceptions=True):
+    problem, draw, roots = progeny_problem(exceptions)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(progeny, "_LEAST_USUAL_SHARE", 0.5)
         return departure_of(problem, draw, run_gibbs, roots)

@@ -11,8 +11,10 @@ import pytest
 import test_joint_distribution as gaussian
 import test_joint_families as families
 import test_joint_structures as structures
+from scipy import stats
 from test_joint_families import six_levels_are_many  # noqa: F401
 
+from pedigibbs import gibbs
 from pedigibbs.modelling.components.covariances.factor_steps import WithoutSpecifics
 from pedigibbs.modelling.components.dispersion.updates import DispersionRoot
 from pedigibbs.modelling.model import log_prior as priors
@@ -21,8 +23,7 @@ from pedigibbs.numerics.trees import cast
 from pedigibbs.sampling.gibbs.effects.update import AllEffects
 from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
 from pedigibbs.sampling.gibbs.latent.values import LatentValues
-from pedigibbs.sampling.gibbs.moves import contract
-from pedigibbs.sampling.gibbs.moves.exceptions import Exceptions
+from pedigibbs.sampling.gibbs.moves import contract, progeny
 from pedigibbs.sampling.gibbs.moves.exchanges import Exchange
 from pedigibbs.sampling.gibbs.moves.fields import GivenEffects, Reshape
 from pedigibbs.sampling.gibbs.moves.own_levels import Nugget, Stretch
@@ -187,9 +188,38 @@ def test_a_missing_term_of_the_prior_is_found(kind, terms, monkeypatch):
     assert score > 4
 
 
-@pytest.mark.thorough
-def test_ignoring_the_exceptions_of_a_progeny_trial_is_found(monkeypatch):
-    monkeypatch.setattr(Exceptions, "log_ratio", lambda *arguments: 0.0)
-    with joint.only(WithoutProgeny, AllEffects), jax.enable_x64(True):
-        score, _ = DEPARTURES[WithoutProgeny]()
-    assert score > 4
+def test_a_progeny_trial_with_exceptions_has_the_likelihood_of_each_record(monkeypatch, x64):
+    problem, _, _ = structures.progeny_problem(exceptions=True)
+    model = problem.model
+    monkeypatch.setattr(progeny, "_LEAST_USUAL_SHARE", 0.5)
+    with joint.only(WithoutProgeny):
+        plan = gibbs.prepare(model)
+    state = jax.tree.map(lambda leaf: leaf[0], gibbs.start(plan, problem.neutral, 1, seed=1))
+    state, plan = cast((state, plan), "float64")
+    # The first animal is the dam of the last, and the two before the last lack a sire.
+    mendelian = np.array([0, *[0.5] * 8, 0.75, 0.75, 0.5])
+    of_traits = np.eye(3)[:, model.terms[0].traits]
+
+    def stated(step, state, plan):
+        (move,) = plan.updates
+        roots = move.map(state, plan)
+        total = state.covariances[-1] + 0.5 * of_traits @ state.covariances[0] @ of_traits.T
+        information, gradient, rest = move._regression(roots, total)
+        value = step @ (gradient - information @ step / 2) + rest(step, roots.parameters_at(step))
+        return value, roots.state_at(step)
+
+    def exact(state):
+        genetic = of_traits @ state.covariances[0] @ of_traits.T
+        residuals = model.records - problem.equations.fitted(state.effects.flat())
+        total = 0
+        for residual, seen, variance in zip(
+            residuals.T, model.observed.T > 0, mendelian, strict=True
+        ):
+            covariance = (state.covariances[-1] + variance * genetic)[np.ix_(seen, seen)]
+            total += stats.multivariate_normal(cov=covariance).logpdf(residual[seen])
+        return total
+
+    steps = np.random.default_rng(0).normal(0, 0.05, (3, len(plan.updates[0].entries)))
+    stated = joint.compiled(stated, steps[0], state, plan)
+    found = [jax.device_get(stated(step, state, plan)) for step in steps]
+    assert np.ptp([value - exact(there) for value, there in found]) < 1e-9

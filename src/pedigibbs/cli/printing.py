@@ -22,7 +22,8 @@ def show(frame: "pd.DataFrame", title: str = "") -> None:
     for name, values in frame.items():
         cells = [str(name), *(_cell(str(name), value) for value in values.tolist())]
         justify = str.rjust if values.dtype.kind in "iuf" else str.ljust
-        columns.append([justify(cell, max(map(len, cells))) for cell in cells])
+        width = max(map(len, cells))
+        columns.append([justify(cell, width) for cell in cells])
     lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
     print(plain("\n".join([title, *lines] if title else lines)), end="\n\n", flush=True)
 

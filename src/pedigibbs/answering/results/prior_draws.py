@@ -63,9 +63,8 @@ def implied_priors(priors: Sequence[BlockPrior], layout: Layout) -> pd.DataFrame
     ratios = set(layout.ratios())
     entries = sum(len(matrix.roles) ** 2 for matrix in layout.matrices)
     count = int(np.clip(_MOST_VALUES // entries, _DRAWS_OF_LARGE_MATRICES, PRIOR_DRAWS))
-    rows = [
-        [name, *np.quantile(draws, list(_QUANTILES.values()))]
-        for name, draws in prior_draws(priors, layout, count).items()
-        if name in ratios or name.startswith("cor(")
-    ]
-    return pd.DataFrame(rows, columns=["parameter", *_QUANTILES])
+    draws = prior_draws(priors, layout, count)
+    names = [name for name in draws if name in ratios or name.startswith("cor(")]
+    stacked = np.array([draws[name] for name in names])
+    quantiles = np.quantile(stacked, list(_QUANTILES.values()), axis=1).T if names else None
+    return pd.DataFrame(quantiles, pd.Index(names, name="parameter"), [*_QUANTILES]).reset_index()

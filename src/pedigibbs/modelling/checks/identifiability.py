@@ -186,14 +186,18 @@ def _information(
         on_levels = [_on_levels(term, model.observed, probe) for term in model.terms]
         for trait, effects in enumerate(fixed):
             rows = np.flatnonzero(model.observed[trait])
+            if not len(rows):  # A dispersion has no records.
+                continue
             product_of = _products(model, probe, on_levels, trait)
             on_rows = replace(effects, matrix=effects.matrix[rows])
-            for traits in (traits for traits in members if trait in traits):
-                own = np.array([product_of(entries[at]) for at in members[traits]])
-                squares[members[traits]] += (own**2).sum(axis=1)
-                if own.any():
-                    projected = np.array([on_rows.residuals(product) for product in own])
-                    grams[traits] += projected @ projected.T
+            having = {traits: own for traits, own in members.items() if trait in traits}
+            indices = np.array([at for own in having.values() for at in own], int)
+            products = np.reshape([product_of(entries[at]) for at in indices], (-1, len(rows)))
+            squares[indices] += (products**2).sum(axis=1)
+            projected = on_rows.residuals(products.T).T
+            ends = np.cumsum([len(own) for own in having.values()], dtype=int)
+            for traits, of_pair in zip(having, np.split(projected, ends), strict=False):
+                grams[traits] += of_pair @ of_pair.T
 
         lengths = np.sqrt(np.where(squares > 0, squares, 1))
         pairs = [

@@ -122,12 +122,11 @@ class Absorbed:
         return scipy.linalg.cho_factor(self.reduced)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
-        """Solve the equations. Both vectors span all columns of X."""
-        solution = np.zeros(len(right))
+        """Solve the equations. The first axis of both sides spans all columns of X."""
+        solution = np.zeros(right.shape)
         solution[self.dense] = scipy.linalg.cho_solve(
             self._factor, right[self.dense] - self.coupling @ right[self.wide]
         )
-        solution[self.wide] = (
-            right[self.wide] / self.counts - self.coupling.T @ solution[self.dense]
-        )
+        averages = (right[self.wide].T / self.counts).T
+        solution[self.wide] = averages - self.coupling.T @ solution[self.dense]
         return solution

@@ -83,7 +83,9 @@ class Footprint:
 
         entries = max((len(term.traits) ** 2 for term in model.terms), default=0)
         regressors = len(model.pattern) * (entries + len(model.records) ** 2) * (not model.complete)
-        working = 14 * model.size + 8 * values + regressors + 3 * entries**2
+        free = [alike for alike in model.matrix_priors.values() if alike.matrix < len(model.terms)]
+        regressed = max((len(alike.places) * alike.size**2 for alike in free), default=0)
+        working = 14 * model.size + 8 * values + regressors + 3 * regressed**2
         working += sum(component.working_values() for component in model.components().values())
         padding = _TPU_PADDING if workers()[0].platform == "tpu" else 1
         return Footprint(
