@@ -100,11 +100,13 @@ def _spread(columns: TraitColumns, fixed: FixedEffects, centred: np.ndarray) -> 
     """The standard deviation of measurements about their fixed effects."""
     spread = fixed.spread(centred)
     if spread <= _LEAST_SPREAD * np.sqrt(np.nanmean(columns.values**2)):
+        advice = "Check the column, and make numeric predictors `covariates`."
+        if columns.settings.level_of:
+            advice = "Check how this level of `by` is spelt, or leave it out with `subset`."
         raise InputError(
             f"{columns.table.name}: {columns.name} does not vary beyond its fixed effects, with "
             f"{np.isfinite(columns.values).sum():,} records for "
-            f"{fixed.design.free.sum():,} effects. "
-            "Check the column, and make numeric predictors `covariates`."
+            f"{fixed.design.free.sum():,} effects. {advice}"
         )
     return spread
 
