@@ -41,8 +41,12 @@ for name, (config, length) in CASES.items():
     tables, infos = zip(
         *(fitted(config, chains=64, seed=seed) for seed in range(1, SEEDS + 1)), strict=True
     )
-    errors = pd.DataFrame([table["mean"] - long["mean"] for table in tables])
-    stated = pd.DataFrame([np.hypot(table["mcse_mean"], long["mcse_mean"]) for table in tables])
+    means, errors_of_means = (
+        pd.DataFrame([table[column] for table in tables], range(SEEDS))
+        for column in ("mean", "mcse_mean")
+    )
+    errors = means - long["mean"]
+    stated = (errors_of_means**2 + long["mcse_mean"] ** 2) ** 0.5
     ratios = np.sqrt(((errors / stated) ** 2).mean())
     row(
         name,
