@@ -1,6 +1,7 @@
 # For editors and type checkers, which cannot follow the lazy imports of __init__.py.
 
 from pedigibbs import config as config
+from pedigibbs.answering.reports import plots as plots
 from pedigibbs.answering.results.run import Run as Run
 from pedigibbs.config import Config as Config
 from pedigibbs.errors import InputError as InputError
@@ -9,6 +10,8 @@ from pedigibbs.errors import Stopped as Stopped
 from pedigibbs.modelling.components.covariances.quartiles import match_quartiles as match_quartiles
 from pedigibbs.numerics.rejection import adaptive_rejection as adaptive_rejection
 from pedigibbs.numerics.trees import pad_alike as pad_alike
+from pedigibbs.sampling import collapsed as collapsed
+from pedigibbs.sampling import gibbs as gibbs
 from pedigibbs.verbs.benchmark import benchmark as benchmark
 from pedigibbs.verbs.check import check as check
 from pedigibbs.verbs.check import pedigree as pedigree

@@ -75,7 +75,7 @@ NUMERIC = "--set data.records=records_numeric.csv --set data.pedigree=pedigree_n
 OF_STRUCTURES = {
     "autoregressive-genetic-term": {f"check model.toml {NUMERIC}": "genetic term cannot be"},
     "blend-one-in-marker-space": {"solve model.toml": {"h2(y)": 0.5}},
-    "by-100-levels-check-is-slow": {"check model.toml": "implied priors"},
+    "by-100-levels-check-is-slow": {"check model.toml --set sampler.memory_gb=20": "Implied priors"},
     "by-age-drops-residual-covariance": {
         "solve model.toml --reml": {"h2(height_5)": 0.312, "h2(height_10)": 0.475},
         "solve fieldbook.toml --reml": {"cor(variety.value_height,variety.value_yield)": 0.201},
@@ -136,7 +136,7 @@ def test_a_fault_of_a_structure_gives_its_right_result(name, command, tmp_path, 
 @needs_shared
 def test_an_uncertain_haploid_dosage_counts_twice(command, tmp_path, monkeypatch):
     monkeypatch.chdir(next(FAULTS.rglob("haploid-ds-without-gt")))
-    command("solve", "model.toml", "--out", tmp_path)
-    command("predict", tmp_path, "--genotypes", "males.vcf", "--out", tmp_path, "--force")
-    means = pd.read_csv(tmp_path / "predictions.csv")["mean"]
+    command("solve", "model.toml", "--out", tmp_path / "run")
+    command("predict", tmp_path / "run", "--genotypes", "males.vcf", "--out", tmp_path / "new")
+    means = pd.read_csv(tmp_path / "new/predictions.csv")["mean"]
     np.testing.assert_allclose(means, [-2.724, -3.837], atol=6e-4)

@@ -15,6 +15,8 @@ _TELLING = np.log(300)
 """At these odds, about one marker in 300 points the wrong way by chance."""
 _ODD_SHARE = 0.05
 """Chance, selection and poor assays may turn this share of the telling markers."""
+_FEWEST_MIRRORED = 20
+"""Fewer markers may be one rare haplotype, so their frequencies do not overrule alleles' names."""
 _NAME_THE_ALLELES = (
     "Give a file that names both alleles on the run's strand, such as a .bed or a VCF. If the "
     "run's file names none, count the same alleles as it does, or fit again with all animals."
@@ -50,7 +52,7 @@ class _Markers:
 
     def doubts(self) -> list[str]:
         """Warnings of frequencies that are odd, but leave the match as it is."""
-        if self.are_partly_turned or self.agreement in (Agreement.MIXED, Agreement.DISTANT):
+        if self.are_partly_turned or self.agreement not in (Agreement.ALIKE, Agreement.UNCLEAR):
             return [
                 f"{self.name}: its allele frequencies are far from the run's. Check that it counts "
                 "the same alleles. Predictions for another population are weak."
@@ -153,7 +155,8 @@ def _settle_together(group: _Markers, unnamed: bool, notes: list[str]) -> bool:
 def _check_named(group: _Markers) -> list[str]:
     """Judge markers whose alleles were matched by name. Another breed's frequencies may differ."""
     many_opposite = len(group.opposite) > _ODD_SHARE * len(group.markers)
-    if group.agreement is Agreement.MIRRORED or many_opposite:
+    is_mirrored = group.agreement is Agreement.MIRRORED and len(group.markers) >= _FEWEST_MIRRORED
+    if is_mirrored or many_opposite:
         raise InputError(
             f"{group.name}: the alleles that it names disagree with its calls. {group.contrast()} "
             "Check that its alleles are those of the run's markers.csv, and on one strand."
