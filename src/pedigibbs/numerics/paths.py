@@ -88,11 +88,15 @@ def follow(
     flows: Sequence[Drift | Turn],
     starts: Sequence[Point],
     steps: Array,
+    past_bounds: bool = False,
 ) -> End:
     """Follow a path of so many `steps`, from each part's start and along each part's flow.
 
     `log_weight` takes the parts' positions as its arguments. A first pass moves nothing, and finds
     the weight at the start, so that the weight is compiled only once.
+
+    A slope that is no number ruins the path, since the weight may then have overflowed too. But if
+    a path may go `past_bounds` and return, such a slope counts as 0.
     """
     with_slopes = jax.value_and_grad(log_weight, tuple(range(len(flows))))
 
@@ -100,9 +104,10 @@ def follow(
         points, at_start, _ = carry
         points = [flow.coast(point, step > 0) for flow, point in zip(flows, points, strict=True)]
         weight, slopes = with_slopes(*(point.position for point in points))
+        slopes = jax.tree.map(jnp.nan_to_num, slopes) if past_bounds else slopes
         share = jnp.where((step > 0) & (step < steps), 1, 0.5)
         kicked = [
-            Point(position, momentum + share * flow.kick * jnp.nan_to_num(slope))
+            Point(position, momentum + share * flow.kick * slope)
             for flow, (position, momentum), slope in zip(flows, points, slopes, strict=True)
         ]
         return kicked, select(step > 0, at_start, (weight, slopes[0])), weight

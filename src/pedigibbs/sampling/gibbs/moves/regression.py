@@ -130,7 +130,8 @@ class _Whitened:
     def follow(self, momentum: Array, path: _Path) -> tuple[Array, Array]:
         """The step at the end of a path, and the log of its Metropolis ratio."""
         start = Point(-self.centre, momentum)
-        end = follow(self._log_weight, [Turn(path.angle, path.kick)], [start], path.steps)
+        turn = Turn(path.angle, path.kick)
+        end = follow(self._log_weight, [turn], [start], path.steps, past_bounds=True)
         return self._step(*end.positions), end.log_ratio
 
     def follow_or_resize(
