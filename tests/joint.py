@@ -41,11 +41,11 @@ PEDIGREE["line"] = PEDIGREE["animal"] % 3
 GENOTYPES = gene_drop(PEDIGREE, 60).iloc[[0, 3, 6, 7, 9, 10, 12, 15]]
 
 
-def thorough_but_for(quick, cases):
-    assert quick <= set(cases)
-    return [
-        pytest.param(name, marks=() if name in quick else pytest.mark.thorough) for name in cases
-    ]
+def slow_but_for(cases, quick=(), thorough=()):
+    """`scripts/test` runs the quick cases, `.ci/run` the thorough, `scripts/validate` the rest."""
+    assert {*quick, *thorough} <= set(cases)
+    marks = dict.fromkeys(quick, ()) | dict.fromkeys(thorough, pytest.mark.thorough)
+    return [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in cases]
 
 
 def inverse_wishart(rng, df, scale, n=N):

@@ -168,6 +168,7 @@ def test_a_new_family(fitted):
     assert_close_in_errors(run.draws["intercept.y"], special.softmax(logs) @ means)
 
 
+@pytest.mark.thorough
 def test_a_new_covariance_structure(fitted):
     rng, pens = np.random.default_rng(0), np.arange(30) // 3
     values = (
@@ -200,6 +201,7 @@ def test_a_new_covariance_structure(fitted):
         )
 
 
+@pytest.mark.thorough
 def test_a_new_relationship_with_a_sampled_parameter(fitted, tmp_path):
     rng = np.random.default_rng(0)
     plots = rng.permutation(np.arange(48) // 2)

@@ -142,6 +142,7 @@ def test_shared_and_held_fields_equal_dense_algebra():
     assert not [text for text in solution.info["warnings"] if "No value" in text]
 
 
+@pytest.mark.thorough
 def test_a_series_for_each_cow_has_the_truth_and_a_map(tmp_path):
     rng = np.random.default_rng(0)
     root = np.linalg.cholesky(correlations(np.arange(6)[:, None], [0.7]))

@@ -36,6 +36,7 @@ def test_confounded_variances_are_named(trait, pedigree, groups):
     assert sum(note.startswith("The data") for note in problem.notes) == len(groups)
 
 
+@pytest.mark.thorough
 def test_the_verdict_repeats_it_and_reml_gives_no_standard_error():
     config = {"traits": {"y": {"random": ["animal"]}}, "sampler": {"kernel": "gibbs", "draws": 50}}
     assert "cannot separate" in pedigibbs.fit(config, records=SIRES).verdict
@@ -68,6 +69,7 @@ def test_chains_that_stick_in_a_tail_have_not_converged():
     )
 
 
+@pytest.mark.thorough
 def test_reliabilities_estimated_from_draws_are_close_to_the_exact_ones():
     records, pedigree = herd(founders=12, young=48)
     config = {

@@ -139,6 +139,7 @@ def test_sites_are_not_paired_unless_the_config_says_so():
     )
 
 
+@pytest.mark.thorough
 def test_a_paired_fit_resumes_and_cannot_hide_half_a_record(tmp_path):
     wide, long, pedigree = orchard()
     config = {"traits": BY_AGE, "priors": held(COVARIANCES), "sampler": {"draws": 300}}

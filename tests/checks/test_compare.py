@@ -293,6 +293,7 @@ def comparison(runs):
 
 
 @pytest.mark.parametrize("prior", PRIORS)
+@pytest.mark.thorough
 def test_the_evidence_equals_quadrature(prior, runs, comparison):
     row = comparison.summary.set_index("run").loc[str(runs[prior].folder)]
     exact = by_quadrature(RECORDS, PRIORS[prior][1])

@@ -150,6 +150,7 @@ PROGRAMMES = {
 }
 
 
+@pytest.mark.thorough
 def test_both_kinds_are_fitted_and_checked_in_one_model(tmp_path):
     traits = {
         "young": {"family": "zero_inflated_poisson"},

@@ -155,6 +155,7 @@ def test_mtgsams_answers_become_the_same_model_priors_and_contrasts(command, ans
     assert "cov(litter.body_weight,litter.intake)" not in estimates
 
 
+@pytest.mark.thorough
 def test_export_follows_chapter_5(command, answers, tmp_path):
     run = pedigibbs.fit(
         pedigibbs.import_setup("mtgsam", *answers),

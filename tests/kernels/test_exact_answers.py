@@ -176,6 +176,7 @@ MODELS = [
 
 
 @pytest.mark.parametrize("seed", range(len(MODELS)))
+@pytest.mark.thorough
 def test_the_marginal_likelihood_and_its_gradient_on_random_models(x64, seed):
     records, pedigree = herd(seed + 1, founders=30, young=200)
     dense, rng = Dense(MODELS[seed], records, pedigree), np.random.default_rng(seed)

@@ -1,11 +1,13 @@
 """The proposal that frees a variance from near zero. The maternal joint tests hold it exact."""
 
 import numpy as np
+import pytest
 from herds import herd
 
 import pedigibbs
 
 
+@pytest.mark.thorough
 def test_every_chain_leaves_a_variance_near_zero_within_a_hundred_rounds():
     records, _ = herd()
     traits = {trait: {"random": ["pen"]} for trait in ("a", "b")}

@@ -11,7 +11,7 @@ from joint import (
     run_collapsed,
     run_gibbs,
     run_rotated,
-    thorough_but_for,
+    slow_but_for,
     worst_departure,
 )
 from scipy import stats
@@ -268,16 +268,17 @@ CASES = {
     "maternal, wide": (maternal_model(), run_gibbs, {"wide": True}),
     "student-t with missing traits": (student_two_traits(), run_gibbs, {}),
 }
-QUICK = {
+QUICK = {"maternal, classic"}
+THOROUGH = {
     "two traits, rotated",
+    "ratios, rotated",
     "every term, gibbs",
     "every term, collapsed",
-    "maternal, classic",
     "ratios, nuts",
 }
 
 
-@pytest.mark.parametrize("name", thorough_but_for(QUICK, CASES))
+@pytest.mark.parametrize("name", slow_but_for(CASES, QUICK, THOROUGH))
 def test_kernel_keeps_the_joint_distribution(name):
     case, kernel, options = CASES[name]
     with jax.enable_x64(True):

@@ -19,8 +19,8 @@ from joint import (
     largest_change,
     run_gibbs,
     simulate,
+    slow_but_for,
     statistics,
-    thorough_but_for,
 )
 from scipy import special, stats
 
@@ -450,10 +450,9 @@ CASES = {
     "zero-inflated": (with_zero_part("zero_inflated_poisson"), True),
     "binary process with student-t": (binary_process_with_student_t(), True),
 }
-QUICK = {"learned spread"}
 
 
-@pytest.mark.parametrize("name", thorough_but_for(QUICK, CASES))
+@pytest.mark.parametrize("name", slow_but_for(CASES, thorough={"learned spread"}))
 def test_families_keep_the_joint_distribution(name):
     score, statistic = worst_departure(*CASES[name])
     assert score < 4, statistic
@@ -466,7 +465,7 @@ PATHS = {
 }
 
 
-@pytest.mark.thorough
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PATHS)
 def test_paths_of_whitened_effects_keep_the_joint_distribution(name):
     model = pedigibbs.build(PATHS[name][0], records=DATA, pedigree=PEDIGREE).model

@@ -20,6 +20,7 @@ from joint import (
     run_collapsed,
     run_gibbs,
     simulate,
+    slow_but_for,
     statistics,
 )
 
@@ -27,7 +28,6 @@ import pedigibbs
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.sampling.gibbs.moves import progeny
 
-pytestmark = pytest.mark.thorough
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(row=ROWS % 4, column=ROWS // 4, c=RECORDS["a"] * RECORDS["x"])
 DATA = DATA.assign(d=(DATA["x"] + DATA["b"]).mask(ROWS % 3 == 0), e=np.cos(ROWS) + DATA["a"])
@@ -167,6 +167,7 @@ def progeny_departure(exceptions=True):
         return departure_of(problem, draw, run_gibbs, roots)
 
 
+@pytest.mark.slow
 def test_a_progeny_trial_keeps_the_joint_distribution():
     score, statistic = progeny_departure(exceptions=False)
     assert score < 4, statistic
@@ -199,7 +200,7 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", slow_but_for(CASES, thorough={"loadings, gibbs", "field, gibbs"}))
 def test_structures_keep_the_joint_distribution(name):
     score, statistic = departure(*CASES[name])
     assert score < 4, statistic
@@ -250,10 +251,12 @@ def dispersion_departure(fixed_sd):
     return largest_change(all_statistics(draws), all_statistics(after))
 
 
+@pytest.mark.thorough
 def test_a_dispersion_keeps_the_joint_distribution():
     score, statistic = dispersion_departure(fixed_sd=3)
     assert score < 4, statistic
 
 
+@pytest.mark.slow
 def test_a_wrong_prior_on_a_dispersion_is_found():
     assert dispersion_departure(fixed_sd=2)[0] > 4

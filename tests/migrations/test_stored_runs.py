@@ -85,6 +85,7 @@ def test_residual_classes_are_packed():
     np.testing.assert_array_equal(trace["covariances/1"][1, 4].ravel(), [1, 2, 3])
 
 
+@pytest.mark.thorough
 def test_a_threshold_run_with_many_groups_is_told_that_its_prior_harms_it(tmp_path, caplog):
     assert "wide prior" not in pedigibbs.load(STORED / "version_0_2/counts").verdict
     folder = copied("version_0_2/threshold", tmp_path)
@@ -93,6 +94,7 @@ def test_a_threshold_run_with_many_groups_is_told_that_its_prior_harms_it(tmp_pa
     assert "wide prior in units of the residual" in pedigibbs.resume(folder).verdict
 
 
+@pytest.mark.thorough
 def test_a_pedigree_that_version_0_1_read_by_position_still_resumes(tmp_path):
     named, unnamed = (copied("format_1/gibbs", tmp_path / name) for name in ("named", "unnamed"))
     pedigree, info = unnamed / "frames/pedigree.csv", read_info(unnamed)

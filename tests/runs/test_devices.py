@@ -72,6 +72,7 @@ LOWERED = {
         ("families", "float32"),
     ],
 )
+@pytest.mark.thorough
 def test_every_kernel_lowers_for_cuda_and_tpu(name, precision):
     problem = pedigibbs.build(
         LOWERED[name],
@@ -124,6 +125,7 @@ def assert_same_run(folder, here):
     return there.info["device"]
 
 
+@pytest.mark.thorough
 def test_chains_are_shared_between_devices(sires, tmp_path):
     words, environment, here = sires
     subprocess.run(
@@ -204,6 +206,7 @@ def test_auto_falls_back_to_gibbs_when_the_factor_does_not_fit():
         choice(kernel="collapsed", memory_gb=0.603)
 
 
+@pytest.mark.thorough
 def test_the_plans_for_a_cpu_and_for_an_accelerator_give_the_same_density(x64):
     records, pedigree = herd(founders=100, young=700)
     problem = pedigibbs.build({"traits": TWO_TRAITS}, records=records, pedigree=pedigree)
@@ -238,6 +241,7 @@ def test_padding_changes_no_marginal_likelihood(x64):
         )
 
 
+@pytest.mark.thorough
 def test_gibbs_can_be_vmapped_over_padded_replicates(x64):
     sizes = ((25, 20), (18, 11))
     config = {"traits": {"y": {"sire": "sire"}}, "sampler": {"kernel": "gibbs", "draws": 3000}}

@@ -213,6 +213,7 @@ def test_a_task_goes_on_from_its_checkpoint_with_the_kernel_it_had(swept, tmp_pa
     assert tasks.read_json(path)["table"] == unbroken
 
 
+@pytest.mark.thorough
 def test_a_grid_crosses_simulation_and_analysis_and_reml_can_centre_a_prior(tmp_path):
     analyses = {
         "reml": {"method": "reml"},

@@ -75,7 +75,9 @@ NUMERIC = "--set data.records=records_numeric.csv --set data.pedigree=pedigree_n
 OF_STRUCTURES = {
     "autoregressive-genetic-term": {f"check model.toml {NUMERIC}": "genetic term cannot be"},
     "blend-one-in-marker-space": {"solve model.toml": {"h2(y)": 0.5}},
-    "by-100-levels-check-is-slow": {"check model.toml --set sampler.memory_gb=20": "Implied priors"},
+    "by-100-levels-check-is-slow": {
+        "check model.toml --set sampler.memory_gb=20": "Implied priors"
+    },
     "by-age-drops-residual-covariance": {
         "solve model.toml --reml": {"h2(height_5)": 0.312, "h2(height_10)": 0.475},
         "solve fieldbook.toml --reml": {"cor(variety.value_height,variety.value_yield)": 0.201},
