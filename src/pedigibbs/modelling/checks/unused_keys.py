@@ -23,7 +23,7 @@ Key = tuple[str, ...]
 
 
 class Use(NamedTuple):
-    """What a key `needs`, in words, and whether it `applies` to a problem."""
+    """The condition under which a config key takes effect: in words, and as a test."""
 
     needs: str
     applies: Callable[[Problem, Key], object]

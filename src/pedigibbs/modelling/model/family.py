@@ -86,7 +86,7 @@ class CheckedFamily(ABC):
         """What a check of fit compares between rows of real and of simulated records."""
 
     def shown(self, values: np.ndarray) -> np.ndarray:
-        """What records count as in a table of means."""
+        """Convert records to the numbers whose mean and range `check` prints."""
         return values
 
 

@@ -1,4 +1,4 @@
-"""The one log prior of a model's parameters, which every Metropolis ratio of the Gibbs kernel uses.
+"""The one log prior of a model's parameters, which every `Move` of the Gibbs kernel uses.
 
 The *parameters* are the covariances, the fixed effects, and the unknowns of structures,
 relationships and families. Random effects and latent values are not among them. Nor is an unknown

@@ -92,7 +92,7 @@ class Records:
     def of_whole_records(
         self, read: Callable[[NamedColumns], np.ndarray], key: tuple[str, ...]
     ) -> np.ndarray:
-        """What a function reads in the table, which must be the same on all rows of a record."""
+        """Read a value for each record, and refuse one that differs between its paired rows."""
         found = read(self.table)
         for view in self.views:
             if len(rows := np.flatnonzero(read(view.table) != found)):

@@ -119,7 +119,7 @@ class Plan:
         return self.in_slot(trait) & (self.model.observed[trait] > 0)[:, None]
 
     def parameters(self, state: State) -> Parameters:
-        """What the log prior depends on."""
+        """Collect from a state the covariances, fixed effects and unknowns that have priors."""
         return Parameters.of(self.model, state.covariances, state.effects, state.unknowns)
 
     def deviations(self, effects: Effects, term: int) -> Array:

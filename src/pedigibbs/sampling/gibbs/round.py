@@ -31,7 +31,12 @@ WARMUP = 250
 
 
 class Stage(NamedTuple):
-    """What `offers` updates to a model. The classic sampler lacks the stages that `interweave`."""
+    """One part of a Gibbs round.
+
+    Attributes:
+        offers: Lists the updates of this part that suit a model.
+        interweave: Whether `sampler.interweave = false` leaves the part out.
+    """
 
     offers: Callable[[Planner], Iterable[Offer]]
     interweave: bool = False

@@ -80,7 +80,7 @@ class Exceptions:
         return self.regressors.products(roots.state, roots.plan, roots.standardized)
 
     def scatter_after(self, step: Array, products: Array) -> Array:
-        """What `scatter` would be after a step in the roots."""
+        """Σ ee′ over each class's residuals after a `step` in L, from the class's `products`."""
         width = self.slots.width
         weights = ((self.reached * step[None]) @ self.placing).reshape(len(products), width, -1)
         kept = jnp.broadcast_to(jnp.eye(width, dtype=step.dtype), (len(products), width, width))
