@@ -41,13 +41,6 @@ PEDIGREE["line"] = PEDIGREE["animal"] % 3
 GENOTYPES = gene_drop(PEDIGREE, 60).iloc[[0, 3, 6, 7, 9, 10, 12, 15]]
 
 
-def slow_but_for(cases, quick=(), thorough=()):
-    """`scripts/test` runs the quick cases, `.ci/run` the thorough, `scripts/validate` the rest."""
-    assert {*quick, *thorough} <= set(cases)
-    marks = dict.fromkeys(quick, ()) | dict.fromkeys(thorough, pytest.mark.thorough)
-    return [pytest.param(name, marks=marks.get(name, pytest.mark.slow)) for name in cases]
-
-
 def inverse_wishart(rng, df, scale, n=N):
     return stats.invwishart(df, scale).rvs(n, rng).reshape(n, len(scale), len(scale))
 

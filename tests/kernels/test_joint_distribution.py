@@ -11,7 +11,6 @@ from joint import (
     run_collapsed,
     run_gibbs,
     run_rotated,
-    slow_but_for,
     worst_departure,
 )
 from scipy import stats
@@ -269,16 +268,12 @@ CASES = {
     "student-t with missing traits": (student_two_traits(), run_gibbs, {}),
 }
 QUICK = {"maternal, classic"}
-THOROUGH = {
-    "two traits, rotated",
-    "ratios, rotated",
-    "every term, gibbs",
-    "every term, collapsed",
-    "ratios, nuts",
-}
 
 
-@pytest.mark.parametrize("name", slow_but_for(CASES, QUICK, THOROUGH))
+@pytest.mark.parametrize(
+    "name",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.thorough) for name in CASES],
+)
 def test_kernel_keeps_the_joint_distribution(name):
     case, kernel, options = CASES[name]
     with jax.enable_x64(True):

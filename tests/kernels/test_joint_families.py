@@ -19,7 +19,6 @@ from joint import (
     largest_change,
     run_gibbs,
     simulate,
-    slow_but_for,
     statistics,
 )
 from scipy import special, stats
@@ -452,7 +451,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but_for(CASES, thorough={"learned spread"}))
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", CASES)
 def test_families_keep_the_joint_distribution(name):
     score, statistic = worst_departure(*CASES[name])
     assert score < 4, statistic
@@ -465,7 +465,7 @@ PATHS = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", PATHS)
 def test_paths_of_whitened_effects_keep_the_joint_distribution(name):
     model = pedigibbs.build(PATHS[name][0], records=DATA, pedigree=PEDIGREE).model

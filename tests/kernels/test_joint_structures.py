@@ -20,13 +20,12 @@ from joint import (
     run_collapsed,
     run_gibbs,
     simulate,
-    slow_but_for,
     statistics,
 )
 
 import pedigibbs
 from pedigibbs.modelling.model.slots import Slots
-from pedigibbs.sampling.gibbs.moves import progeny
+from pedigibbs.sampling.gibbs.moves import without_leaves
 
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(row=ROWS % 4, column=ROWS // 4, c=RECORDS["a"] * RECORDS["x"])
@@ -145,32 +144,44 @@ def progeny_trial():
     return {"traits": traits, "priors": priors}, draw
 
 
-def progeny_problem(exceptions):
-    """The exceptions are a recorded parent, and two animals without a known sire."""
-    config, draw = progeny_trial()
+def progeny_with_loadings():
+    """Factors, weights and residual classes, with residuals that are kept from covarying."""
+    traits = {name: {"direct": "animal"} for name in "abc"}
+    traits["b"] |= {"weights": "w", "random": ["pen"]}
+    priors = {
+        "genetic": {"family": "factor_analytic", "factors": 1, "scale": [1, 0.5, 2]},
+        "random": {"pen": RESIDUAL},
+        "residual": {"df": 4, "scale": [1] * 3, "groups": [[name] for name in traits]},
+    }
+
+    def draw(rng):
+        genetic, position = factor_analytic(rng, [1, 0.5, 2], 1)
+        variances = [np.hstack([half_t(rng, 4, [1]) for _ in traits]) for _ in "FM"]
+        residuals = (of_class * np.eye(3) for of_class in variances)
+        return [genetic, inverse_wishart(rng, 7, [[5]]), *residuals, {"prior/1": position}]
+
+    return {"traits": traits, "residuals": {"classes": "sex"}, "priors": priors}, draw
+
+
+def progeny_problem(case):
+    """Among the progeny are a recorded parent, and two animals without a known sire."""
+    config, draw = case
     ids = np.arange(1, 17)
     parents = {"sire": (1 + ids % 2) * (ids > 4), "dam": (3 + ids % 3 // 2) * (ids > 4)}
     pedigree = pd.DataFrame({"animal": ids} | parents)
-    if exceptions:
-        pedigree.loc[[13, 14], "sire"] = 0
-        pedigree.loc[15, ["sire", "dam"]] = 2, 5
+    pedigree.loc[[13, 14], "sire"] = 0
+    pedigree.loc[15, ["sire", "dam"]] = 2, 5
     problem = pedigibbs.build(config, records=DATA[:12].assign(animal=ids[4:]), pedigree=pedigree)
     order = list(problem.records.pedigree.ids)
     roots = {0: np.linalg.cholesky(relationship(pedigree).loc[order, order])}
     return problem, draw, roots
 
 
-def progeny_departure(exceptions=True):
-    problem, draw, roots = progeny_problem(exceptions)
+def progeny_departure(case):
+    problem, draw, roots = progeny_problem(case)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(progeny, "_LEAST_USUAL_SHARE", 0.5)
+        patch.setattr(without_leaves, "_MOST_SPREAD", np.inf)
         return departure_of(problem, draw, run_gibbs, roots)
-
-
-@pytest.mark.slow
-def test_a_progeny_trial_keeps_the_joint_distribution():
-    score, statistic = progeny_departure(exceptions=False)
-    assert score < 4, statistic
 
 
 def departure(case, kernel):
@@ -200,7 +211,8 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but_for(CASES, thorough={"loadings, gibbs", "field, gibbs"}))
+@pytest.mark.thorough
+@pytest.mark.parametrize("name", CASES)
 def test_structures_keep_the_joint_distribution(name):
     score, statistic = departure(*CASES[name])
     assert score < 4, statistic
@@ -257,6 +269,6 @@ def test_a_dispersion_keeps_the_joint_distribution():
     assert score < 4, statistic
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_a_wrong_prior_on_a_dispersion_is_found():
     assert dispersion_departure(fixed_sd=2)[0] > 4

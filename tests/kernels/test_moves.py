@@ -23,13 +23,13 @@ from pedigibbs.numerics.trees import cast
 from pedigibbs.sampling.gibbs.effects.update import AllEffects
 from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
 from pedigibbs.sampling.gibbs.latent.values import LatentValues
-from pedigibbs.sampling.gibbs.moves import contract, progeny
+from pedigibbs.sampling.gibbs.moves import contract, without_leaves
 from pedigibbs.sampling.gibbs.moves.exchanges import Exchange
 from pedigibbs.sampling.gibbs.moves.fields import GivenEffects, Reshape
 from pedigibbs.sampling.gibbs.moves.own_levels import Nugget, Stretch
-from pedigibbs.sampling.gibbs.moves.progeny import WithoutProgeny
 from pedigibbs.sampling.gibbs.moves.rescale import Rescale
 from pedigibbs.sampling.gibbs.moves.structures import RescaleStructure
+from pedigibbs.sampling.gibbs.moves.without_leaves import GivenParents
 
 in_a_field = partial(structures.departure, structures.field(), joint.run_gibbs)
 DEPARTURES = {
@@ -37,7 +37,6 @@ DEPARTURES = {
     Exchange: partial(
         joint.worst_departure, gaussian.apart_with_permanent_effects(), joint.run_gibbs
     ),
-    WithoutProgeny: structures.progeny_departure,
     RescaleStructure: partial(structures.departure, structures.loadings(), joint.run_gibbs),
     WithoutSpecifics: partial(structures.departure, structures.separate_sites(), joint.run_gibbs),
     Reshape: in_a_field,
@@ -48,7 +47,12 @@ DEPARTURES = {
     LatentPaths: partial(families.worst_departure, families.one_count_each_beside_a_score()),
     Stretch: partial(families.worst_departure, families.ordinal_with_one_record_each()),
 }
-NEEDS_AFTER_IT = {WithoutProgeny: (AllEffects,)}
+ALONE = {kind.__name__: ((kind,), departure) for kind, departure in DEPARTURES.items()}
+WITHOUT_LEAVES = Rescale, GivenParents, AllEffects  # The last gives the leaves their effects again.
+ALONE |= {
+    case.__name__: (WITHOUT_LEAVES, partial(structures.progeny_departure, case()))
+    for case in (structures.progeny_trial, structures.progeny_with_loadings)
+}
 
 
 class Coordinates:
@@ -157,20 +161,22 @@ def test_every_move_has_a_case():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("kind", DEPARTURES, ids=lambda kind: kind.__name__)
-def test_a_move_has_the_right_jacobian_and_keeps_the_joint_distribution(kind, monkeypatch):
+@pytest.mark.parametrize(("kinds", "departure"), ALONE.values(), ids=ALONE)
+def test_a_move_has_the_right_jacobian_and_keeps_the_joint_distribution(
+    kinds, departure, monkeypatch
+):
     run, errors = joint.run, []
 
     def checking_jacobians(step, states, plan, *others):
         state, plan_in_64_bits = cast((jax.tree.map(lambda leaf: leaf[0], states), plan), "float64")
-        moves = (update for update in plan_in_64_bits.updates if isinstance(update, kind))
+        moves = (update for update in plan_in_64_bits.updates if isinstance(update, kinds[0]))
         errors.extend(error_of_jacobian(move, state, plan_in_64_bits) for move in moves)
         return run(step, states, plan, *others)
 
     monkeypatch.setattr(joint, "run", checking_jacobians)
     monkeypatch.setattr(contract, "_FIRST_SPREAD", 0.5)  # Long steps show an error sooner.
-    with joint.only(kind, *NEEDS_AFTER_IT.get(kind, ())), jax.enable_x64(True):
-        score, statistic = DEPARTURES[kind]()
+    with joint.only(*kinds), jax.enable_x64(True):
+        score, statistic = departure()
     assert errors
     np.testing.assert_allclose(errors, 0, atol=1e-6)
     assert score < 4, statistic
@@ -188,38 +194,52 @@ def test_a_missing_term_of_the_prior_is_found(kind, terms, monkeypatch):
     assert score > 4
 
 
-def test_a_progeny_trial_with_exceptions_has_the_likelihood_of_each_record(monkeypatch, x64):
-    problem, _, _ = structures.progeny_problem(exceptions=True)
+@pytest.mark.parametrize("case", [structures.progeny_trial, structures.progeny_with_loadings])
+def test_without_the_leaves_a_move_has_the_likelihood_of_each_record(case, monkeypatch, x64):
+    problem, _, _ = structures.progeny_problem(case())
     model = problem.model
-    monkeypatch.setattr(progeny, "_LEAST_USUAL_SHARE", 0.5)
-    with joint.only(WithoutProgeny):
+    monkeypatch.setattr(without_leaves, "_MOST_SPREAD", np.inf)
+    with joint.only(Rescale):
         plan = gibbs.prepare(model)
     state = jax.tree.map(lambda leaf: leaf[0], gibbs.start(plan, problem.neutral, 1, seed=1))
     state, plan = cast((state, plan), "float64")
     # The first animal is the dam of the last, and the two before the last lack a sire.
     mendelian = np.array([0, *[0.5] * 8, 0.75, 0.75, 0.5])
+    weights = np.ones(model.records.shape)
+    if "residuals" in case()[0]:
+        weights[1] = structures.DATA["w"][:12]
+        weights[1] /= weights[1, model.observed[1] > 0].mean()
     of_traits = np.eye(3)[:, model.terms[0].traits]
 
     def stated(step, state, plan):
         (move,) = plan.updates
         roots = move.map(state, plan)
-        total = state.covariances[-1] + 0.5 * of_traits @ state.covariances[0] @ of_traits.T
-        information, gradient, rest = move._regression(roots, total)
+        information, gradient, rest = move.regression(roots)
         value = step @ (gradient - information @ step / 2) + rest(step, roots.parameters_at(step))
         return value, roots.state_at(step)
+
+    def stated_given_parents(factor, state, plan):
+        totals = plan.updates[0].totals
+        total = totals.total(state.covariances)
+        covariances = totals.holding(total, (factor * state.covariances[0], *state.covariances[1:]))
+        value = totals.log_ratio(totals.exceptions.scatter(state), total, covariances)
+        return value, replace(state, covariances=covariances)
 
     def exact(state):
         genetic = of_traits @ state.covariances[0] @ of_traits.T
         residuals = model.records - problem.equations.fitted(state.effects.flat())
+        by_pattern = model.by_pattern(model.unpack(state.covariances))
         total = 0
-        for residual, seen, variance in zip(
-            residuals.T, model.observed.T > 0, mendelian, strict=True
-        ):
-            covariance = (state.covariances[-1] + variance * genetic)[np.ix_(seen, seen)]
-            total += stats.multivariate_normal(cov=covariance).logpdf(residual[seen])
+        for record, seen in enumerate(model.observed.T > 0):
+            loadings = np.sqrt(mendelian[record] * weights[:, record])
+            covariance = by_pattern[..., model.pattern[record]]
+            covariance = covariance + np.outer(loadings, loadings) * genetic
+            normal = stats.multivariate_normal(cov=covariance[np.ix_(seen, seen)])
+            total += normal.logpdf(residuals[seen, record])
         return total
 
     steps = np.random.default_rng(0).normal(0, 0.05, (3, len(plan.updates[0].entries)))
-    stated = joint.compiled(stated, steps[0], state, plan)
-    found = [jax.device_get(stated(step, state, plan)) for step in steps]
-    assert np.ptp([value - exact(there) for value, there in found]) < 1e-9
+    for function, places in (stated, steps), (stated_given_parents, np.array([0.8, 1, 1.1])):
+        function = joint.compiled(function, places[0], state, plan)
+        found = [jax.device_get(function(place, state, plan)) for place in places]
+        assert np.ptp([value - exact(there) for value, there in found]) < 1e-9

@@ -43,12 +43,12 @@ class Info:
         traced: dict[str, Array] = {}
         averaged: dict[str, Array] = {}
         components = model.components()
-        for name, own in unknowns.items():
+        for name, state in unknowns.items():
             traced |= {
-                f"{name}/{key}": value for key, value in components[name].traced(own).items()
+                f"{name}/{key}": value for key, value in components[name].traced(state).items()
             }
             averaged |= {
-                f"{name}/{key}": value for key, value in components[name].averaged(own).items()
+                f"{name}/{key}": value for key, value in components[name].averaged(state).items()
             }
         for trait, family in model.latent_families.items():
             if not family.continuous:
@@ -187,7 +187,9 @@ class Kernel(ABC):
         present = self.features(model)
         present |= {Feature.SINGLE_PRECISION} if options.precision == "float32" else set()
         present |= {Feature.COUPLING} if options.coupled else set()
-        reasons = (f"it cannot go with {own.value}" for own in self.conflicts if own in present)
+        reasons = (
+            f"it cannot go with {feature.value}" for feature in self.conflicts if feature in present
+        )
         return model.refusal(self.needs) or next(reasons, None)
 
     def moves(self, model: Model, options: Options) -> list[Planned]:

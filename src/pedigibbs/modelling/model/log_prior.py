@@ -123,5 +123,5 @@ def _of_traits(model: Model, parameters: Parameters, changes: _Changes) -> Itera
             spreads = parameters.unknowns.get(of_fixed, ())
             yield design.prior.log_density(parameters.squares[trait], unit, spreads)
         if trait in model.latent_families and (unit_changed or of_family in changes.unknowns):
-            own_parameters = parameters.unknowns[of_family].parameters
-            yield model.latent_families[trait].log_prior(own_parameters, unit)
+            values = parameters.unknowns[of_family].parameters
+            yield model.latent_families[trait].log_prior(values, unit)

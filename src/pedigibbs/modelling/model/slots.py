@@ -4,6 +4,7 @@ Traits that never share a record, such as height at four sites, take turns in on
 traits of which a record has three need three slots. Values are held as (records, slots).
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -73,6 +74,10 @@ class Slots:
             entries=self.entries[..., chosen],
         )
 
+    def of_traits(self, traits: Sequence[int]) -> np.ndarray:
+        """1 at the slot of each of some traits, (slots, traits)."""
+        return np.eye(self.width)[:, [self.slot[trait] for trait in traits]]
+
     def on_records(self, by_pattern: Array) -> Array:
         """An array whose last axis has the patterns, with the records first."""
         return rows_at(jnp.moveaxis(by_pattern, -1, 0), self.pattern)
@@ -81,7 +86,7 @@ class Slots:
         """(traits, records), with zeros where a trait is missing, as (records, slots)."""
         xp = by_trait.__array_namespace__()
         columns = [
-            sum(by_trait[trait] for trait, own in enumerate(self.slot) if own == slot)
+            sum(by_trait[trait] for trait in range(len(self.slot)) if self.slot[trait] == slot)
             for slot in range(self.width)
         ]
         return xp.stack(columns, axis=1)

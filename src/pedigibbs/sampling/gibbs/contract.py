@@ -139,7 +139,7 @@ class Plan:
         for trait in self.model.latent_traits:
             latent = state.unknowns[label("family", trait)].values
             residuals = residuals + self.in_slot(trait) * latent[:, None]
-        fixed, *random = stored([side_by_side(effects.fixed), *(own.T for own in effects.random)])
+        fixed, *random = stored([side_by_side(effects.fixed), *(part.T for part in effects.random)])
         residuals = residuals - self.design.fixed.times(fixed.reshape(-1))
         for design, values in zip(self.design.random, random, strict=True):
             residuals = residuals - design.times(values.reshape(-1))

@@ -8,7 +8,7 @@ A block whose scatter over n vectors is S has the conditional
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,81 @@ from pedigibbs.sampling.kernel import Info
 from pedigibbs.sampling.residuals import ResidualScatter, impute
 
 
+class Dependents(NamedTuple):
+    """What else changes with a block: the covariances that `follow` it, and their likelihood."""
+
+    follow: Callable[[Packed], Packed] = tuple
+    log_likelihood: Callable[[Packed], Array] = lambda covariances: 0.0
+
+
+NO_DEPENDENTS = Dependents()
+
+
 @pytree
-class Covariances(Update):
+class GivenScatter(Update):
+    """An update of some `groups` of blocks, of which some may be `structures`."""
+
+    groups: tuple[int, ...] = static()
+    structures: tuple[int, ...] = static()
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> dict[int, Tuning] | None:
+        positions = {group: unknowns[label("prior", group)] for group in self.structures}
+        return {group: first_path_tuning(position) for group, position in positions.items()} or None
+
+    def draw(
+        self,
+        key: Array,
+        state: State,
+        plan: Plan,
+        group: int,
+        given: Conditional,
+        dependents: Dependents = NO_DEPENDENTS,
+    ) -> tuple[State, dict[str, Array]]:
+        """The state after one group's draw, and any statistics of that."""
+        if group in self.structures:
+            return self._along_a_path(key, state, plan, group, given, dependents)
+        model, start = plan.model, plan.parameters(state)
+        alike = model.priors[group]
+        in_unit = any(model.fixed[trait].has_unit for trait in _traits_of(alike, model))
+        following = {len(model.terms)} if dependents is not NO_DEPENDENTS else set()
+        held = [at for at, other in enumerate(model.priors) if other.matrix not in following]
+
+        def log_weight(covariances: Packed) -> Array:
+            covariances = dependents.follow(covariances)
+            weight = log_prior(model, start.with_covariances(covariances), start, without=held)
+            return weight + dependents.log_likelihood(covariances)
+
+        weight = log_weight if in_unit or following else None
+        drawn = stored(_BlockDraw(alike, model, state.covariances, weight)(key, given, plan))
+        return replace(state, covariances=dependents.follow(drawn)), {}
+
+    def _along_a_path(
+        self,
+        key: Array,
+        state: State,
+        plan: Plan,
+        group: int,
+        given: Conditional,
+        dependents: Dependents,
+    ) -> tuple[State, dict[str, Array]]:
+        """A Hamiltonian step in the position of a structure."""
+        structure = StructureMap(state, plan, group, dependents.follow)
+
+        def log_likelihood(position: Array, parameters: Parameters) -> Array:
+            roots = Roots.of(structure.covariance_at(position))
+            trace = (roots.inverse @ given.scatter[0] * roots.inverse).sum()
+            of_effects = -given.count[0] * roots.log_diagonal.sum() - trace / 2
+            return of_effects + dependents.log_likelihood(parameters.covariances)
+
+        tunings = state.tuning[self.name]
+        moved = along_a_path(key, Target(structure, log_likelihood), tunings[group])
+        state = structure.state_at(moved.position)
+        state = state.with_tuning(self.name, tunings | {group: moved.tuning})
+        return state, {f"acceptance_rate_structure_{group}": moved.chance}
+
+
+@pytree
+class Covariances(GivenScatter):
     """Every free block. `residual_counts` has n for each group of residual blocks.
 
     The draws are `relaxed` only on a CPU. On an accelerator, that would cost too many launches.
@@ -41,7 +114,6 @@ class Covariances(Update):
 
     residual_scatter: ResidualScatter
     residual_counts: dict[int, Array]
-    structures: tuple[int, ...] = static()
     relaxed: bool = static()
 
     @staticmethod
@@ -49,54 +121,40 @@ class Covariances(Update):
         """Plan it for a model without padding."""
         model = planner.model
         counts = {
-            index: np.array([model.count_of(block) for block in alike.blocks().values()], float)
-            for index, alike in enumerate(model.priors)
+            group: np.array([model.count_of(block) for block in alike.blocks().values()], float)
+            for group, alike in enumerate(model.priors)
             if alike.matrix == len(model.terms)
         }
+        groups = tuple(group for group, alike in enumerate(model.priors) if alike.prior.free)
         scatter = ResidualScatter.of(model, planner.slots, planner.wide)
         relaxed = planner.interweave and not (planner.coupled or planner.wide)
-        return Covariances(scatter, counts, tuple(model.structures), relaxed)
+        return Covariances(groups, tuple(model.structures), scatter, counts, relaxed)
 
     @property
     def name(self) -> str:
         return "covariances"
 
-    def first_tuning(self, unknowns: Mapping[str, Any]) -> dict[int, Tuning] | None:
-        positions = {group: unknowns[label("prior", group)] for group in self.structures}
-        return {group: first_path_tuning(position) for group, position in positions.items()} or None
-
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         model = plan.model
-        scatters, term_counts = self._scatters(
-            jax.random.fold_in(key, len(model.priors)), state, plan
-        )
-        start = plan.parameters(state)
-
-        def log_weight(covariances: Packed) -> Array:
-            every_group = range(len(model.priors))
-            return log_prior(model, start.with_covariances(covariances), start, every_group)
-
-        statistics = {}
-        for index, alike in enumerate(model.priors):
-            own_key = jax.random.fold_in(key, index)
-            if index in self.residual_counts:
-                counts = self.residual_counts[index]
+        imputing_key = jax.random.fold_in(key, len(model.priors))
+        scatters, term_counts = self._scatters(imputing_key, state, plan)
+        statistics: dict[str, Array] = {}
+        for group in self.groups:
+            alike = model.priors[group]
+            if group in self.residual_counts:
+                counts = self.residual_counts[group]
             else:
                 counts = jnp.broadcast_to(term_counts[alike.matrix], len(alike.places))
-            conditionals = Conditional(
-                alike.cut(scatters),
-                counts,
-                alike.residuals(state.covariances),
-                relaxed=self.relaxed,
-            )
-            if index in self.structures:
-                state, rate = self._move(own_key, state, plan, index, conditionals)
-                statistics[f"acceptance_rate_structure_{index}"] = rate
-            elif alike.prior.free:
-                in_unit = any(model.fixed[trait].has_unit for trait in _traits_of(alike, model))
-                draw = BlockDraw(alike, model, state.covariances, log_weight if in_unit else None)
-                conditionals = draw.with_ratios(conditionals, scatters, term_counts)
-                state = replace(state, covariances=stored(draw(own_key, conditionals, plan)))
+            scatter = alike.cut(scatters)
+            for bounded in _bounded_by(alike, model):
+                prior_scatter, prior_count = bounded.one_prior().pseudo_data()
+                ratio = bounded.cut(state.covariances) / alike.cut(state.covariances)
+                scatter += (bounded.cut(scatters) + prior_scatter) / ratio
+                counts += term_counts[bounded.matrix] + prior_count
+            residuals = alike.residuals(state.covariances)
+            given = Conditional(scatter, counts, residuals, relaxed=self.relaxed)
+            state, found = self.draw(jax.random.fold_in(key, group), state, plan, group, given)
+            statistics |= found
         return state, Info(scatters=scatters, statistics=statistics)
 
     def _scatters(self, key: Array, state: State, plan: Plan) -> tuple[Packed, list[Array]]:
@@ -113,35 +171,26 @@ class Covariances(Update):
         residuals = impute(key, plan.slots, residuals, state.covariances[-1], plan.choose)
         return stored((*scatters, self.residual_scatter(stored(residuals)))), counts
 
-    def _move(
-        self, key: Array, state: State, plan: Plan, group: int, given: Conditional
-    ) -> tuple[State, Array]:
-        """A Hamiltonian step in the position of a structure, and its chance of passing."""
-        structure = StructureMap(state, plan, group)
-
-        def log_likelihood(position: Array, _: Parameters) -> Array:
-            roots = Roots.of(structure.covariance_at(position))
-            trace = (roots.inverse @ given.scatter[0] * roots.inverse).sum()
-            return -given.count[0] * roots.log_diagonal.sum() - trace / 2
-
-        tunings = state.tuning[self.name]
-        moved = along_a_path(key, Target(structure, log_likelihood), tunings[group])
-        state = structure.state_at(moved.position)
-        return state.with_tuning(self.name, tunings | {group: moved.tuning}), moved.chance
-
 
 def _traits_of(alike: AlikeBlocks, model: Model) -> set[int]:
     return {model.traits_of(alike.matrix)[member] for member in alike.members.ravel().tolist()}
 
 
-class BlockDraw:
+def _bounded_by(alike: AlikeBlocks, model: Model) -> list[AlikeBlocks]:
+    """The variances whose priors bound their ratio γ to some residual blocks.
+
+    A residual variance is drawn with each γ held, so no bound can truncate it. The effects of those
+    terms, divided by √γ, then count as residuals (Theobald et al. 1997, eq. 10).
+    """
+    traits = _traits_of(alike, model) if alike.matrix == len(model.terms) else set()
+    ratios = (other for other in model.priors if other.prior.is_ratio)
+    return [other for other in ratios if other.places[0].trait in traits]
+
+
+class _BlockDraw:
     """The draw of some blocks from their priors' own conditionals.
 
     A Metropolis step allows for any `log_weight`, which is what else depends on the covariances.
-
-    A residual variance is drawn with each bounded ratio γ to it held, so no bound can truncate it.
-    The effects of those terms, divided by √γ, then count as residuals (Theobald et al. 1997, eq.
-    10).
     """
 
     def __init__(
@@ -155,23 +204,7 @@ class BlockDraw:
         self.covariances = covariances
         self.current = alike.cut(covariances)
         self.log_weight = log_weight
-        traits = _traits_of(alike, model)
-        is_residual = alike.matrix == len(model.terms)
-        self.ratios = [
-            other
-            for other in model.priors
-            if is_residual and other.prior.is_ratio and other.places[0].trait in traits
-        ]
-
-    def with_ratios(self, given: Conditional, scatters: Packed, counts: list[Array]) -> Conditional:
-        """The conditional, with those effects counted in."""
-        scatter, count = given.scatter, given.count
-        for other in self.ratios:
-            prior_scatter, prior_count = other.one_prior().pseudo_data()
-            ratio = other.cut(self.covariances) / self.current
-            scatter += (other.cut(scatters) + prior_scatter) / ratio
-            count += counts[other.matrix] + prior_count
-        return given._replace(scatter=scatter, count=count)
+        self.ratios = _bounded_by(alike, model)
 
     def __call__(self, key: Array, given: Conditional, plan: Plan) -> Packed:
         settings = given._replace(choose=plan.choose)
@@ -180,8 +213,8 @@ class BlockDraw:
 
         def draw(prior: MatrixPrior, key: Array, current: Array, *arrays: Array) -> Array:
             scatter, count, residual = arrays
-            own = settings._replace(scatter=scatter, count=count, residual=residual)
-            return prior.draw(key, current, own)
+            of_block = settings._replace(scatter=scatter, count=count, residual=residual)
+            return prior.draw(key, current, of_block)
 
         keys = jax.random.split(key, len(self.current))
         arrays = given.scatter, given.count, given.residual

@@ -78,15 +78,17 @@ class Planner:
         return None
 
     @cached_property
+    def leaf_loadings(self) -> np.ndarray:
+        """Each record's loadings on its leaf's standardized Mendelian terms, (records, effects)."""
+        assert self.absorption
+        leaves, deviations = self.absorption.leaves, np.sqrt(self.absorption.variances)
+        incidences = self.incidences[self.absorption.term]
+        return np.stack([incidence[:, leaves] @ deviations for incidence in incidences], axis=1)
+
+    @cached_property
     def kinds(self) -> RecordKinds:
         """The records that share a precision while effects are drawn."""
-        if self.absorption is None:
-            return RecordKinds.of(self.model, self.slots, None, self.wide)
-        loadings = [
-            incidence[:, self.absorption.leaves] @ np.sqrt(self.absorption.variances)
-            for incidence in self.incidences[self.absorption.term]
-        ]
-        leaves = self.absorption.term, np.stack(loadings, axis=1)
+        leaves = (self.absorption.term, self.leaf_loadings) if self.absorption else None
         return RecordKinds.of(self.model, self.slots, leaves, self.wide)
 
     @cached_property
@@ -105,16 +107,6 @@ class Planner:
         if term.free.size * max(term.size, len(self.model.pattern)) > _MOST_GROUP_VALUES:
             return None
         return term.relationship.gene_shares(np.eye(term.size, term.free.shape[1])).T
-
-    @property
-    def obstacles_to_moving_residuals(self) -> dict[str, object]:
-        """What keeps a residual covariance from trading with a term's, and whether each does."""
-        model = self.model
-        return {
-            "the model is not Gaussian": not model.gaussian,
-            "there are residual classes": model.classes > 1,
-            "a prior bounds a ratio of variances": model.has_a_ratio,
-        }
 
     def has_a_free_residual(self, trait: int) -> bool:
         """Whether a trait's residual variance is sampled, and covaries with no other."""

@@ -21,6 +21,7 @@ from pedigibbs.sampling.gibbs.moves import (
     recentre,
     rescale,
     structures,
+    without_leaves,
 )
 from pedigibbs.sampling.gibbs.offers import BringsUpdates, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
@@ -55,6 +56,7 @@ ROUND = (
     Stage(recentre.offers, interweave=True),
     Stage(exchanges.offers, interweave=True),
     Stage(structures.offers, interweave=True),
+    Stage(without_leaves.offers, interweave=True),
     Stage(rescale.offers, interweave=True),
     Stage(effects.offers),
     Stage(fixed_priors.offers),

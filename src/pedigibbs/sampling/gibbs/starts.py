@@ -24,7 +24,7 @@ _ROUGH_ITERATIONS = 100
 def first_tuning(plan: Plan, unknowns: Mapping[str, Any]) -> dict[str, Any]:
     """The first tuning of each update that adapts, by its name."""
     tuning = {update.name: update.first_tuning(unknowns) for update in plan.updates}
-    return {name: own for name, own in tuning.items() if own is not None}
+    return {name: first for name, first in tuning.items() if first is not None}
 
 
 def state_at(

@@ -43,7 +43,7 @@ class FactorAnalytic(Structure, BringsRescaling):
     @classmethod
     def from_table(cls, table: PriorTable) -> Stated:
         factors, size = table.settings.factors, table.size
-        most = max(own for own in range(size + 1) if (size - own) ** 2 >= size + own)
+        most = max(count for count in range(size + 1) if (size - count) ** 2 >= size + count)
         if factors > most:
             advice = f"Use at most {most}." if most else "One factor needs three."
             cause = f"{size} effects cannot identify so many factors. {advice}"

@@ -130,9 +130,9 @@ class WithoutSpecifics(Move):
         vectors = np.zeros((*shape, shape[1]))
         values = np.zeros(shape)
         incidences, of_residuals = [], []
-        for site, (member, own) in enumerate(zip(members, records, strict=True)):
-            count = len(own)
-            entries = np.ones(count), (own, np.arange(count))
+        for site, (member, at_site) in enumerate(zip(members, records, strict=True)):
+            count = len(at_site)
+            entries = np.ones(count), (at_site, np.arange(count))
             placing = sp.csr_array(entries, (len(model.pattern), shape[1]))
             incidences.append(placing.T @ planner.incidences[alike.matrix][member])
             of_residuals.append(planner.slots.spread(placing, term.traits[member]).T)

@@ -52,10 +52,10 @@ class Absorption:
         flat = relationship.weights == 0
         candidates = (np.diff(graph.indptr) <= _PARENTS) & (np.diff(visits.indptr) <= 1)
         candidates &= ~flat & (graph @ flat == 0)
-        own = sp.diags_array(1.0 * candidates) @ visits
+        visited = sp.diags_array(1.0 * candidates) @ visits
         # An animal with a record of its own goes before a parent that has none.
         ranks = np.diff(graph.indptr) - (_PARENTS + 1) * np.diff(visits.indptr)
-        chosen = independent_set(adjacency(graph + own @ own.T), candidates, ranks)
+        chosen = independent_set(adjacency(graph + visited @ visited.T), candidates, ranks)
         if chosen.mean() < _LEAST_SHARE or chosen.all():
             return None
 

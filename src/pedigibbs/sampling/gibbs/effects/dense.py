@@ -129,7 +129,7 @@ def plan_dense_levels(planner: Planner, index: int) -> list[DenseLevels]:
     relatives = SparseRows.of(across, (len(levels),), planner.wide)
     blocks = []
     for column in dict.fromkeys(term.links):
-        acting = [own == column for own in term.links] & planner.recorded(index)
+        acting = [links == column for links in term.links] & planner.recorded(index)
         if not (effects := tuple(np.flatnonzero(acting).tolist())):
             continue
         incidences = [planner.incidences[index][effect] for effect in effects]

@@ -68,8 +68,8 @@ class _Block:
     @staticmethod
     def of(planner: Planner, design: sp.csr_array, columns: _Columns, slot: int) -> "_Block":
         slots = planner.slots.width
-        own = design[slot::slots]
-        wide, dense = (sp.csr_array(own[:, part.clip(0)].multiply(part >= 0)) for part in columns)
+        rows = design[slot::slots]
+        wide, dense = (sp.csr_array(rows[:, part.clip(0)].multiply(part >= 0)) for part in columns)
         widths = len(columns.wide), len(columns.dense)
         entries = len(planner.kinds.pattern) * slots**2
 
@@ -87,19 +87,19 @@ class _Block:
             spread.eliminate_zeros()
             return SparseRows.of(spread, (part.shape[1],), planner.wide)
 
-        moving = sp.diags_array(1.0 * np.isin(np.arange(own.shape[1]), np.concatenate(columns)))
-        every_record = sp.csr_array(np.ones((own.shape[0], 1)))
+        moving = sp.diags_array(1.0 * np.isin(np.arange(rows.shape[1]), np.concatenate(columns)))
+        every_record = sp.csr_array(np.ones((rows.shape[0], 1)))
         return _Block(
             wide=Places.of(columns.wide),
             dense=Places.of(columns.dense),
-            in_wide=Places.undoing(columns.wide, own.shape[1]),
-            in_dense=Places.undoing(columns.dense, own.shape[1]),
+            in_wide=Places.undoing(columns.wide, rows.shape[1]),
+            in_dense=Places.undoing(columns.dense, rows.shape[1]),
             wide_gradient=gradient(wide),
             dense_gradient=gradient(dense),
             diagonal=information(wide.power(2), every_record, widths[:1]),
             across=information(dense, wide, widths[::-1]),
             gram=information(dense, dense, (widths[1], widths[1])),
-            onto_records=SparseRows.of(own @ moving, (own.shape[0],), planner.wide),
+            onto_records=SparseRows.of(rows @ moving, (rows.shape[0],), planner.wide),
             slot=np.int32(slot),
         )
 

@@ -64,7 +64,7 @@ def plan_genetic_groups(planner: Planner) -> list[GeneticGroups]:
         if not free.any():
             continue
         incidences = zip(planner.incidences[index], free, strict=True)
-        columns = np.hstack([incidence @ shares[own].T for incidence, own in incidences])
+        columns = np.hstack([incidence @ shares[at].T for incidence, at in incidences])
         mimicked, left = design.least_squares(columns.T, planner.observed[trait])
         whiten = np.linalg.inv(np.linalg.cholesky(left @ left.T))
         on_groups = np.zeros((len(whiten), *free.shape))

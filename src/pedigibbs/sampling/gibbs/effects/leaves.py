@@ -49,13 +49,13 @@ class Leaves:
     term: int = static()
 
     @staticmethod
-    def of(planner: Planner) -> "Leaves | None":
-        """None if no level is integrated out."""
-        if (absorption := planner.absorption) is None:
-            return None
+    def of(planner: Planner) -> "Leaves":
+        """Plan them for a model that has an `Absorption`."""
+        absorption = planner.absorption
+        assert absorption
         term = planner.model.terms[absorption.term]
         leaves = absorption.leaves
-        incidences = [own[:, leaves] for own in planner.incidences[absorption.term]]
+        incidences = [incidence[:, leaves] for incidence in planner.incidences[absorption.term]]
         loadings = planner.interleaved(incidences, term.traits)
         return Leaves(
             Places.of(leaves),
@@ -69,8 +69,8 @@ class Leaves:
 
     def mendelian(self, effects: Array) -> Array:
         """w, from the effects of all levels."""
-        own = self.levels.read(effects) - self.parents.times(effects)
-        return stored(own * self.levels.live[:, None])
+        mendelian = self.levels.read(effects) - self.parents.times(effects)
+        return stored(mendelian * self.levels.live[:, None])
 
     def on_records(self, mendelian: Array) -> Array:
         """Mw."""

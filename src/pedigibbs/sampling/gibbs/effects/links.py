@@ -163,9 +163,9 @@ def _records_map(
     records.flat[places] = record
 
     parts = []
-    for effect, (own, key, slot) in enumerate(zip(entries, keys, in_slots, strict=True)):
+    for effect, (entry, key, slot) in enumerate(zip(entries, keys, in_slots, strict=True)):
         rows = places[np.searchsorted(visits, key)] * slots + slot
-        parts.append((own.data, rows, own.col % width * len(placed) + effect))
+        parts.append((entry.data, rows, entry.col % width * len(placed) + effect))
     matrix = from_parts(parts, (records.size * slots, width * len(placed)))
     lists = Bundles.of(matrix, (*records.shape, slots))
     return records, jax.tree.map(lambda part: part.swapaxes(0, 1), lists)

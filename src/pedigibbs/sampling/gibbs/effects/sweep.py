@@ -111,7 +111,10 @@ class Sweep(EffectStep):
             behind.append(np.full(term.size, -1))
             behind[-1][twin.levels] = np.arange(len(twin.levels))
             moving = sp.eye_array(term.size, format="csr")[twin.levels]
-            incidences = [*incidences, *(own @ moving for own in planner.incidences[twin.term])]
+            incidences = [
+                *incidences,
+                *(of_twin @ moving for of_twin in planner.incidences[twin.term]),
+            ]
             inverse.append(planner.inverses[twin.term])
         terms = index, *(twin.term for twin in twins)
 
@@ -138,9 +141,9 @@ class Sweep(EffectStep):
         for at, values, part, where in zip(
             self.terms, random, parts, self.whereabouts, strict=True
         ):
-            own = part.at[where.tile, where.place].get(mode="promise_in_bounds")
-            own = jnp.where(where.swept[:, None], own, current.random_means[at])
-            current = current.with_term(at, values, own)
+            swept = part.at[where.tile, where.place].get(mode="promise_in_bounds")
+            swept = jnp.where(where.swept[:, None], swept, current.random_means[at])
+            current = current.with_term(at, values, swept)
         return replace(current, weighted=weighted)
 
 
@@ -189,8 +192,8 @@ def _member(levels: np.ndarray, inverse: sp.csr_array, related: bool, wide: bool
 
 def _by_member(values: Array, random: list[Array]) -> list[Array]:
     """Cut the last axis, which has the effects of all members."""
-    ends = np.cumsum([own.shape[1] for own in random])
-    return [values[..., end - own.shape[1] : end] for end, own in zip(ends, random, strict=True)]
+    ends = np.cumsum([part.shape[1] for part in random])
+    return [values[..., end - part.shape[1] : end] for end, part in zip(ends, random, strict=True)]
 
 
 def _draw_tile(
@@ -229,5 +232,5 @@ def _draw_tile(
     drawn, means = given.plan.choose(key, draw, log_density)
     step = stored(((drawn - before) * tile.free).T)
     steps = zip(tile.members, random, _by_member(step, random), strict=True)
-    random = [member.levels.add(effects, own) for member, effects, own in steps]
+    random = [member.levels.add(effects, part) for member, effects, part in steps]
     return (random, tile.links.moved(weighted, step, given)), means.T

@@ -32,11 +32,11 @@ def tile_levels(
 
     `relatives` is (levels, levels), and `visits` is (levels, records). Only their patterns count.
     """
-    own = visits[levels]
-    graph = adjacency(abs(relatives[levels][:, levels]) + own @ own.T)
+    visited = visits[levels]
+    graph = adjacency(abs(relatives[levels][:, levels]) + visited @ visited.T)
     colours = [levels[nodes] for nodes in colour(graph, _WIDE_RECOLOURINGS if wide else 0)]
     if wide:
-        return [own[None] for own in colours]
+        return [of_colour[None] for of_colour in colours]
     pieces = _cut(colours, np.diff(relatives.indptr) + np.diff(visits.indptr))
     sizes = np.array([len(piece) for piece in pieces])
     tiles = np.full((len(pieces), sizes.max()), -1)

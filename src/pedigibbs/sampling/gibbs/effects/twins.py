@@ -42,13 +42,13 @@ def find_twins(terms: tuple[Term, ...], incidences: list[list[sp.csr_array]]) ->
 
 
 def _match(
-    term: Term, own: list[sp.csr_array], other: Term, theirs: list[sp.csr_array]
+    term: Term, incidences: list[sp.csr_array], other: Term, theirs: list[sp.csr_array]
 ) -> tuple[np.ndarray, tuple[int, ...]] | None:
     if term.free is not None or (term.relationship.weights != 1).any():
         return None
     levels = np.full(term.size, -1)
     effects: list[int] = []
-    for trait, incidence in zip(term.traits, own, strict=True):
+    for trait, incidence in zip(term.traits, incidences, strict=True):
         for effect, candidate in enumerate(theirs):
             if other.traits[effect] != trait or effect in effects:
                 continue
@@ -63,11 +63,11 @@ def _match(
     return levels, tuple(effects)
 
 
-def _extended(levels: np.ndarray, own: sp.csr_array, other: sp.csr_array) -> np.ndarray | None:
+def _extended(levels: np.ndarray, first: sp.csr_array, other: sp.csr_array) -> np.ndarray | None:
     """A map between levels with what two incidences add to it, or None if they do not agree."""
-    if not (np.array_equal(own.indptr, other.indptr) and np.array_equal(own.data, other.data)):
+    if not (np.array_equal(first.indptr, other.indptr) and np.array_equal(first.data, other.data)):
         return None
     extended = levels.copy()
-    extended[own.indices] = other.indices
+    extended[first.indices] = other.indices
     kept = ((levels < 0) | (levels == extended)).all()
-    return extended if kept and np.array_equal(extended[own.indices], other.indices) else None
+    return extended if kept and np.array_equal(extended[first.indices], other.indices) else None

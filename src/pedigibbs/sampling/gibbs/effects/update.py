@@ -45,7 +45,8 @@ class AllEffects(Update):
     def of(planner: Planner) -> "AllEffects":
         """Genetic groups, fixed effects, and then the terms."""
         steps = [*plan_genetic_groups(planner), *plan_fixed_effects(planner), *_of_terms(planner)]
-        return AllEffects(planner.kinds, tuple(steps), Leaves.of(planner))
+        leaves = Leaves.of(planner) if planner.absorption else None
+        return AllEffects(planner.kinds, tuple(steps), leaves)
 
     @property
     def name(self) -> str:
@@ -60,7 +61,7 @@ class AllEffects(Update):
             precisions=self.kinds.precisions(plan.slots, state.covariances, scales),
             kind=self.kinds.kind,
             term_precisions=stored(
-                tuple(Roots.of(own).precision for own in state.covariances[:-1])
+                tuple(Roots.of(covariance).precision for covariance in state.covariances[:-1])
             ),
         )
         fixed = side_by_side(state.effects.fixed)
@@ -111,6 +112,6 @@ def _of_terms(planner: Planner) -> Iterator[EffectStep]:
         elif planner.recorded(index).any() and all(twin.term != index for twin in twins):
             levels = np.setdiff1d(np.arange(term.size), dense_levels(term))
             if len(levels):
-                own_twins = [twin for twin in twins if twin.partner == index]
-                yield from Sweep.of(planner, index, levels, own_twins)
+                partners = [twin for twin in twins if twin.partner == index]
+                yield from Sweep.of(planner, index, levels, partners)
             yield from plan_dense_levels(planner, index)

@@ -37,7 +37,7 @@ class Rows(NamedTuple):
         labels = [label for label in dict.fromkeys(row_of) if row_of.count(label) > 1]
         if not labels:
             return None
-        members = [[own == label for own in row_of] for label in labels]
+        members = [[row == label for row in row_of] for label in labels]
         membership = np.array(members, information.dtype)
         return Rows(membership, information * (membership.T @ membership))
 

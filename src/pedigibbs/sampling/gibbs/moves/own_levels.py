@@ -138,7 +138,9 @@ def offer_nuggets(planner: Planner, term: int) -> Iterator[Offer]:
     model = planner.model
     for row, trait in enumerate(model.terms[term].traits):
         obstacles = {
-            **planner.obstacles_to_moving_residuals,
+            "the model is not Gaussian": not model.gaussian,
+            "there are residual classes": model.classes > 1,
+            "a prior bounds a ratio of variances": model.has_a_ratio,
             "the residual variance is held, or covaries": not planner.has_a_free_residual(trait),
             "records share its levels, or have weights": not planner.has_own_levels(term, row),
         }

@@ -37,28 +37,43 @@ class Regressors:
 
     Attributes:
         loadings: For each of the `paths`, Z with its rows in the order of the `chunks`.
+        reaches: For each path, 1 where an effect on it acts, (classes, slots, effects of its term).
         path_of: The path of each effect.
     """
 
     chunks: Chunks
     loadings: tuple[Bundles, ...]
+    reaches: tuple[Array, ...]
     paths: tuple[_Path, ...] = static()
     path_of: tuple[int, ...] = static()
 
     @staticmethod
     def of(
-        planner: Planner, effects: Sequence[tuple[int, int]], chunks: Chunks | None = None
+        planner: Planner,
+        effects: Sequence[tuple[int, int]],
+        chunks: Chunks | None = None,
+        pattern: np.ndarray | None = None,
     ) -> "Regressors":
-        """Plan them for some terms and rows, on some `chunks` of records or else on all."""
+        """Plan them for some terms and rows, on all records, with a class for each pattern.
+
+        Or `chunks` has some classes of records, and `pattern` has the pattern of each class.
+        """
         model = planner.model
         chunks = chunks or Chunks.of(model.pattern, model.patterns.shape[1], planner.wide)
         every = [_path(planner, term, row) for term, row in effects]
         paths = tuple(dict.fromkeys(every))
         loadings = tuple(_loadings(model.terms[path.term], path.effect, chunks) for path in paths)
-        return Regressors(chunks, loadings, paths, tuple(map(paths.index, every)))
+        patterns = model.patterns if pattern is None else model.patterns[:, pattern]
+        reaches = []
+        for path in paths:
+            traits = model.terms[path.term].traits
+            rows = [row for (_, row), its in zip(effects, every, strict=True) if its == path]
+            acts = patterns[list(traits)].T * np.isin(range(len(traits)), rows)
+            reaches.append(acts[:, None] * planner.slots.of_traits(traits))
+        return Regressors(chunks, loadings, tuple(reaches), paths, tuple(map(paths.index, every)))
 
     def products(self, state: State, plan: Plan, standardized: Mapping[int, Array]) -> Array:
-        """X′X within each pattern, where X has every z on each path, and then the residuals."""
+        """X′X within each class, where X has every z on each path, and then the residuals."""
         by_level = {term: stored(values.T) for term, values in standardized.items()}
         columns = [
             loadings.times(by_level[path.term])
@@ -73,7 +88,23 @@ class Regressors:
             columns[-1] *= scales
         return self.chunks.products(jnp.concatenate(stored(columns), axis=-1))
 
-    def places(self, model: Model, entries: Sequence[Entry]) -> tuple[np.ndarray, int]:
+    def change_in_scatter(self, changes: Mapping[int, Array], products: Array) -> Array:
+        """What some `changes` in the terms' L add to Σ ee′ over each class's residuals e.
+
+        With W what they add to each slot for each regressor, that is WX′XW′ − WX′e − e′XW′.
+        """
+        # As a matrix product, this has a gradient that XLA fails to compile for a GPU.
+        by_path = [
+            (reaches[..., None] * changes[path.term][None, None]).sum(axis=-2)
+            for path, reaches in zip(self.paths, self.reaches, strict=True)
+        ]
+        weights = jnp.concatenate(by_path, axis=-1)
+        count = weights.shape[-1]
+        among_regressors, with_residuals = products[:, :count, :count], products[:, :count, count:]
+        half = weights @ (among_regressors @ weights.mT / 2 - with_residuals)
+        return half + half.mT
+
+    def _places(self, model: Model, entries: Sequence[Entry]) -> tuple[np.ndarray, int]:
         """The column of X that is each entry's regressor, and the number of regressors."""
         starts = np.cumsum([0, *(len(model.terms[path.term].traits) for path in self.paths)])
         return starts[list(self.path_of)] + [entry.column for entry in entries], starts[-1]
@@ -85,7 +116,7 @@ class Regressors:
         """
         model, slots = roots.plan.model, roots.plan.slots
         products = self.products(roots.state, roots.plan, roots.standardized)
-        places, count = self.places(model, roots.entries)
+        places, count = self._places(model, roots.entries)
         acted_on = [model.terms[entry.term].traits[entry.row] for entry in roots.entries]
         traits, trait_of = np.unique(acted_on, return_inverse=True)
 
@@ -106,10 +137,10 @@ def _path(planner: Planner, index: int, effect: int) -> _Path:
     """The first effect of a term that reaches the records as this one does."""
     term = planner.model.terms[index]
     slots = [planner.slots.slot[trait] for trait in term.traits]
-    own = term.loading(effect)
+    loading = term.loading(effect)
     for other in range(effect):
         theirs = term.loading(other)
-        same_loadings = own is theirs or np.array_equal(own, theirs)  # type: ignore[arg-type]
+        same_loadings = loading is theirs or np.array_equal(loading, theirs)  # type: ignore[arg-type]
         same_scales = planner.model.residuals.normal or slots[other] == slots[effect]
         if term.links[other] == term.links[effect] and same_loadings and same_scales:
             return _Path(index, other)

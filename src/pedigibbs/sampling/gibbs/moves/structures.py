@@ -9,10 +9,10 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pedigibbs.modelling.model.blocks import Packed
 from pedigibbs.modelling.model.log_prior import Parameters
 from pedigibbs.modelling.model.model import label
 from pedigibbs.modelling.model.roots import Roots
@@ -39,10 +39,16 @@ _ORDERS = 2
 
 
 class StructureMap(UnknownMap):
-    """The position is θ of the structure that has a `group` of blocks, and Σ follows it."""
+    """The position is θ of the structure that has a `group` of blocks, and Σ is made of it.
 
-    def __init__(self, state: State, plan: Plan, group: int) -> None:
+    `follow` changes any other covariances along with Σ.
+    """
+
+    def __init__(
+        self, state: State, plan: Plan, group: int, follow: Callable[[Packed], Packed] = tuple
+    ) -> None:
         super().__init__(state, plan, label("prior", group))
+        self._follow = follow
         self.alike = plan.model.priors[group]
 
     def covariance_at(self, position: Array) -> Array:
@@ -52,7 +58,7 @@ class StructureMap(UnknownMap):
 
     def parameters_at(self, position: Array) -> Parameters:
         covariances = self.alike.paste(self.start.covariances, self.covariance_at(position)[None])
-        return super().parameters_at(position).with_covariances(covariances)
+        return super().parameters_at(position).with_covariances(self._follow(covariances))
 
 
 @pytree
@@ -88,8 +94,19 @@ class RescaleStructure(Move):
         term, (members,) = structure.alike.matrix, structure.alike.members
         root, standardized = standardize(state, plan, term)
         first_root = pick(pick(root, members), members, 1)
-        standardized = pick(standardized, members)
-        of_a_change = self._log_likelihood(state, plan, standardized)
+        among_effects = np.eye(len(root), dtype=root.dtype)[:, members]
+        products = stored(self.regressors.products(state, plan, {term: standardized}))
+        precisions, _ = plan.slots.precisions(state.covariances[-1])
+
+        def change_to(root: Array) -> Array:
+            """The change in the whole term's L."""
+            change = root - first_root
+            is_whole = np.array_equal(members, range(len(among_effects)))
+            return change if is_whole else product(product(among_effects, change), among_effects.T)
+
+        def log_likelihood(root: Array) -> Array:
+            scatter = self.regressors.change_in_scatter({term: change_to(root)}, products)
+            return -(precisions * scatter.T).sum() / 2
 
         def step(now: tuple[Array, Array], given: Any) -> tuple[tuple[Array, Array], Any]:
             position, root = now
@@ -103,7 +120,7 @@ class RescaleStructure(Move):
             def root_at(position: Array) -> Array:
                 return product(order.T, product(roots_in_order(position).lower, held))
 
-            target = Target(structure, lambda there, _: of_a_change(root_at(there) - first_root))
+            target = Target(structure, lambda there, _: log_likelihood(root_at(there)))
             moved = along_a_path(key, target, tuning, position)
             return (moved.position, root_at(moved.position)), (moved.tuning, moved.chance)
 
@@ -111,42 +128,11 @@ class RescaleStructure(Move):
         given = jax.random.split(key, _ORDERS), orders, state.tuning[self.name]
         start = structure.position, first_root
         (position, last_root), (tuning, chances) = lax.scan(step, start, given)
-        among_effects = np.eye(len(root), dtype=root.dtype)[:, members]
-        change = mix(among_effects @ (last_root - first_root), standardized)
+        change = mix(change_to(last_root), standardized)
         effects = state.effects.with_random(term, state.effects.random[term] + change)
         state = structure.state_at(position).with_tuning(self.name, tuning)
         statistics = {f"acceptance_rate_rescale_{self.group}": chances.mean()}
         return plan.with_effects(state, effects), Info(statistics=statistics)
-
-    def _log_likelihood(
-        self, state: State, plan: Plan, standardized: Array
-    ) -> Callable[[Array], Array]:
-        """The likelihood of a change in L, as a sum over patterns of tr(R⁻¹ W (X′e − X′X W′ / 2)).
-
-        W has what the change adds to each slot of a record, for each regressor in X.
-        """
-        alike = plan.model.priors[self.group]
-        dtype = standardized.dtype
-        products = self.regressors.products(state, plan, {alike.matrix: standardized})
-        count = len(self.regressors.paths) * len(standardized)
-        among_regressors, with_residuals = stored(
-            (products[:, :count, :count], products[:, :count, count:])
-        )
-        precisions, _ = plan.slots.precisions(state.covariances[-1])
-        traits = np.array(plan.model.terms[alike.matrix].traits)[list(alike.places[0].members)]
-        in_slot = np.eye(plan.slots.width, dtype=dtype)[np.array(plan.slots.slot)[traits]]
-        on_path = np.eye(len(self.regressors.paths), dtype=dtype)[list(self.regressors.path_of)]
-        reaches = pick(plan.model.patterns, traits).T[:, None] * in_slot.T[None]
-        reaches = stored(reaches[:, :, None] * on_path.T[None, None])
-
-        def log_likelihood(change: Array) -> Array:
-            # As a matrix product, this has a gradient that XLA fails to compile for a GPU.
-            weights = (reaches[..., None] * change[None, None, None]).sum(axis=-2)
-            weights = weights.reshape(*reaches.shape[:2], count)
-            left = with_residuals - among_regressors @ weights.mT / 2
-            return jnp.einsum("stp,psi,pit->", precisions, weights, left)
-
-        return log_likelihood
 
 
 def _orders(size: int) -> np.ndarray:
