@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pedigibbs
-from pedigibbs.answering.results import reml
+from pedigibbs.answering.results.reml import estimates as reml
 
 # The average information nears the observed one only where every variance is well estimated.
 PROGRAMME = {

@@ -2,7 +2,7 @@
 
 C = (I + M) D (I + M)′, where D holds the pivot blocks and a dense core, and M the multipliers. A
 matrix is an array of blocks, (blocks, width, width), and a vector is (nodes, width). Everything
-works under `jit` and `vmap`, and `solve` and `log_det_and_quadratic` under `grad`. An indefinite
+works under `jit` and `vmap`, and `log_det_and_quadratic` under `grad`. An indefinite
 matrix gives NaN.
 """
 
@@ -179,6 +179,18 @@ def sample(
     return mean, draw, (means * forward).sum() + whitened @ whitened
 
 
+def times_inverse(pattern: Pattern, factor: Factor, vectors: Array) -> Array:
+    """C⁻¹ times vectors of shape (nodes, width, count)."""
+    forward = _substitute(pattern, factor, vectors, backward=False)
+    of_pivots = _product(_inverses(jnp.moveaxis(factor.pivots, -1, 0)), forward)
+    of_core = rows_at(forward, pattern.core_nodes) * (pattern.core_nodes > 0)[:, None, None]
+    whitened = solve_root(factor.core, of_core.reshape(-1, vectors.shape[-1]))
+    of_core = solve_root(factor.core, whitened, transposed=True).reshape(of_core.shape)
+    divided = of_pivots * (pattern.pivots > 0)[:, None, None]
+    divided = _unless_padding(pattern.core_nodes).add(divided, of_core)
+    return _substitute(pattern, factor, divided, backward=True)
+
+
 def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
     """The blocks of C⁻¹ that the pattern stores, by Takahashi's recurrences."""
     pattern = jax.tree.map(jnp.asarray, pattern)
@@ -205,7 +217,7 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
         inverse = _subtract(pattern, inverse, "left", tile, left, products)
         return _subtract(pattern, inverse, "right", tile, right, mirrored)
 
-    def diagonal(tile: Array, inverse: Array) -> Array:
+    def on_diagonal(tile: Array, inverse: Array) -> Array:
         transposed = _tile(pattern, factor.multipliers, tile).mT
         products = _product(transposed, _tile(pattern, inverse, tile))
         pivots = _tile(pattern, pattern.entry_pivots, tile)
@@ -214,7 +226,7 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
     def restore(inverse: Array, level: Array) -> tuple[Array, None]:
         entry_tiles = level[_ENTRIES]
         inverse = _over_tiles(pattern, level[_PAIRS], below, inverse)
-        return _over_tiles(pattern, entry_tiles, diagonal, inverse), None
+        return _over_tiles(pattern, entry_tiles, on_diagonal, inverse), None
 
     inverse, _ = lax.scan(restore, inverse, pattern.levels, reverse=True)
     return inverse
@@ -231,29 +243,6 @@ def _as_gradient(pattern: Pattern, symmetric: Array) -> Array:
     return symmetric * (jnp.where(rows == columns, 1, 2) * (rows > 0))[:, None, None]
 
 
-def _solve(
-    pattern: Pattern, matrix: Array, right: Array
-) -> tuple[Array, tuple[Pattern, Factor, Array]]:
-    factor = factorise(pattern, matrix)
-    solution, _, _ = sample(pattern, factor, right, jnp.zeros_like(right))
-    return solution, (pattern, factor, solution)
-
-
-@jax.custom_vjp
-def solve(pattern: Pattern, matrix: Array, right: Array) -> Array:
-    """C⁻¹r."""
-    return _solve(pattern, matrix, right)[0]
-
-
-def _solve_backward(
-    saved: tuple[Pattern, Factor, Array], cotangent: Array
-) -> tuple[None, Array, Array]:
-    pattern, factor, solution = saved
-    adjoint, _, _ = sample(pattern, factor, cotangent, jnp.zeros_like(cotangent))
-    both = _outer(pattern, adjoint, solution) + _outer(pattern, solution, adjoint)
-    return None, _as_gradient(pattern, -both / 2), adjoint
-
-
 def _log_det_and_quadratic(
     pattern: Pattern, matrix: Array, right: Array
 ) -> tuple[tuple[Array, Array], Any]:
@@ -268,23 +257,26 @@ def log_det_and_quadratic(pattern: Pattern, matrix: Array, right: Array) -> tupl
     return _log_det_and_quadratic(pattern, matrix, right)[0]
 
 
+def gradients(
+    pattern: Pattern, inverse: Array, solution: Array, of_log_det: Array, of_quadratic: Array
+) -> tuple[Array, Array]:
+    """Of a log |C| + b r′C⁻¹r by C and by r, given the selected `inverse`, C⁻¹r, a and b."""
+    of_matrix = of_log_det * inverse - of_quadratic * _outer(pattern, solution, solution)
+    return _as_gradient(pattern, of_matrix), 2 * of_quadratic * solution
+
+
 def _backward(
     saved: tuple[Pattern, Factor, Array], cotangents: tuple[Array, Array]
 ) -> tuple[None, Array, Array]:
     pattern, factor, solution = saved
-    of_log_det, of_quadratic = cotangents
-    from_log_det = of_log_det * selected_inverse(pattern, factor)
-    from_quadratic = of_quadratic * _outer(pattern, solution, solution)
-    return None, _as_gradient(pattern, from_log_det - from_quadratic), 2 * of_quadratic * solution
+    return None, *gradients(pattern, selected_inverse(pattern, factor), solution, *cotangents)
 
 
-solve.defvjp(_solve, _solve_backward)
 log_det_and_quadratic.defvjp(_log_det_and_quadratic, _backward)
 
 
-def inverse_diagonal(pattern: Pattern, factor: Factor) -> Array:
-    """The diagonal of C⁻¹, (nodes, width)."""
+def diagonal(pattern: Pattern, blocks: Array) -> Array:
+    """The diagonal of a matrix that has the pattern's blocks, (nodes, width)."""
     zeros = jnp.zeros_like(pattern.pivots)
-    own_blocks = pattern.pivots + add_at(zeros, pattern.core_nodes, jnp.diagonal(pattern.core))
-    diagonals = jnp.diagonal(selected_inverse(pattern, factor), axis1=1, axis2=2)
-    return take(diagonals.T, own_blocks).T
+    on_diagonal = pattern.pivots + add_at(zeros, pattern.core_nodes, jnp.diagonal(pattern.core))
+    return take(jnp.diagonal(blocks, axis1=1, axis2=2).T, on_diagonal).T

@@ -18,15 +18,8 @@ _BACKTRACKS = 12
 _BACKTRACKING = 3
 _SUFFICIENT_SHARE = 1e-4
 """A step is taken once it gains this share of what the slope promised (Armijo's rule)."""
-_CREEPING_STEPS = 25
-_CREEPING_GAIN = 1e-3
-"""A search that gains this little in so many steps only closes in on a boundary, and is done."""
-_MOST_NEWTON_STEPS = 10
-_LEAST_CURVATURE = 1e-6
 _SLOPE_DIFFERENCE = 1e-5
-_CURVATURE_DIFFERENCE = 1e-4
-_STALLED_TOLERANCES = 1e3
-"""A search that can climb no further has converged if it expected less than this many."""
+_MOST_STEPS = 300
 
 
 def _at_rows(
@@ -144,63 +137,27 @@ class Surface:
         return bends
 
 
-def maximise(
-    surface: Surface,
-    start: np.ndarray,
-    tolerance: float,
-    most: int = 300,
-    show: Callable[[int], None] = lambda step: None,
-) -> tuple[np.ndarray, bool]:
-    """The maximum by Optax's L-BFGS, and whether the gain still expected fell below `tolerance`."""
+def maximise(surface: Surface, start: np.ndarray, tolerance: float) -> np.ndarray:
+    """Climb by Optax's L-BFGS, until the gain still expected falls below a `tolerance`."""
     state = jax.device_get(compile_soon(_no_memory, start, brief=True).result()(start))
     direction = compile_soon(_direction, start, state, start, brief=True).result()
     position = start
     value = surface.values(start[None])[0]
-    values = [value]
     small_gains = 0
-    for number in range(most):
-        show(number)
+    for _ in range(_MOST_STEPS):
         gradient = surface.slopes(position[None])[0]
         if not np.isfinite(gradient).all():
-            return position, False
+            break
         step, state = jax.device_get(direction(-gradient, state, position))
         step = step if step @ gradient > 0 else -step
         gain = step @ gradient
         small_gains = small_gains + 1 if gain < tolerance else 0
         if small_gains == 2 or gain == 0:
-            return position, True
-        if (reached := _climbed(surface, position, value, gradient, step)) is None:
-            return position, bool(gain < _STALLED_TOLERANCES * tolerance)
-        position, value = reached
-        values.append(value)
-        if number >= _CREEPING_STEPS and value - values[-_CREEPING_STEPS] < _CREEPING_GAIN:
-            return position, True
-    return position, False
-
-
-def finish_by_newton(
-    surface: Surface, position: np.ndarray, tolerance: float, show: Callable[[int], None]
-) -> tuple[np.ndarray, bool]:
-    """As `maximise`, with the whole curvature at each step.
-
-    That is dear, but it does not stall where several coordinates run off to a boundary.
-    """
-    value = surface.values(position[None])[0]
-    for number in range(_MOST_NEWTON_STEPS):
-        show(number)
-        gradient = surface.slopes(position[None])[0]
-        curvature = surface.curvature(position, _CURVATURE_DIFFERENCE * np.eye(len(position)))
-        if not np.isfinite(curvature + gradient).all():
             break
-        values, vectors = np.linalg.eigh(curvature)
-        along = gradient @ vectors / (np.abs(values) + _LEAST_CURVATURE)
-        step = vectors @ along.clip(-_LONGEST_STEP, _LONGEST_STEP)
-        if step @ gradient < tolerance:
-            return position, True
         if (reached := _climbed(surface, position, value, gradient, step)) is None:
             break
         position, value = reached
-    return position, False
+    return position
 
 
 def _climbed(

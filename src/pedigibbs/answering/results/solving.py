@@ -11,7 +11,7 @@ from pedigibbs.answering.results import effects
 from pedigibbs.answering.results.curves import curves
 from pedigibbs.answering.results.markers import marker_results
 from pedigibbs.answering.results.reliability import MOST_FACTOR_SECONDS, reliability
-from pedigibbs.answering.results.reml import Estimates, estimate, parameters_at
+from pedigibbs.answering.results.reml.estimates import Estimates, estimate, parameters_at
 from pedigibbs.answering.results.summary import COLUMNS
 from pedigibbs.errors import InputError, listing
 from pedigibbs.machine.compiling import single_threaded_lapack
@@ -89,7 +89,7 @@ def solve_problem(
     sd = np.full(len(flat), np.nan)
     errors: dict[str, float] = {}
     if factor or _can_iterate(problem):
-        sd, errors = _prediction_errors(problem, factor, found.variation)
+        sd, errors = _prediction_errors(problem, factor, found)
     values = parameters_at(problem, found.variation)
     values |= dict(
         zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True)
@@ -186,12 +186,12 @@ def _reliabilities(problem: Problem, variation: Variation, sd: np.ndarray) -> np
 
 
 def _prediction_errors(
-    problem: Problem, factor: SparseFactor | None, variation: Variation
+    problem: Problem, factor: SparseFactor | None, found: Estimates
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The standard errors of all effects, and of the functionals, given the covariances."""
-    functionals = problem.functionals
+    functionals, variation = problem.functionals, found.variation
     if factor:
-        variances = factor.all_error_variances(variation).flat()
+        variances = (found.error_variances or factor.all_error_variances(variation)).flat()
     else:
         units = np.diag(problem.model.free_effects().astype(float))
         variances = problem.equations.solve(variation, units, _ERROR_TOLERANCE)[0].diagonal()

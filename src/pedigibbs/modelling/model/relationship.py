@@ -273,7 +273,7 @@ class Parametric(Relationship, Kind):
 
     def inverse(self) -> sp.csr_array:
         with jax.enable_x64(True):
-            values = np.asarray(self.look_up(self.pattern.values))
+            values = np.append(0, self.inverse_values())[np.asarray(self.pattern.values, int)]
         places = self.pattern.rows, self.pattern.columns
         return sp.csr_array((values, places), (self.size, self.size))
 

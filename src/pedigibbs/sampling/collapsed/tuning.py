@@ -161,7 +161,7 @@ def _efficiency_of(
 
 def _laplace(surface: Surface, start: np.ndarray) -> Proposal:
     """A Gaussian at the mode, with the curvature that holds over a standard deviation or so."""
-    mode, _ = maximise(surface, start, tolerance=1e-2)
+    mode = maximise(surface, start, tolerance=1e-2)
     steps = 1e-2 * np.eye(len(mode))
     for repeat in range(2):
         with np.errstate(invalid="ignore"):

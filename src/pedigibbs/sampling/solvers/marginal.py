@@ -119,7 +119,46 @@ def draw_effects(
 def prediction_variances(marginal: Marginal, covariances: Packed) -> Effects:
     """The diagonal of C⁻¹: each effect's variance, given the covariances."""
     factor = cholesky.factorise(marginal.pattern, assemble(marginal, covariances).matrix)
-    return marginal.effects(cholesky.inverse_diagonal(marginal.pattern, factor))
+    inverse = cholesky.selected_inverse(marginal.pattern, factor)
+    return marginal.effects(cholesky.diagonal(marginal.pattern, inverse))
+
+
+class Scores(NamedTuple):
+    """The slopes of the log likelihood: by each entry of the covariances, and by the `positions` of
+    the relationships that have parameters.
+    """
+
+    covariances: Packed
+    positions: dict[str, Array]
+
+
+class Factored(NamedTuple):
+    """All that a step of REML gets from one factorisation."""
+
+    log_likelihood: Array
+    scores: Scores
+    error_variances: Effects
+    factor: cholesky.Factor
+
+
+def factored(marginal: Marginal, covariances: Packed) -> Factored:
+    """Factor the equations at some covariances, and at the relationships' present parameters."""
+    pattern = marginal.pattern
+    positions = {name: related.position for name, related in marginal.model.parametric.items()}
+    (matrix, right, deviance), backward = jax.vjp(
+        lambda at: assemble(marginal.at(at.positions), at.covariances),
+        Scores(covariances, positions),
+    )
+    factor = cholesky.factorise(pattern, matrix)
+    solution, _, quadratic = cholesky.sample(pattern, factor, right, jnp.zeros_like(right))
+    inverse = cholesky.selected_inverse(pattern, factor)
+    of_equations = cholesky.gradients(pattern, inverse, solution, -0.5, 0.5)
+    return Factored(
+        log_likelihood=_from_terms(deviance, cholesky.log_det(factor), quadratic),
+        scores=backward(Assembled(*of_equations, jnp.full_like(deviance, -0.5)))[0],
+        error_variances=marginal.effects(cholesky.diagonal(pattern, inverse)),
+        factor=factor,
+    )
 
 
 class _Entries(NamedTuple):

@@ -18,8 +18,10 @@ from pedigibbs.numerics.sparse import ranges
 from pedigibbs.numerics.trees import Array, Shapes, cast, pad_to, unpadded
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.marginal import (
+    Factored,
     Marginal,
     assemble,
+    factored,
     log_likelihood,
     marginalise,
     prediction_variances,
@@ -28,6 +30,7 @@ from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
 
 _FACTORS_AN_INVERSE = 4
 _SECONDS_A_PAIR = 3e-9
+_MOST_SIDES = 32
 _BRIEF_SECONDS = 0.01
 """A factor that takes less than this is not worth the time to optimise its code."""
 
@@ -78,11 +81,34 @@ class SparseFactor(Solver):
     def log_likelihood(self, variation: Variation) -> float:
         return float(self._call(log_likelihood, variation))
 
+    def _unpadded(self, effects: Effects) -> Effects:
+        model = self._equations.model
+        return unpadded(effects, model.effects_from(np.zeros(model.size)))
+
     def all_error_variances(self, variation: Variation) -> Effects:
         """The diagonal of C⁻¹."""
-        model = self._equations.model
-        like = model.effects_from(np.zeros(model.size))
-        return unpadded(self._call(prediction_variances, variation), like)
+        return self._unpadded(self._call(prediction_variances, variation))
+
+    def factored(self, variation: Variation) -> Factored:
+        """The factor, with the log likelihood and its slopes."""
+        found = self._call(factored, variation)
+        return found._replace(error_variances=self._unpadded(found.error_variances))
+
+    def solve(self, found: Factored, sides: np.ndarray) -> np.ndarray:
+        """C⁻¹ times each row of `sides`."""
+        equations, pattern = self._equations, self._on_device.pattern
+        places = self._unpadded(self.marginal.places).flat()
+        count = min(equations.model.dimension, equations.sides_at_once, _MOST_SIDES)
+        factor, solutions = on_device(found.factor), []
+        for first in range(0, len(sides), count):
+            some = sides[first : first + count]
+            vectors = np.zeros((len(pattern.pivots), pattern.width, count))
+            vectors.reshape(-1, count)[places, : len(some)] = some.T
+            arguments = pattern, factor, vectors
+            compiled = compile_soon(cholesky.times_inverse, *arguments, brief=True).result()
+            solved = np.asarray(compiled(*arguments)).reshape(-1, count)
+            solutions.append(solved[places, : len(some)].T)
+        return np.vstack(solutions)
 
     def error_variances(self, variation: Variation) -> np.ndarray:
         return self.all_error_variances(variation).random[GENETIC]

@@ -1,33 +1,29 @@
-"""REML: the covariances at which the likelihood is highest, with all effects integrated out."""
+"""The estimates of REML, with their standard errors."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from pedigibbs.answering.results.reml_simulated import SIMULATIONS, maximise_by_simulation
-from pedigibbs.errors import InputError, listing
+from pedigibbs.answering.results.reml.points import SIMULATIONS, FactoredPoint, SimulatedPoint
+from pedigibbs.answering.results.reml.search import Maximum, Search
+from pedigibbs.errors import listing
 from pedigibbs.machine.display import Show
 from pedigibbs.messages import Note
 from pedigibbs.modelling.components.covariances.wishart import Flat
-from pedigibbs.modelling.model.coordinates import point_at, position_of, variations_at
-from pedigibbs.modelling.model.model import Model, Variation
+from pedigibbs.modelling.model.coordinates import position_of, variations_at
+from pedigibbs.modelling.model.model import Effects, Model, Variation
 from pedigibbs.modelling.model.prior import MatrixPrior
 from pedigibbs.modelling.problem import Problem
-from pedigibbs.numerics.optimise import Surface, finish_by_newton, maximise
-from pedigibbs.numerics.trees import Array, cast
 from pedigibbs.sampling.runs.traces import Arrays, at_draw
-from pedigibbs.sampling.solvers.marginal import Marginal, log_likelihood
 from pedigibbs.sampling.solvers.sparse_factor import SparseFactor
 
 _STEP = 1e-4
-_TOLERANCE = 1e-9
-_BOUNDARY_TOLERANCE = 1e-4
-"""The gain in log likelihood that may be left, where an estimate runs off to its boundary."""
-_MOST_STEPS = 1000
-_LONGEST_FACTOR = 1.0
-"""In seconds. The search takes some hundreds of gradients, each worth several factors."""
+_LONGEST_FACTOR = 10.0
+"""In seconds, with the inverse. A search takes about ten, or thirty to reach a boundary."""
+_LONGEST_OBSERVED_INFORMATION = 2.0
+"""In seconds. Beyond it the average information serves, which large data sets bring close to it."""
 _BOUNDARY = 1e-4
 """A direction with less curvature than this leads to the boundary."""
 
@@ -37,12 +33,14 @@ class Estimates:
     """Covariances, how uncertain each parameter is, and what `run.json` adds.
 
     A parameter's `errors` are its changes along independent directions of one standard error each.
+    The effects' `error_variances` are there if the search came by them.
     """
 
     variation: Variation
     errors: dict[str, np.ndarray] = field(default_factory=dict)
     converged: bool = True
     info: dict[str, Any] = field(default_factory=dict)
+    error_variances: Effects | None = None
 
 
 def parameters_at(problem: Problem, variation: Variation) -> Arrays:
@@ -58,43 +56,28 @@ def parameters_at(problem: Problem, variation: Variation) -> Arrays:
 def estimate(
     problem: Problem, factor: SparseFactor | None, notes: list[str], show: Show
 ) -> Estimates:
-    """The estimates. Standard errors come from the observed information, by the delta method."""
+    """The estimates. Standard errors come from the information, by the delta method."""
     model = _without_priors(problem.model)
     start = position_of(model, Variation(problem.neutral))
-    can_simulate = not model.parametric
-    if factor and not (can_simulate and factor.seconds.error_variances > _LONGEST_FACTOR):
-        marginal = factor.marginal
-        priors = cast(model.priors, "float64")
-        marginal = replace(marginal, model=replace(marginal.model, priors=priors))
-        surface = Surface(_confined_likelihood, marginal, model.dimension, exact=True)
-        position, converged = maximise(
-            surface, start, _TOLERANCE, _MOST_STEPS, lambda step: show("REML", step, 0)
-        )
-        if not converged:
-            position, converged = finish_by_newton(
-                surface, position, _BOUNDARY_TOLERANCE, lambda step: show("Newton", step, 0)
-            )
-        information = surface.curvature(position, _STEP * np.eye(len(position)))
-        value = surface.values(position[None])[0] + problem.log_jacobian
-        info: dict[str, Any] = {"log_likelihood": float(value)}
-    elif can_simulate:
+    if factor and factor.seconds.error_variances <= _LONGEST_FACTOR:
+        search = Search(model, partial(FactoredPoint, problem.equations, factor))
+        found = search.maximise(start, show)
+        if 2 * len(start) * factor.seconds.error_variances <= _LONGEST_OBSERVED_INFORMATION:
+            found = found._replace(information=search.observed_information(found))
+        info: dict[str, Any] = {"log_likelihood": found.point.log_likelihood + problem.log_jacobian}
+    else:
         seed = problem.config.sampler.seed
-        position, information, converged = maximise_by_simulation(
-            problem.equations, model, start, seed, show
-        )
+        search = Search(model, partial(SimulatedPoint, problem.equations, seed))
+        found = search.maximise(start, show)
         info = {"simulations": SIMULATIONS}
         text = (
             f"The equations are large, so REML used {SIMULATIONS} simulations for its traces. That "
             "adds an error of about a fifth of each standard error, and gives no likelihood."
         )
         notes.append(Note(text))
-    else:
-        raise InputError(
-            "REML of a sampled relationship needs a factor of the equations, which is too large. "
-            "Use `fit` instead."
-        )
-    variation, errors = _with_errors(problem, model, position, information, notes)
-    return Estimates(variation, errors, converged, info)
+    variation, errors = _with_errors(problem, model, found, notes)
+    info["steps"] = found.steps
+    return Estimates(variation, errors, bool(found.converged), info, found.point.error_variances)
 
 
 def _without_priors(model: Model) -> Model:
@@ -107,31 +90,14 @@ def _without_priors(model: Model) -> Model:
     return replace(model, priors=tuple(priors))
 
 
-def _confined_likelihood(marginal: Marginal, position: Array) -> Array:
-    """The restricted log likelihood, less a penalty that is 0 wherever it can be computed well."""
-    point = point_at(marginal.model, position)
-    likelihood = log_likelihood(marginal.at(point.positions), point.covariances)
-    return likelihood - _trespass(marginal.model, point.positions)
-
-
-def _trespass(model: Model, positions: Mapping[str, Array]) -> Array:
-    """The sum of squares of how far the relationships' positions lie beyond their `farthest`."""
-    return sum(
-        ((abs(positions[label]) - own.farthest).clip(0) ** 2).sum(axis=-1)
-        for label, own in model.parametric.items()
-    )
-
-
 def _with_errors(
-    problem: Problem, model: Model, position: np.ndarray, information: np.ndarray, notes: list[str]
+    problem: Problem, model: Model, found: Maximum, notes: list[str]
 ) -> tuple[Variation, dict[str, np.ndarray]]:
     """A direction without curvature, or at a limit, is held, as in a constrained estimate."""
-    size = len(position)
+    position, size = found.position, len(found.position)
     steps = _STEP * np.eye(size)
     around, _ = variations_at(model, np.vstack([position, position + steps, position - steps]))
-    trespass = np.broadcast_to(_trespass(model, around.positions), 2 * size + 1)
-    free = trespass[1 : size + 1] == trespass[size + 1 :]
-    values, vectors = np.linalg.eigh(information * np.outer(free, free))
+    values, vectors = np.linalg.eigh(found.information)
     curved = values > _BOUNDARY
     root = vectors[:, curved] / np.sqrt(values[curved])
     errors, unknown = {}, []

@@ -1,0 +1,183 @@
+"""Newton's method on the restricted likelihood, with the average information for its curvature.
+
+The search is in the coordinates of `model/coordinates.py`, which have no bounds. A variance whose
+estimate is zero runs off along its coordinate, until too little is left to gain.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.optimize import brentq
+
+from pedigibbs.answering.results.reml.points import Point
+from pedigibbs.machine.compiling import compile_soon
+from pedigibbs.machine.display import Show
+from pedigibbs.modelling.model.blocks import Packed
+from pedigibbs.modelling.model.coordinates import point_at
+from pedigibbs.modelling.model.model import Model, Variation
+from pedigibbs.numerics.trees import Array, cast
+from pedigibbs.sampling.solvers.marginal import Scores
+
+_MOST_STEPS = 200
+_FAR = 30.0
+"""While a step gains more log likelihood than this, rough scores are enough."""
+_NEAR = 1.0
+"""Until a step gains less than this, the bend of the coordinates may only shorten the next one."""
+_BOUNDARY_TOLERANCE = 1e-6
+_SLOW_DECLINE = 0.25
+"""Toward a boundary each gain is over this share of the last, and the wider tolerance holds."""
+_DIFFERENCE = 1e-4
+_SHORTENING = 4
+_SHORTEST_STEP = 1e-6
+_STALLED_GAIN = 1e-3
+"""Where rounding leaves no step that climbs, a search has converged if it expected less."""
+
+
+class Maximum(NamedTuple):
+    """Where a search ended.
+
+    Attributes:
+        information: It is zero along each coordinate that is held at its limit.
+    """
+
+    position: np.ndarray
+    point: Point
+    information: np.ndarray
+    steps: int
+    converged: bool
+
+
+class Search:
+    """The likelihood in a `model`'s coordinates. `point_of` evaluates it at some covariances."""
+
+    def __init__(self, model: Model, point_of: Callable[[Variation], Point]) -> None:
+        self._coordinates = _Coordinates(model)
+        self._point_of = point_of
+
+    def _at(self, position: np.ndarray) -> Point:
+        return self._point_of(self._coordinates.variation(position))
+
+    def maximise(self, position: np.ndarray, show: Show) -> Maximum:
+        """Climb from a position."""
+        point, limits = self._at(position), self._coordinates.limits
+        longest, gain = point.longest_step, np.inf
+        for number in range(_MOST_STEPS):
+            show("REML", number, 0)
+            last_gain, roughly = gain, gain > _FAR
+            gradient, slopes, bend = self._coordinates.expansion(position, point.scores(roughly))
+            bend = bend if last_gain < _NEAR else _positive_part(bend)
+            free = (np.abs(position) < limits) | (gradient * position < 0)
+            information = (point.information(slopes) + bend) * np.outer(free, free)
+            parabola = _Parabola(gradient * free, information, point.least_curvature)
+
+            gain = parabola.gradient @ parabola.step(point.longest_step)
+            is_slow = gain > _SLOW_DECLINE * last_gain
+            is_done = gain < max(point.tolerance, is_slow * _BOUNDARY_TOLERANCE)
+            if is_done and not roughly:
+                return Maximum(position, point, information, number, True)
+
+            while True:
+                step = parabola.step(longest)
+                trial = self._at(reached := (position + step).clip(-limits, limits))
+                if is_done or not trial.log_likelihood < point.log_likelihood:
+                    break
+                longest = np.abs(step).max() / _SHORTENING
+                if longest < _SHORTEST_STEP:
+                    return Maximum(position, point, information, number, gain < _STALLED_GAIN)
+            position, point, longest = reached, trial, min(2 * longest, point.longest_step)
+        return Maximum(position, point, information, _MOST_STEPS, False)
+
+    def observed_information(self, found: Maximum) -> np.ndarray:
+        """Minus the Hessian, from two more points for each coordinate that is not at its limit."""
+
+        def gradient(step: np.ndarray) -> np.ndarray:
+            there = found.position + step
+            return self._coordinates.expansion(there, self._at(there).scores(False))[0]
+
+        steps = _DIFFERENCE * np.eye(len(found.position))
+        falls = np.array([gradient(-step) - gradient(step) for step in steps]) / (2 * _DIFFERENCE)
+        free = found.information.any(axis=0)
+        return (falls + falls.T) / 2 * np.outer(free, free)
+
+
+class _Parabola:
+    """The log likelihood near a point, as g′s − s′Hs / 2, with H made positive definite."""
+
+    def __init__(self, gradient: np.ndarray, information: np.ndarray, least: float) -> None:
+        self.gradient = gradient
+        values, self._vectors = np.linalg.eigh(information)
+        self._curvatures = np.abs(values) + least
+
+    def step(self, longest: float) -> np.ndarray:
+        """(H + λI)⁻¹g, with the least λ that keeps every coordinate's step within the `longest`."""
+        along = self.gradient @ self._vectors
+
+        def damped(log_damping: float) -> np.ndarray:
+            return self._vectors @ (along / (self._curvatures + np.exp(log_damping)))
+
+        def excess(log_damping: float) -> float:
+            return np.abs(damped(log_damping)).max() - longest
+
+        negligible = np.log(self._curvatures.min() * np.finfo(float).eps)
+        if excess(negligible) <= 0:
+            return damped(negligible)
+        ample = np.log(2 * np.linalg.norm(along) / longest)
+        return damped(brentq(excess, negligible, ample, xtol=0.01))
+
+
+def _positive_part(matrix: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values.clip(0) @ vectors.T
+
+
+class _Coordinates:
+    """The way from a position to the covariances, with its derivatives.
+
+    Attributes:
+        limits: How far each coordinate may be from 0.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model = cast(model, "float64")
+        zeros = model.zero_covariances("float32")
+        self._zeros = cast(tuple(map(np.asarray, zeros)), "float64")
+        position = np.zeros(model.dimension)
+        self._compiled = compile_soon(_expansion, self._model, position, self._zeros, brief=True)
+        last = [
+            relationship.farthest
+            for relationship in model.parametric.values()
+            for _ in relationship.position
+        ]
+        self.limits = np.append(np.full(model.dimension - len(last), np.inf), last)
+
+    def _at(self, position: np.ndarray, scores: Packed) -> tuple:
+        return jax.device_get(self._compiled.result()(self._model, position, scores))
+
+    def variation(self, position: np.ndarray) -> Variation:
+        """What a position stands for."""
+        point, _, _ = self._at(position, self._zeros)
+        return Variation(self._model.unpack(point.covariances), point.positions)
+
+    def expansion(self, position: np.ndarray, scores: Scores) -> tuple[Array, Packed, Array]:
+        """The gradient, the covariances' derivatives, and the curvature that their bend adds.
+
+        Where a covariance nears its boundary, the last is all the curvature that there is.
+        """
+        _, slopes, hessian = self._at(position, scores.covariances)
+        pairs = zip(scores.covariances, slopes, strict=True)
+        gradient = sum(np.tensordot(score, slope, score.ndim) for score, slope in pairs)
+        last = np.concatenate([[], *(scores.positions[name] for name in self._model.parametric)])
+        gradient = gradient + np.pad(last, (len(position) - len(last), 0))
+        return gradient, slopes, -hessian
+
+
+def _expansion(model: Model, position: Array, scores: Packed) -> tuple:
+    """A position's point, its covariances' derivatives, and the Hessian of those times `scores`."""
+
+    def with_gradient(position: Array) -> tuple:
+        covariances, backward = jax.vjp(lambda there: point_at(model, there).covariances, position)
+        return covariances, backward(scores)[0]
+
+    return point_at(model, position), *jax.jacfwd(with_gradient)(position)
