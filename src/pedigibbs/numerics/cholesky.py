@@ -38,7 +38,7 @@ def _subtract(
 ) -> Array:
     """`array[index] −= values`, where `index` is one tile of the `Pattern.targets` of some name."""
     if pattern.wide:
-        return jax.tree.map(lambda own: rows_at(own, tile), pattern.additions[name]).add(
+        return jax.tree.map(lambda tiled: rows_at(tiled, tile), pattern.additions[name]).add(
             array, -values
         )
     return add_rows(array, index, -values)
@@ -285,6 +285,6 @@ log_det_and_quadratic.defvjp(_log_det_and_quadratic, _backward)
 def inverse_diagonal(pattern: Pattern, factor: Factor) -> Array:
     """The diagonal of C⁻¹, (nodes, width)."""
     zeros = jnp.zeros_like(pattern.pivots)
-    own_blocks = pattern.pivots + add_at(zeros, pattern.core_nodes, jnp.diagonal(pattern.core))
+    diagonal_blocks = pattern.pivots + add_at(zeros, pattern.core_nodes, jnp.diagonal(pattern.core))
     diagonals = jnp.diagonal(selected_inverse(pattern, factor), axis1=1, axis2=2)
-    return take(diagonals.T, own_blocks).T
+    return take(diagonals.T, diagonal_blocks).T

@@ -207,7 +207,9 @@ class Pattern:
             "pivots": self.entry_pivots,
         }
         of_pairs = dict(zip(("target", "left", "right"), self.pairs.swapaxes(0, 1), strict=True))
-        return of_pairs | {name: own.reshape(-1, self.tile) for name, own in of_entries.items()}
+        return of_pairs | {
+            name: targets.reshape(-1, self.tile) for name, targets in of_entries.items()
+        }
 
 
 def _padded(columns: np.ndarray, tile: int, wide: bool) -> np.ndarray:
@@ -304,7 +306,9 @@ class Planner:
             wide=order.wide,
         )
         if order.wide:
-            additions = {name: Additions.tiled(own) for name, own in self.pattern.targets().items()}
+            additions = {
+                name: Additions.tiled(targets) for name, targets in self.pattern.targets().items()
+            }
             self.pattern = replace(self.pattern, additions=additions)
 
     def _entries(

@@ -138,9 +138,9 @@ class Surface:
         ahead, behind = np.split(values[1:], 2)
         falls = np.zeros((self.size, self.size))
         falls[i, j] = falls[j, i] = 2 * values[0] - (ahead + behind)
-        own = np.diag(falls)
-        bends = (falls - own - own[:, None]) / 2
-        np.fill_diagonal(bends, own)
+        diagonal = np.diag(falls)
+        bends = (falls - diagonal - diagonal[:, None]) / 2
+        np.fill_diagonal(bends, diagonal)
         return bends
 
 

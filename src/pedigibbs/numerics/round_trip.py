@@ -46,10 +46,10 @@ def round_trip(
             return lax.dynamic_slice_in_dim(array, first, _ROWS_AT_ONCE, axis)
 
         rows = stored(piece(matrix, 0))
-        own = piece(offsets, 1) + mix(piece(gains, 2), _onto_rows(rows, values))
-        weights = stored((own * is_new).astype(matrix.dtype))
+        of_piece = piece(offsets, 1) + mix(piece(gains, 2), _onto_rows(rows, values))
+        weights = stored((of_piece * is_new).astype(matrix.dtype))
         total += sum(weights[:, at, None] * rows[at][None] for at in range(_ROWS_AT_ONCE))
-        return lax.dynamic_update_slice_in_dim(components, own, first, 1), total
+        return lax.dynamic_update_slice_in_dim(components, of_piece, first, 1), total
 
     pieces = math.ceil(len(matrix) / _ROWS_AT_ONCE)
     components, total = lax.fori_loop(0, pieces, add_piece, (offsets, jnp.zeros_like(values)))

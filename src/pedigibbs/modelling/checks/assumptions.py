@@ -60,7 +60,9 @@ def _evidence(
         }
 
     traits = [list(config.traits.values())[index] for index in indices]
-    factors = [own for trait in traits for own in (*trait.fixed, *trait.random) if own != name]
+    factors = [
+        factor for trait in traits for factor in (*trait.fixed, *trait.random) if factor != name
+    ]
     ids = [trait.direct or trait.sire for trait in traits]
     ids += [factor for factor in factors if is_among(factor, GROUPS)]
     of_variance = [config.residuals.classes]
@@ -85,5 +87,5 @@ def _evidence(
         factors=columns([factor for factor in factors if factor not in ids]),
         variance_factors=columns(of_variance),
         inbreeding=inbreeding,
-        fits_inbreeding=all("inbreeding" in own for own in functions),
+        fits_inbreeding=all("inbreeding" in of_trait for of_trait in functions),
     )

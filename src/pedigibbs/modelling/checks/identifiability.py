@@ -97,10 +97,10 @@ def find_confounding(model: Model, layout: Layout, fixed: Sequence[FixedEffects]
 
     groups = []
     for pair in pairs:
-        if len(own := pair.entries[involved[pair.entries]]):
-            linked = np.abs((directions[own] @ directions[own].T).toarray()) > _INVOLVED
+        if len(traded := pair.entries[involved[pair.entries]]):
+            linked = np.abs((directions[traded] @ directions[traded].T).toarray()) > _INVOLVED
             count, group_of = connected_components(linked)
-            groups += [own[group_of == number].tolist() for number in range(count)]
+            groups += [traded[group_of == number].tolist() for number in range(count)]
     names = [layout.entry_name(block.matrix, row, column) for block, row, column in entries]
     move = directions @ np.random.default_rng(0).uniform(1, 2, directions.shape[1])
     changed = _changed(model, layout, entries, move * involved / lengths)
@@ -176,7 +176,7 @@ def _information(
     for index, (block, row, column) in enumerate(entries):
         trait_of = model.traits_of(block.matrix)
         members[frozenset([trait_of[row], trait_of[column]])].append(index)
-    grams = {traits: np.zeros((len(own), len(own))) for traits, own in members.items()}
+    grams = {traits: np.zeros((len(group), len(group))) for traits, group in members.items()}
     squares = np.zeros(len(entries))
     rng = np.random.default_rng(0)
     nullity = len(entries) + 1
@@ -190,19 +190,19 @@ def _information(
                 continue
             product_of = _products(model, probe, on_levels, trait)
             on_rows = replace(effects, matrix=effects.matrix[rows])
-            having = {traits: own for traits, own in members.items() if trait in traits}
-            indices = np.array([at for own in having.values() for at in own], int)
+            having = {traits: group for traits, group in members.items() if trait in traits}
+            indices = np.array([at for group in having.values() for at in group], int)
             products = np.reshape([product_of(entries[at]) for at in indices], (-1, len(rows)))
             squares[indices] += (products**2).sum(axis=1)
             projected = on_rows.residuals(products.T).T
-            ends = np.cumsum([len(own) for own in having.values()], dtype=int)
+            ends = np.cumsum([len(group) for group in having.values()], dtype=int)
             for traits, of_pair in zip(having, np.split(projected, ends), strict=False):
                 grams[traits] += of_pair @ of_pair.T
 
         lengths = np.sqrt(np.where(squares > 0, squares, 1))
         pairs = [
-            _Pair(np.array(own), grams[traits] / np.outer(lengths[own], lengths[own]))
-            for traits, own in members.items()
+            _Pair(np.array(group), grams[traits] / np.outer(lengths[group], lengths[group]))
+            for traits, group in members.items()
         ]
         vanishing = sum((np.linalg.eigvalsh(pair.gram) < _SINGULAR).sum() for pair in pairs)
         # What a second random vector does not separate, none will.
@@ -255,4 +255,6 @@ def _changed(model: Model, layout: Layout, entries: list[_Entry], move: np.ndarr
         matrices[block.matrix][1, row, column] += step
         matrices[block.matrix][1, column, row] = matrices[block.matrix][1, row, column]
     named = layout.parameters(model.blocks, matrices)
-    return [name for name, own in named.items() if np.ptp(own) > _INVOLVED * np.abs(own).max()]
+    return [
+        name for name, values in named.items() if np.ptp(values) > _INVOLVED * np.abs(values).max()
+    ]

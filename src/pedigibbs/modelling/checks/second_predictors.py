@@ -36,8 +36,8 @@ def _refuse_hidden_effects(model: Model, records: Records, trait: int, name: str
             probe = np.random.default_rng(0).normal(size=(incidence.shape[0], 1))
             probe *= records.predicted[trait][:, None]
             between = incidence @ term.relationship.times(incidence.T @ probe)
-            own = incidence.power(2) @ term.relationship.diagonal()
-            if np.allclose(between, own[:, None] * probe):
+            variances = incidence.power(2) @ term.relationship.diagonal()
+            if np.allclose(between, variances[:, None] * probe):
                 place = records.table.at(np.flatnonzero(records.predicted[trait]))
                 raise InputError(
                     f"{place}: under an effect of {name}, each animal or level has one record and "

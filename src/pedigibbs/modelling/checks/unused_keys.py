@@ -165,7 +165,7 @@ COMMANDS = {
 
 def use_of(key: Key, table: dict[str, Any] = USES) -> Any:
     """The entry of a table of patterns for a key, or None."""
-    fitting = (own for pattern, own in table.items() if fnmatchcase(".".join(key), pattern))
+    fitting = (entry for pattern, entry in table.items() if fnmatchcase(".".join(key), pattern))
     return next(fitting, None)
 
 
@@ -173,14 +173,16 @@ def set_keys(value: Any, key: Key = (), default: Any = None) -> Iterator[Key]:
     """The keys, in a value under some `key`, that do not have their defaults."""
     if isinstance(value, BaseModel):
         fields = type(value).model_fields
-        for name, own in value:
-            yield from set_keys(own, (*key, name), fields[name].default if name in fields else None)
+        for name, inner in value:
+            yield from set_keys(
+                inner, (*key, name), fields[name].default if name in fields else None
+            )
     elif isinstance(value, dict):
-        for name, own in value.items():
-            yield from set_keys(own, (*key, name))
+        for name, inner in value.items():
+            yield from set_keys(inner, (*key, name))
     elif isinstance(value, list) and value and isinstance(value[0], BaseModel):
-        for own in value:
-            yield from set_keys(own, key)
+        for table in value:
+            yield from set_keys(table, key)
     elif hasattr(value, "columns") or value != default:  # A data frame is always set.
         yield key
 
@@ -200,5 +202,5 @@ def unused_keys(problem: Problem) -> Iterator[str]:
 def keys_of_other_commands(config: Config, command: str) -> Iterator[str]:
     """A note of the keys that a command does not read."""
     commands = {".".join(key): use_of(key, COMMANDS) for key in set_keys(config)}
-    if unread := [key for key, own in commands.items() if own and command not in own]:
+    if unread := [key for key, readers in commands.items() if readers and command not in readers]:
         yield Note(f"`{command}` does not use {listing(unread, len(unread))}.")

@@ -56,7 +56,11 @@ def record_times(config: Config, records: Records) -> np.ndarray:
         of_parents = depth[pedigree.parents[:, young]]
         depth[young] = (pedigree.shares[:, young] * (1 + of_parents)).sum(axis=0)
     columns = dict.fromkeys(trait.direct or trait.sire or "" for trait in config.traits.values())
-    rows = [depth[pedigree.find(records.labels[own])] for own in columns if own in records.labels]
+    rows = [
+        depth[pedigree.find(records.labels[column])]
+        for column in columns
+        if column in records.labels
+    ]
     return np.reshape(rows, (len(rows), len(records.table)))
 
 
@@ -84,9 +88,9 @@ def _weights(layout: Layout, trait: int) -> tuple[np.ndarray, ...]:
     records = sum(layout.matrices[index].levels for index in layout.residuals)
     weights = []
     for index, matrix in enumerate(layout.matrices):
-        own = np.equal(matrix.traits, trait)
+        of_trait = np.equal(matrix.traits, trait)
         share = matrix.levels / records if matrix.is_residual else matrix.weights()
-        weights.append(np.outer(own, own) * share * layout.units(index))
+        weights.append(np.outer(of_trait, of_trait) * share * layout.units(index))
     return tuple(weights)
 
 

@@ -93,8 +93,8 @@ def build_terms(
         intercepts = []
         for roles in _GENETIC_ORDER:
             for index, trait in numbered:
-                own = [role for role in roles if role in trait.genetic]
-                intercepts += [Effect(role, index, trait.genetic[role]) for role in own]
+                present = [role for role in roles if role in trait.genetic]
+                intercepts += [Effect(role, index, trait.genetic[role]) for role in present]
         found.append(builder.term(("genetic",), intercepts, related["genetic"]))
     for column in dict.fromkeys(column for trait in traits.values() for column in trait.random):
         users = [index for index, trait in numbered if column in trait.random]
@@ -150,7 +150,7 @@ class _Builder:
         matrix = Matrix(key=key, roles=roles, traits=traits, levels=int(relationship.count))
         matrix = replace(matrix, constants=related.constants if related else ())
         design = TermDesign(term, matrix, names, effects, shares)
-        is_plain = all(own is None for own in shares)
+        is_plain = all(share is None for share in shares)
         if is_plain and not any(effect.slope or effect.role == "social" for effect in effects):
             return design
 
@@ -171,14 +171,14 @@ class _Builder:
         used: list[np.ndarray] = []
 
         def position(name: str, effect: Effect) -> int:
-            own, seen = self._columns(effect).labels[name], self._records_of([effect])
+            column, seen = self._columns(effect).labels[name], self._records_of([effect])
             for at in np.flatnonzero(np.equal(np.array(names, object), name)).tolist():
-                if (labels[at] == own)[used[at] & seen].all():
-                    labels[at] = np.where(seen, own, labels[at])
+                if (labels[at] == column)[used[at] & seen].all():
+                    labels[at] = np.where(seen, column, labels[at])
                     used[at] = used[at] | seen
                     return at
             names.append(name)
-            labels.append(own)
+            labels.append(column)
             used.append(seen)
             return len(names) - 1
 

@@ -46,14 +46,14 @@ def point_at(model: Model, position: Array) -> Point:
     used = 0
     for index, alike in enumerate(model.priors):
         places = alike.coordinates()
-        own = _part(position, places.ravel()).reshape(places.shape)
+        of_blocks = _part(position, places.ravel()).reshape(places.shape)
         residuals = alike.residuals(covariances)
-        values, densities = alike.map(partial(_block_at, alike.size), own, residuals)
+        values, densities = alike.map(partial(_block_at, alike.size), of_blocks, residuals)
         covariances = alike.paste(covariances, values)
         log_prior += densities.sum()
         used += places.size
         if index in model.structures:
-            positions[label("prior", index)] = own[0]
+            positions[label("prior", index)] = of_blocks[0]
     for name, relationship in model.parametric.items():
         positions[name] = position[used : used + len(relationship.position)]
         log_prior += relationship.at(positions[name]).log_prior()
@@ -92,7 +92,9 @@ def position_of(model: Model, variation: Variation) -> np.ndarray:
     for index, alike in enumerate(model.priors):
         number = alike.places[0].number
         parts[number] = known.get(label("prior", index), parts[number])
-    parts += [known.get(name, own.position) for name, own in model.parametric.items()]
+    parts += [
+        known.get(name, relationship.position) for name, relationship in model.parametric.items()
+    ]
     return np.concatenate([np.zeros(0), *parts])
 
 
@@ -100,6 +102,6 @@ def log_variances(model: Model) -> np.ndarray:
     """A mask of the coordinates that are the logarithms of variances."""
     parts: Sequence[np.ndarray] = [
         *(block.prior.log_variances(len(block.members)) for block in model.blocks),
-        *(np.zeros(len(own.position), bool) for own in model.parametric.values()),
+        *(np.zeros(len(relationship.position), bool) for relationship in model.parametric.values()),
     ]
     return np.concatenate(parts)

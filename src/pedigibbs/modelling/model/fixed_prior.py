@@ -97,8 +97,8 @@ class Squares(NamedTuple):
     def scaled(self, factor: Array) -> "Squares":
         """After all effects but the intercept have been multiplied by a factor."""
         factors = tuple(
-            own._replace(along=factor**2 * own.along, apart=factor**2 * own.apart)
-            for own in self.factors
+            squares._replace(along=factor**2 * squares.along, apart=factor**2 * squares.apart)
+            for squares in self.factors
         )
         return self._replace(others=factor**2 * self.others, factors=factors)
 

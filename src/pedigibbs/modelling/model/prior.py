@@ -136,7 +136,7 @@ class Structure(Prior):
         """The derivatives of Σ by the position, (size, size, position), at a position by chance."""
         position = np.random.default_rng(0).uniform(0.5, 1.5, self.dimension(size))
         with jax.enable_x64(True), jax.default_device(host_device()):
-            derivatives = jax.jacfwd(lambda own: self.at(own, size, np.ones(()))[0])
+            derivatives = jax.jacfwd(lambda point: self.at(point, size, np.ones(()))[0])
             return np.asarray(jax.jit(derivatives)(position))
 
 

@@ -79,13 +79,19 @@ class _Rows:
         traits = self.config.traits.values()
         named = [column for trait in traits for column in (*trait.fixed, *trait.random)]
         made = *self.config.relationships, *self.config.members
-        return _distinct([own for own in named if own in self.records.table and own not in made])
+        return _distinct(
+            [column for column in named if column in self.records.table and column not in made]
+        )
 
     @cached_property
     def _animals(self) -> list[str]:
         """The columns of the recorded animals, unless they are named as lines or families."""
         direct = _distinct([trait.direct for trait in self.config.traits.values()])
-        return [own for own in direct if own in self.records.table and not is_among(own, GROUPS)]
+        return [
+            column
+            for column in direct
+            if column in self.records.table and not is_among(column, GROUPS)
+        ]
 
     @cached_property
     def _ids(self) -> list[str]:
@@ -134,7 +140,11 @@ class _Rows:
         yield from ([column] for column in self._animals)
         headings = self.records.table.cells.columns
         once = headings[~headings.duplicated(keep=False)]
-        plots = [[own] for own in once if is_among(own, INDIVIDUALS) and own not in self._animals]
+        plots = [
+            [column]
+            for column in once
+            if is_among(column, INDIVIDUALS) and column not in self._animals
+        ]
         for field in self.config.relationships.values():
             if len(field.autoregressive or ()) > 1:
                 plots.append(_distinct([field.within, *(field.autoregressive or ())]))
@@ -142,7 +152,7 @@ class _Rows:
         if self._ids and not self._animals and self._has_occasions:
             plots += [self._ids]
         # Plots may be numbered afresh in each block or site.
-        for crossed in ([], *([own] for own in others), others):
+        for crossed in ([], *([column] for column in others), others):
             yield from ([*crossed, *columns] for columns in plots)
 
     @property

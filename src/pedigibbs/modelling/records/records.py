@@ -71,9 +71,11 @@ class Records:
         """The records that these make up, given each one's number. None may get a trait twice."""
         _, firsts = np.unique(record_of, return_index=True)
         rows = np.tile(firsts, (len(self.read), 1))
-        for own, seen in zip(rows, self.predicted, strict=True):
-            own[record_of[seen]] = np.flatnonzero(seen)
-        read, values = (np.take_along_axis(own, rows, axis=1) for own in (self.read, self.values))
+        for of_trait, seen in zip(rows, self.predicted, strict=True):
+            of_trait[record_of[seen]] = np.flatnonzero(seen)
+        read, values = (
+            np.take_along_axis(array, rows, axis=1) for array in (self.read, self.values)
+        )
 
         def with_columns_of(chosen: np.ndarray) -> Records:
             covariates = self.covariates.at(chosen)
@@ -152,14 +154,16 @@ class _Reader:
             for name, trait in self.traits.items()
         ]
         self.all_columns = Columns.of_all(self.columns)
-        self.animals = list(dict.fromkeys(own.animal for own in self.columns if own.animal))
+        self.animals = list(
+            dict.fromkeys(columns.animal for columns in self.columns if columns.animal)
+        )
         self.parents = sorted(self.all_columns.parents)
 
         groups = config.genetic_groups
         self.unknown = unknown_codes([*self.data.missing, *(groups.names if groups else ())])
         relatives = list(self.parents)
-        for own in self.columns:
-            relatives += [*own.genetic, *own.inbred]
+        for columns in self.columns:
+            relatives += [*columns.genetic, *columns.inbred]
         relatives += [
             settings.column for settings in self.relationships.values() if settings.column
         ]
@@ -215,7 +219,7 @@ class _Reader:
 
     def _used_values(self, covariate: str) -> np.ndarray:
         """A covariate's values on the records that need it."""
-        used = self._with_any([covariate in own.covariates for own in self.columns])
+        used = self._with_any([covariate in columns.covariates for columns in self.columns])
         return self.numbers[covariate][used]
 
     def _drop_unrecorded(self) -> None:
@@ -239,9 +243,9 @@ class _Reader:
                 for index in np.flatnonzero(users).tolist():
                     self._drop(index, column, gap)
             used = self._with_any(users)
-            if (own := kind.record_labels(name, settings, self.table.rows(used))) is not None:
+            if (made := kind.record_labels(name, settings, self.table.rows(used))) is not None:
                 labels = np.full(len(self.table), "", object)
-                labels[used] = own
+                labels[used] = made
                 self.table = self.table.with_ids(name, labels)
 
     def _read_ids(self) -> None:
@@ -250,12 +254,12 @@ class _Reader:
         self.labels |= {column: table.labels(column) for column in self.animals}
         if pedigree and self.animals:
             self.parents += self._parents_by_their_values(pedigree)
-        for own in self.columns:
+        for columns in self.columns:
             dams = None
-            if pedigree and own.animal and pedigree.rule == "sire_dam":
-                _, dams = pedigree.parents_of(self.labels[own.animal])
-            as_levels = [column for column in own.levels if column in self.parents]
-            for column in (*own.parents, *own.inbred, *as_levels):
+            if pedigree and columns.animal and pedigree.rule == "sire_dam":
+                _, dams = pedigree.parents_of(self.labels[columns.animal])
+            as_levels = [column for column in columns.levels if column in self.parents]
+            for column in (*columns.parents, *columns.inbred, *as_levels):
                 if column not in self.labels:
                     parents = read_parents(table, column, self.unknown, dams, self.notes)
                     self.labels[column] = parents
@@ -372,7 +376,9 @@ class _Reader:
         animal = self.all_columns.animal
         animals = self.labels[animal] if animal else np.full(len(self.table), "", object)
         for column in self.parents:
-            used = self._with_any([column in (*own.parents, *own.levels) for own in self.columns])
+            used = self._with_any(
+                [column in (*columns.parents, *columns.levels) for columns in self.columns]
+            )
             parents = self.labels[column]
             self.labels[column] = with_stand_ins(column, parents, animals, used, self.notes)
 
@@ -380,7 +386,7 @@ class _Reader:
         """The pedigree with every animal that has a genetic effect, if any has."""
         ids = {}
         for column in self.all_columns.genetic:
-            used = self._with_any([column in own.genetic for own in self.columns])
+            used = self._with_any([column in columns.genetic for columns in self.columns])
             ids[column] = np.where(used, self.labels[column], "")
         return join_pedigree(self.table, ids, self.file, self.notes) if ids else None
 

@@ -30,14 +30,14 @@ def read_trait(
     column = trait.column or name
     codes = [*missing, *trait.missing]
     rows = table.selected(trait.subset, ("traits", name, "subset"))
-    own = table.rows(rows) if trait.subset else table
+    subset = table.rows(rows) if trait.subset else table
     values = np.full(len(table), np.nan)
     levels: list[str] = []
     if FAMILIES[trait.family].categorical:
         texts = {f"{code:.15g}" if isinstance(code, float) else str(code) for code in codes}
-        values[rows], levels = _classes(own, name, trait, texts)
+        values[rows], levels = _classes(subset, name, trait, texts)
     else:
-        values[rows] = own.numbers(column, codes)
+        values[rows] = subset.numbers(column, codes)
     if trait.transform:
         refuse_outside_domain(table, column, trait.transform, values)
         values = getattr(np, trait.transform)(values)

@@ -228,11 +228,11 @@ class Programme(Section):
             table = getattr(trait, second.key)
             if table or second.always:
                 keys = table.model_dump() if table else {}
-                own = SimulatedTrait(family=second.family, part_of=name, **keys)
+                predictor = SimulatedTrait(family=second.family, part_of=name, **keys)
                 written[name] = trait.model_copy(update={second.key: None})
-                if (own_name := f"{name}_{second.key}") in traits:
-                    raise ValueError(f"{own_name!r} is the name of a second predictor of {name}")
-                written[own_name] = own
+                if (second_name := f"{name}_{second.key}") in traits:
+                    raise ValueError(f"{second_name!r} is the name of a second predictor of {name}")
+                written[second_name] = predictor
         return written
 
     @property

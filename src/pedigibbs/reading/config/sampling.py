@@ -20,9 +20,9 @@ class Start(Section):
         """`dam = 40` stands for `random.dam = 40`, as it does in a simulation's `[covariances]`."""
         if not isinstance(table, dict) or not isinstance(table.get("random", {}), dict):
             return table
-        own = {key: value for key, value in table.items() if key in cls.model_fields}
-        columns = {key: value for key, value in table.items() if key not in own}
-        return own | {"random": own.get("random", {}) | columns}
+        known = {key: value for key, value in table.items() if key in cls.model_fields}
+        columns = {key: value for key, value in table.items() if key not in known}
+        return known | {"random": known.get("random", {}) | columns}
 
     def by_key(self) -> dict[tuple[str, ...], list[list[float]]]:
         """The matrices that are given, each under a key such as ("random", "dam")."""

@@ -56,7 +56,9 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
         return values[expression.name]
     if isinstance(expression, Operation):
         with np.errstate(all="ignore"):
-            return expression.function(*(evaluate(own, values) for own in expression.arguments))
+            return expression.function(
+                *(evaluate(argument, values) for argument in expression.arguments)
+            )
     return np.float64(expression)
 
 

@@ -128,24 +128,24 @@ def spell_like(
     listed: dict[str, None] = dict.fromkeys(() if known is None else known)
     if not has_fractions([*texts, *listed]):
         texts = whole_labels(texts)
-    own = _Column(_PEDIGREE + 1, "id", names_animals=True, codes=codes, texts=texts)
+    column = _Column(_PEDIGREE + 1, "id", names_animals=True, codes=codes, texts=texts)
     reference = _Column(
         _PEDIGREE, "id", names_animals=True, codes=np.arange(len(listed)), texts=list(listed)
     )
-    unlisted = dict.fromkeys(text for text in own.texts if text not in listed)
+    unlisted = dict.fromkeys(text for text in texts if text not in listed)
     groups = lookalike_groups(unlisted, listed)
-    respelled = _matches(groups, [reference, own], listed)
+    respelled = _matches(groups, [reference, column], listed)
     needs_a_match = known is not None and not all_new
-    if needs_a_match and not respelled and not any(text in listed for text in own.texts):
+    if needs_a_match and not respelled and not any(text in listed for text in texts):
         examples = listing((text for text in listed if text.isprintable()), 3)
         raise InputError(
-            f"{name}: none of its ids ({listing(own.texts, 3)}) is in the records or the pedigree, "
+            f"{name}: none of its ids ({listing(texts, 3)}) is in the records or the pedigree, "
             f"whose ids look like {examples}. Write them alike in all files."
         )
     if respelled:
         notes.append(_note_of_matches(name, respelled, "the other files'"))
     notes += _warnings_of_lookalikes(name, groups, respelled, listed)
-    return own.cells(respelled)
+    return column.cells(respelled)
 
 
 def _note_of_matches(place: str, respelled: dict[str, str], whose: str) -> Note:
@@ -229,10 +229,10 @@ def _refuse_unclear_code_page(table: Table, file: int, columns: list[_Column]) -
     if not table.code_page:
         return
     others = _distinct([column for column in columns if column.file != file])
-    own = _distinct(_of_file(columns, file))
+    in_file = _distinct(_of_file(columns, file))
     unmatched = {
         text: text.encode(table.code_page, "replace")
-        for text in own
+        for text in in_file
         if not (text.isascii() or text in others)
     }
     matches = []

@@ -43,7 +43,7 @@ class NamedColumns(Table):
     @classmethod
     def of(cls, table: Table, data: Data, notes: list[str]) -> Self:
         """A table, under the rules that the config has for it."""
-        same = {own.name: getattr(table, own.name) for own in fields(Table)}
+        same = {member.name: getattr(table, member.name) for member in fields(Table)}
         codes = tuple(code for code in data.missing if code not in (0, "0"))
         return cls(**same, codes=codes, drops_incomplete=data.drop_incomplete, notes=notes)
 

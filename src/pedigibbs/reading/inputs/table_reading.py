@@ -122,8 +122,8 @@ def _find_header(
     hits = [len(known & {simple_name(cell) for cell in row if cell}) for row in top]
 
     def never_recurs(index: int) -> bool:
-        own = rows.cells[index]
-        later = {cell for row in rows.cells[index + 1 :] if row != own for cell in row}
+        candidate = rows.cells[index]
+        later = {cell for row in rows.cells[index + 1 :] if row != candidate for cell in row}
         return not later.intersection(filter(None, top[index]))
 
     # A title can look like a row, so the header may be one further down.

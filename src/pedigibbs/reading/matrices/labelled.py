@@ -29,7 +29,7 @@ _MOST_ROWS_OF_A_SMALL_SQUARE = 4
 """A square with three cells in most rows has at most a header and three animals."""
 _POSITION_HEADINGS = {("row", "column"), ("row", "col"), ("i", "j"), ("var1", "var2")}
 """As ASReml-R, and R's `which`, `summary` and `melt` head the positions in a matrix."""
-_OWN_INVERSE = "ainverse.csv"
+_OUR_AINVERSE = "ainverse.csv"
 """The command `pedigree` writes this, with ids under `row` and `column`."""
 
 
@@ -131,8 +131,8 @@ def _from_triplets(
         texts.append(cells[2])
     values = grid.numbers(texts, lines.__getitem__, lambda _: MATRIX_FORMS)
     headings = tuple(simple_name(str(cell)) for cell in header[:2])
-    is_own_inverse = Path(grid.name).name == _OWN_INVERSE and header[:1] == ["row"]
-    if headings in _POSITION_HEADINGS and not is_own_inverse:
+    is_our_ainverse = Path(grid.name).name == _OUR_AINVERSE and header[:1] == ["row"]
+    if headings in _POSITION_HEADINGS and not is_our_ainverse:
         what = f"{header[0]!r} and {header[1]!r}"
         notes += _doubt_positions(grid, typed, known_ids, what, "head the two columns id1 and id2")
     codes, ids = pd.factorize(spell_like(known_ids, typed, np.repeat(lines, 2), grid.name, notes))

@@ -139,9 +139,9 @@ def dated_by_offspring(pedigree: Pedigree, years: np.ndarray, interval: float) -
     for generation in range(pedigree.generation.max(), 0, -1):
         young = np.flatnonzero(pedigree.generation == generation)
         for side, parents in enumerate(pedigree.parents[:, young]):
-            for own_years, lacks_year in zip(years, undated, strict=True):
+            for side_years, lacks_year in zip(years, undated, strict=True):
                 needed = (parents >= 0) & lacks_year[parents]
-                np.fmin.at(own_years, parents[needed], years[side, young[needed]] - interval)
+                np.fmin.at(side_years, parents[needed], years[side, young[needed]] - interval)
     return years
 
 
@@ -153,6 +153,6 @@ def _fill_from_offspring(pedigree: Pedigree, groups: np.ndarray, none: int) -> N
     for generation in range(pedigree.generation.max(), 0, -1):
         young = np.flatnonzero(pedigree.generation == generation)
         for side, parents in enumerate(pedigree.parents[:, young]):
-            for own, gaps in zip(groups, lacking, strict=True):
+            for of_side, gaps in zip(groups, lacking, strict=True):
                 needed = (parents >= 0) & gaps[parents]
-                np.minimum.at(own, parents[needed], groups[side, young[needed]])
+                np.minimum.at(of_side, parents[needed], groups[side, young[needed]])

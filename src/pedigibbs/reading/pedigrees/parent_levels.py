@@ -46,8 +46,8 @@ def holds_parents(levels: np.ndarray, animals: np.ndarray, pedigree: Pedigree) -
     if distinct == {str(number) for number in range(1, len(distinct) + 1)}:
         return False
     # A foster mother is seldom the record's own dam, but she is mostly the dam of another.
-    _, own_dams = parents
-    dams = set(_keys(own_dams)) - {""}
+    _, recorded_dams = parents
+    dams = set(_keys(recorded_dams)) - {""}
     if len(distinct & dams) <= len(dams) / 2:
         return False
     _, all_dams = pedigree.parent_ids()

@@ -63,8 +63,8 @@ def read_pedigree_with_records(
     typed, columns = _read_table(data, unknown, notes)
     if groups and groups.names:  # Some programs want a row for each group.
         typed = typed.rows(~np.isin(typed.labels(columns.animal), groups.names))
-    own = IdColumns(typed, [columns.animal], columns.parents)
-    table, spelled = spell_ids([own, records], unknown, notes)
+    of_pedigree = IdColumns(typed, [columns.animal], columns.parents)
+    table, spelled = spell_ids([of_pedigree, records], unknown, notes)
     file = _build(table, columns, data, notes)
     if groups:
         mistyped = lookalike_groups(groups.names, file.pedigree.ids)

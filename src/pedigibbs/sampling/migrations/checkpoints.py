@@ -53,9 +53,9 @@ def in_layout_of(blank: Arrays, old: Arrays, unpadded: Shapes) -> Arrays:
     }
 
 
-def _padded_anew(rows: np.ndarray, own: list[int], like: np.ndarray) -> np.ndarray:
+def _padded_anew(rows: np.ndarray, unpadded: list[int], like: np.ndarray) -> np.ndarray:
     """An array without its old padding, and with today's. One that is too small stays as it is."""
-    shape = len(like), *own
+    shape = len(like), *unpadded
     if rows.ndim != like.ndim or np.less(rows.shape, shape).any():
         return rows
     padded = np.zeros_like(like)

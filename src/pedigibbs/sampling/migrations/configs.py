@@ -103,6 +103,6 @@ def _harmed_traits(info: Mapping[str, Any]) -> Iterator[str]:
     ):
         family = FAMILIES[trait.get("family", "gaussian")]
         if family.categorical or (trait.get("trials") and row["max"] <= 1):
-            own = (level for level in description["levels"] if level["trait"] == name)
-            effects = sum(level["levels"] - 1 for level in own if level["effect"] == "fixed")
+            of_trait = (level for level in description["levels"] if level["trait"] == name)
+            effects = sum(level["levels"] - 1 for level in of_trait if level["effect"] == "fixed")
             yield from wide_prior_warning(name, 1 + effects + len(trait["covariates"]))

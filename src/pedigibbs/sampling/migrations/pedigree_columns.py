@@ -21,11 +21,11 @@ def earlier_columns(data: Data) -> list[str | int]:
     """The `pedigree_columns` that read a pedigree as version 0.1 did."""
     dams = _DAMS if data.pedigree_rule == "sire_dam" else f"{_GRANDSIRES} {_DAMS}"
     forms = [_forms(words) for words in (_ANIMALS, _SIRES, dams)]
-    header_words = [form for own in forms for form in own]
+    header_words = [form for of_role in forms for form in of_role]
     table = read_table(data.pedigree, "pedigree", data.pedigree_format, header_words, notes=[])
     names = list(table.cells.columns)
     simple = {simple_name(name): name for name in reversed(names)}
-    named = [next((simple[form] for form in own if form in simple), None) for own in forms]
+    named = [next((simple[form] for form in of_role if form in simple), None) for of_role in forms]
     rest = [name for name in names if name not in named]
     if len(names) > 3 and None in named and _numbers_the_rows(table, rest):
         rest.pop(0)

@@ -64,7 +64,7 @@ class GeneralizedInverseWishart(InverseWishart):
         elif settings.mode:
             modes = bartlett(table.matrix("mode") * units, spans)
             parts = [
-                Part(own.slopes, own.left * by) for own, by in zip(modes, over_mode, strict=True)
+                Part(mode.slopes, mode.left * by) for mode, by in zip(modes, over_mode, strict=True)
             ]
         else:
             parts = bartlett(table.matrix("scale") * units, spans)

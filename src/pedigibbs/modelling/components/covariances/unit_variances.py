@@ -86,9 +86,9 @@ class UnitVariances(MatrixPrior):
         """The matrix that has the B and Γ of another, and this C."""
         spread = np.eye(len(matrix), dtype=matrix.dtype)[:, self.units]
         is_unit = np.isin(np.arange(len(matrix)), self.units)[:, None]
-        own = self._correlations(matrix)
-        slopes = jnp.where(is_unit, spread, matrix @ spread @ Roots.of(own).precision)
-        moved = matrix + slopes @ (correlations - own) @ slopes.T
+        before = self._correlations(matrix)
+        slopes = jnp.where(is_unit, spread, matrix @ spread @ Roots.of(before).precision)
+        moved = matrix + slopes @ (correlations - before) @ slopes.T
         return jnp.where(is_unit & is_unit.T, spread @ correlations @ spread.T, moved)
 
     def draw(self, key: Array, current: Array, given: Conditional) -> Array:

@@ -145,8 +145,8 @@ class InverseWishart(MatrixPrior):
         rows = []
         for part, (start, end) in enumerate(self._spans()):
             inverse = Roots.of(self.scales[part, ..., :end, :end]).inverse
-            own = product(triangle[..., start:end, :end], inverse)
-            rows.append(xp.concat([own, triangle[..., start:end, end:]], axis=-1))
+            leading = product(triangle[..., start:end, :end], inverse)
+            rows.append(xp.concat([leading, triangle[..., start:end, end:]], axis=-1))
         lower = invert_root(xp.concat(rows, axis=-2))
         return product(lower, lower.mT)
 

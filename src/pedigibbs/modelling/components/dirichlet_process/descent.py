@@ -94,9 +94,9 @@ class Descent:
 
         return self._gathered(values[:, None], sent)[:, 0] * self.deviations**power
 
-    def _gathered(self, own: Array, sent: Callable[[Array, Places], Array]) -> Array:
+    def _gathered(self, rows: Array, sent: Callable[[Array, Places], Array]) -> Array:
         """Each level's `own` row, plus the rows that `sent` makes of its offspring's totals."""
-        columns = own.shape[1]
+        columns = rows.shape[1]
 
         def gather(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
             totals, messages = carry
@@ -104,7 +104,7 @@ class Descent:
             reached = tile.read(totals) + from_offspring.times(messages.reshape(-1, columns))
             return (tile.write(totals, reached), tile.write(messages, sent(reached, tile))), None
 
-        start = own, jnp.zeros((len(own), 2, columns), own.dtype)
+        start = rows, jnp.zeros((len(rows), 2, columns), rows.dtype)
         return lax.scan(gather, start, (self.tiles, self.from_offspring), reverse=True)[0][0]
 
     def separate(self, key: Array, records: Quadratic, sizes: Array) -> Quadratic:

@@ -88,9 +88,9 @@ class Predictor:
         """As a function of the `values`. The other traits' scales are held."""
         slot = plan.slots.slot[self.first]
         row = plan.slots.on_records(stored(plan.slots.precisions(state.covariances[-1])[0][slot]))
-        own = state.residuals[:, slot]
+        residuals = state.residuals[:, slot]
         others = state.residuals * plan.scales(state) * ~plan.in_slot(self.first)
-        of_records = stored((row[:, slot] * own**2, own * (row * others).sum(axis=1)))
+        of_records = stored((row[:, slot] * residuals**2, residuals * (row * others).sum(axis=1)))
         squares, products = stored([self.onto_cells.times(part) for part in of_records])
 
         def log_likelihood(values: Array) -> Array:
@@ -107,11 +107,11 @@ class Predictor:
         fixed, *random = parts
         fixed = jnp.where(np.arange(len(fixed)) == 0, intercept, fixed)
         effects = state.effects.with_fixed(self.trait, fixed)
-        for (term, row), own in zip(self.rows, random, strict=True):
-            effects = effects.with_random(term, with_row(effects.random[term], row, own))
-        own_scales = take(stored(jnp.exp(-(values + intercept) / 2)), self.cell)
+        for (term, row), part in zip(self.rows, random, strict=True):
+            effects = effects.with_random(term, with_row(effects.random[term], row, part))
+        of_records = take(stored(jnp.exp(-(values + intercept) / 2)), self.cell)
         scales = jnp.where(
-            plan.values_of(self.first), own_scales[:, None], state.unknowns[RESIDUALS]
+            plan.values_of(self.first), of_records[:, None], state.unknowns[RESIDUALS]
         )
         return replace(state, effects=effects).with_unknowns(RESIDUALS, stored(scales))
 

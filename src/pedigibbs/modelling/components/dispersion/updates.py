@@ -63,8 +63,8 @@ class DispersionEffects(Update):
         def log_density(position: Array) -> Array:
             fixed, *others = parts_at(position)
             random = list(state.effects.random)
-            for (term, row), own in zip(predictor.rows, others, strict=True):
-                random[term] = with_row(random[term], row, own)
+            for (term, row), part in zip(predictor.rows, others, strict=True):
+                random[term] = with_row(random[term], row, part)
             squares = prior.precision * fixed @ fixed
             for term, precision in precisions.items():
                 squares += self._squares(model, term, precision, random[term])
@@ -94,7 +94,7 @@ class DispersionEffects(Update):
         """tr(Σ⁻¹ u K⁻¹ u′) of a term, or just the part of it that the predictor's rows are in."""
         if term not in self.inverses:
             return (precision * model.terms[term].relationship.scatter(effects)).sum()
-        moving = [row for own, row in self.predictor.rows if own == term]
+        moving = [row for index, row in self.predictor.rows if index == term]
         # A pair of a moving row and a held one is in the trace twice, and is visited once.
         counted = np.where(np.isin(np.arange(len(effects)), moving), 1, 2).astype(effects.dtype)
         return sum(

@@ -68,7 +68,9 @@ class Autoregressive(Parametric):
     def gaps(cls, settings: RelationshipFile, table: NamedColumns) -> dict[str, np.ndarray]:
         inside = pd.notna(_fields(settings, table))
         gaps = {settings.within: table.is_missing(settings.within)} if settings.within else {}
-        return gaps | {own: inside & table.is_missing(own) for own in settings.autoregressive or ()}
+        return gaps | {
+            axis: inside & table.is_missing(axis) for axis in settings.autoregressive or ()
+        }
 
     @classmethod
     def record_labels(
@@ -76,13 +78,13 @@ class Autoregressive(Parametric):
     ) -> np.ndarray:
         fields = _fields(settings, table)
         inside = pd.notna(fields)
-        own, fields = table.rows(inside), fields[inside]
-        numbers = [own.steps(column, fields) for column in settings.autoregressive or ()]
+        placed, fields = table.rows(inside), fields[inside]
+        numbers = [placed.steps(column, fields) for column in settings.autoregressive or ()]
         labels = np.full(len(table), "", object)
         labels[inside] = Places(fields, np.transpose(numbers)).labels()
         plots = name.removesuffix(f"_{settings.field}") if settings.field else name
-        if plots in own and plots != settings.within:
-            refuse_shared_places(own, plots, labels[inside], fields)
+        if plots in placed and plots != settings.within:
+            refuse_shared_places(placed, plots, labels[inside], fields)
         return labels
 
     @classmethod
@@ -114,10 +116,10 @@ class Autoregressive(Parametric):
         rows = columns = np.arange(fields)
         numbers = np.zeros(fields, int)
         for length in lengths:
-            own = sp.coo_array(_kinds(length))
-            rows = np.add.outer(rows * length, own.row).ravel()
-            columns = np.add.outer(columns * length, own.col).ravel()
-            numbers = np.add.outer(numbers * _KINDS, own.data.astype(int) - 1).ravel()
+            line = sp.coo_array(_kinds(length))
+            rows = np.add.outer(rows * length, line.row).ravel()
+            columns = np.add.outer(columns * length, line.col).ravel()
+            numbers = np.add.outer(numbers * _KINDS, line.data.astype(int) - 1).ravel()
         return cls(
             weights=np.ones(len(levels)),
             pattern=Triplets(rows, columns, numbers + 1),
@@ -189,7 +191,7 @@ def _fields(settings: RelationshipFile, table: NamedColumns) -> np.ndarray:
     fields = table.factor(settings.within)
     if not settings.shared:
         return np.where(fields == settings.field, "", np.array(None))
-    is_placed = np.any([~table.is_missing(own) for own in settings.autoregressive or ()], axis=0)
+    is_placed = np.any([~table.is_missing(axis) for axis in settings.autoregressive or ()], axis=0)
     is_laid_out = pd.Index(fields, dtype=object).isin(set(fields[is_placed]) - {""})
     return np.where(is_laid_out, fields, np.array(None))
 

@@ -193,10 +193,10 @@ class MarkerSpace(Relationship, DrawsEffects):
     def diagonal(self) -> np.ndarray:
         """The diagonal of the animals' relationships, with 1 for the other levels."""
         matrix = self.components.values
-        own = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
-        own[self.with_errors] += self._error_variances()
+        of_animals = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
+        of_animals[self.with_errors] += self._error_variances()
         variances = np.ones(self.size)
-        variances[self.levels["animals"]] = own
+        variances[self.levels["animals"]] = of_animals
         return variances
 
     def _error_variances(self) -> np.ndarray:
@@ -207,10 +207,12 @@ class MarkerSpace(Relationship, DrawsEffects):
         if len(levels) <= _MOST_EXACT_VARIANCES:
             return self._errors.solve(np.eye(len(levels))).diagonal()
         precision = self._inverse[levels][:, levels]
-        own = 1 / precision.diagonal()
+        conditional = 1 / precision.diagonal()
         rng = np.random.default_rng(0)
         squares = []
         for _ in range(_BATCHES_FOR_VARIANCES):
             draws = self._errors.simulate(rng, _DRAWS_FOR_VARIANCES)
-            squares.append(np.square(draws - own[:, None] * (precision @ draws)).mean(axis=1))
-        return own + np.mean(squares, axis=0)
+            squares.append(
+                np.square(draws - conditional[:, None] * (precision @ draws)).mean(axis=1)
+            )
+        return conditional + np.mean(squares, axis=0)

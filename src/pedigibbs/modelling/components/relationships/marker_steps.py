@@ -174,7 +174,7 @@ class PartsInTurn(EffectStep):
         levels = space.levels
         moves: list[_Components | _Confounded] = []
         for column in dict.fromkeys(term.links):
-            effects = tuple(effect for effect, own in enumerate(term.links) if own == column)
+            effects = tuple(effect for effect, link in enumerate(term.links) if link == column)
             incidences = [planner.incidences[index][effect] for effect in effects]
             traits = [term.traits[effect] for effect in effects]
             links = Links.of(planner, incidences, traits, levels["animals"])
@@ -183,7 +183,9 @@ class PartsInTurn(EffectStep):
             moves += [_Confounded.of(planner, index, effect) for effect in range(len(term.traits))]
 
         swept = np.concatenate([levels["groups"], levels["polygenic"], levels["errors"]])
-        through_parts = [sp.csr_array(own @ space.sparse_sums) for own in planner.incidences[index]]
+        through_parts = [
+            sp.csr_array(incidence @ space.sparse_sums) for incidence in planner.incidences[index]
+        ]
         return PartsInTurn(
             moves=tuple(moves),
             sweeps=tuple(Sweep.of(planner, index, swept, [], through_parts)),

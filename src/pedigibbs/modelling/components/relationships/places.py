@@ -32,14 +32,14 @@ class Places(NamedTuple):
     def of(labels: np.ndarray, directions: int) -> "Places":
         """Read some levels' labels."""
         pieces = [label.rsplit(":", directions) for label in labels]
-        fields = [own[0] if len(own) > directions else "" for own in pieces]
-        numbers = [own[-directions:] for own in pieces]
+        fields = [parts[0] if len(parts) > directions else "" for parts in pieces]
+        numbers = [parts[-directions:] for parts in pieces]
         return Places(np.array(fields, object), np.array(numbers, int))
 
     def labels(self) -> np.ndarray:
         """Undo `of`."""
         rows = zip(self.fields, self.numbers.tolist(), strict=True)
-        labels = [":".join(map(str, [field, *own] if field else own)) for field, own in rows]
+        labels = [":".join(map(str, [field, *place] if field else place)) for field, place in rows]
         return np.array(labels, object)
 
     def origins(self) -> pd.DataFrame:
@@ -103,7 +103,7 @@ def _mostly_varies(levels: np.ndarray, places: np.ndarray) -> bool:
 def _is_repeated(evidence: Evidence, cells: np.ndarray) -> bool:
     """Whether most records of some trait share their cell with another."""
     of_traits = (pd.Series(cells[np.isfinite(values)]) for values in evidence.values)
-    return any(own.duplicated(keep=False).mean() > 1 / 2 for own in of_traits)
+    return any(seen.duplicated(keep=False).mean() > 1 / 2 for seen in of_traits)
 
 
 def _is_individual(ids: np.ndarray) -> bool:

@@ -66,8 +66,8 @@ class SingleStep(Relationship):
         return self.genotyped
 
     def scatter(self, values: Array) -> Array:
-        own = take(values, self.genotyped)
-        return self.pedigree.scatter(values) + own @ self.correction @ own.T
+        of_genotyped = take(values, self.genotyped)
+        return self.pedigree.scatter(values) + of_genotyped @ self.correction @ of_genotyped.T
 
     def inverse(self) -> sp.csr_array:
         return self._inverse
@@ -91,9 +91,9 @@ class SingleStep(Relationship):
         """A draw from A, with the genotyped replaced by one from G. Their relatives follow them."""
         expected, genomic = self._roots
         values = self.pedigree.simulate(rng, count)
-        own = genomic @ rng.normal(size=(len(genomic), count))
+        of_genotyped = genomic @ rng.normal(size=(len(genomic), count))
         pull = np.zeros((self.size, count))
-        pull[self.genotyped] = cho_solve((expected, True), own - values[self.genotyped])
+        pull[self.genotyped] = cho_solve((expected, True), of_genotyped - values[self.genotyped])
         return values + self.pedigree.times(pull)
 
     @cached_property

@@ -28,7 +28,9 @@ def near_duplicates(genotypes: Genotypes, correlation: float) -> list[str]:
             products += np.einsum("am,am->a", first, second)
         exact = products / genotypes.divisor / scales[later] / scales[earlier]
     pairs = zip(ids[later], ids[earlier], np.minimum(exact, 1), strict=True)
-    return [f"{one} with {other} ({own:.3f})" for one, other, own in pairs if own > correlation]
+    return [
+        f"{one} with {other} ({value:.3f})" for one, other, value in pairs if value > correlation
+    ]
 
 
 def _closest_earlier(genotypes: Genotypes, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -153,15 +153,15 @@ class LetterStore:
         is_a_or_b = {allele for pair in self._pairs for allele in pair} == {"A", "B"}
         dosages = np.empty(codes.shape, np.int8)
         described = []
-        for marker, own_codes, own_dosages in zip(markers, codes, dosages, strict=True):
-            seen = np.flatnonzero(np.bincount(own_codes))
+        for marker, marker_codes, marker_dosages in zip(markers, codes, dosages, strict=True):
+            seen = np.flatnonzero(np.bincount(marker_codes))
             alleles = {allele for code in seen for allele in self._pairs[code]}
             marker = _with_alleles(marker, {"A", "B"} if is_a_or_b else alleles)
             copies = np.full(len(self._pairs), _MISSING_DOSAGE)
             for code in seen:
                 if self._pairs[code] and not marker.fault:
                     copies[code] = self._pairs[code].count(marker.allele)
-            own_dosages[:] = copies[own_codes]
+            marker_dosages[:] = copies[marker_codes]
             described.append(marker)
 
         def read(samples: np.ndarray, chosen: np.ndarray) -> np.ndarray:

@@ -76,7 +76,7 @@ def write_bed(path: Path, dosages: pd.DataFrame, markers: pd.DataFrame) -> None:
         "allele_2": ["C"] * len(markers),
     }
     values = np.array(dosages, np.int8, order="F")
-    to_bed(path, values, {name: list(own) for name, own in properties.items()}, num_threads=1)
+    to_bed(path, values, {name: list(column) for name, column in properties.items()}, num_threads=1)
 
 
 def read_ped(path: Path, lines: Iterable[str], map_file: Path, options: ReadOptions) -> Calls:

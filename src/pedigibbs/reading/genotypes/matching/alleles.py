@@ -74,7 +74,8 @@ def match_alleles(run: Sequence[Marker], new: Sequence[Marker], name: str) -> Al
     other = same
     if naming == "bases":
         other = [
-            _is_flipped(own, pair.on_other_strand()) for own, pair in zip(ours, theirs, strict=True)
+            _is_flipped(our_pair, pair.on_other_strand())
+            for our_pair, pair in zip(ours, theirs, strict=True)
         ]
     by_strand, strand_basis = _strand(ours, theirs, same, other)
 
@@ -165,9 +166,9 @@ def _strand(
         return outcomes, Basis.OPEN if is_mixed else Basis.STRAND
     # Where each file names one allele, G against C is either a C/G marker or the other strand.
     lone = [
-        (max(own), max(pair))
-        for own, pair in zip(ours, theirs, strict=True)
-        if not all(own) and not all(pair)
+        (max(our_pair), max(pair))
+        for our_pair, pair in zip(ours, theirs, strict=True)
+        if not all(our_pair) and not all(pair)
     ]
     unlike = [(first, second) for first, second in lone if first and second and first != second]
     complements = sum(first == _complement(second) for first, second in unlike)

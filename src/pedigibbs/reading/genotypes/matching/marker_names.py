@@ -26,11 +26,11 @@ def columns_by_name(run: Sequence[Marker], new: Sequence[Marker]) -> np.ndarray:
     """The column of each of the run's markers, or −1. R may have changed either file's names."""
     exact = {marker.name: column for column, marker in enumerate(new)}
     by_place = {(_stem(marker), marker.position): column for column, marker in enumerate(new)}
-    own_names = {marker.name for marker in run}
+    run_names = {marker.name for marker in run}
     in_r = {
         r_name(marker.name): column
         for column, marker in enumerate(new)
-        if marker.name not in own_names
+        if marker.name not in run_names
     }
 
     def column_of(marker: Marker) -> int:

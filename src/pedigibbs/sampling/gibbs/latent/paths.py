@@ -29,7 +29,7 @@ from pedigibbs.numerics.hamiltonian import Tuning, move_with_normals
 from pedigibbs.numerics.small import pick
 from pedigibbs.numerics.trees import Array, in_single_precision, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
-from pedigibbs.sampling.gibbs.latent.trait import LatentTrait, OwnRecords
+from pedigibbs.sampling.gibbs.latent.trait import LatentTrait, TraitRecords
 from pedigibbs.sampling.gibbs.latent.whitened import WhitenedEffects, Whitening
 from pedigibbs.sampling.gibbs.moves.contract import Move
 from pedigibbs.sampling.gibbs.moves.scales import Scales, Scaling
@@ -49,7 +49,7 @@ _FIRST_VARIANCE_OF_A_RECORD = 2.0
 class LatentPaths(Move):
     """For the trait of a `scaling`, which has a `count` of records."""
 
-    records: OwnRecords
+    records: TraitRecords
     whitened: WhitenedEffects
     count: Array
     scaling: Scaling = static()
@@ -58,7 +58,7 @@ class LatentPaths(Move):
     def of(planner: Planner, scaling: Scaling, whitenings: Sequence[Whitening]) -> "LatentPaths":
         """From each term's whitening. Of the trait's effects in a term, the first is whitened."""
         observed = planner.observed[scaling.trait]
-        records = OwnRecords.of(observed)
+        records = TraitRecords.of(observed)
         first_rows = dict(reversed(scaling.effects))
         incidences = {
             (term, row): records.of_matrix(planner.incidences[term][row])

@@ -24,7 +24,7 @@ _MOST_SHARE_TO_PICK = 0.7
 
 
 @pytree
-class OwnRecords:
+class TraitRecords:
     """The `rows` of the records that have a trait, and each record's place among those.
 
     Both are None where the work is done on all records.
@@ -34,12 +34,12 @@ class OwnRecords:
     places: Places | None
 
     @staticmethod
-    def of(observed: np.ndarray) -> "OwnRecords":
+    def of(observed: np.ndarray) -> "TraitRecords":
         """From a mask of those records."""
         if observed.mean() > _MOST_SHARE_TO_PICK:
-            return OwnRecords(None, None)
+            return TraitRecords(None, None)
         rows = np.flatnonzero(observed)
-        return OwnRecords(Places.of(rows), Places.undoing(rows, len(observed)))
+        return TraitRecords(Places.of(rows), Places.undoing(rows, len(observed)))
 
     def of_matrix(self, matrix: sp.csr_array) -> sp.csr_array:
         """The rows of a design that belong to the trait's records, on the host."""
@@ -62,7 +62,7 @@ class LatentTrait:
     Given the other traits' residuals, this one's has the mean `offset` and the deviation `sd`.
     """
 
-    def __init__(self, scales: Scales, records: OwnRecords) -> None:
+    def __init__(self, scales: Scales, records: TraitRecords) -> None:
         state, plan, trait = scales.state, scales.plan, scales.scaling.trait
         family = plan.model.latent_families[trait]
         if (partner := _partner(state, plan, trait)) is not None:
@@ -111,16 +111,16 @@ class LatentTrait:
         held = stored(lax.stop_gradient((mean, sd, parameters)))
         found = self.family.likelihood(self.family.conditional(*held), scores)
 
-        def own(values: Array) -> Array:
+        def masked(values: Array) -> Array:
             return stored(jnp.where(self.observed, values, 0))
 
         # Each term that is added is zero, and has the derivative that the family gave.
-        total = own(found.log_density).sum(dtype=position.dtype)
-        total += own(found.by_mean) @ (mean - held[0])
+        total = masked(found.log_density).sum(dtype=position.dtype)
+        total += masked(found.by_mean) @ (mean - held[0])
         if self.scales.scaling.residual:
-            total += own(found.by_log_sd / held[1]) @ (sd - held[1])
+            total += masked(found.by_log_sd / held[1]) @ (sd - held[1])
         if len(parameters):
-            total += jax.vmap(own)(found.by_parameters).sum(axis=1) @ (parameters - held[2])
+            total += jax.vmap(masked)(found.by_parameters).sum(axis=1) @ (parameters - held[2])
         return total
 
     def slopes(self, position: Array, found: Likelihood, regressors: Array) -> Array:

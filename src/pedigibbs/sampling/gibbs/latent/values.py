@@ -26,7 +26,7 @@ from pedigibbs.numerics.metropolis import acceptance_chance, adapted_step, passe
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.latent import paths as latent_paths
-from pedigibbs.sampling.gibbs.latent.trait import LatentTrait, OwnRecords
+from pedigibbs.sampling.gibbs.latent.trait import LatentTrait, TraitRecords
 from pedigibbs.sampling.gibbs.moves.contract import Move
 from pedigibbs.sampling.gibbs.moves.scales import Scales, Scaling
 from pedigibbs.sampling.gibbs.offers import Offer
@@ -71,13 +71,13 @@ def _point(trait: LatentTrait, position: Array, conditional: Any, scores: Array)
 class LatentValues(Move):
     """For the trait of a `scaling`, on its `records`."""
 
-    records: OwnRecords
+    records: TraitRecords
     scaling: Scaling = static()
 
     @staticmethod
     def of(planner: Planner, scaling: Scaling) -> "LatentValues":
         """Plan it for a model without padding."""
-        return LatentValues(OwnRecords.of(planner.observed[scaling.trait]), scaling)
+        return LatentValues(TraitRecords.of(planner.observed[scaling.trait]), scaling)
 
     @property
     def name(self) -> str:

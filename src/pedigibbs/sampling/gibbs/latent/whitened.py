@@ -75,15 +75,15 @@ class WhitenedEffects:
         wide: bool,
     ) -> "WhitenedEffects":
         """From the Z of each effect, the whitening of each term, and the count of records."""
-        own = [whitenings[term] for term, _ in incidences]
-        roots = sp.block_diag([whitening.root for whitening in own], "csr")
+        chosen = [whitenings[term] for term, _ in incidences]
+        roots = sp.block_diag([whitening.root for whitening in chosen], "csr")
         onto_records = sp.hstack(list(incidences.values()), "csr") @ roots
         moving = np.unique(onto_records.indices)
         onto_records = onto_records[:, moving]
 
-        effect_of = np.repeat(np.arange(len(own)), [one.root.shape[0] for one in own])
-        of_effects = [effect_of == effect for effect in range(len(own))]
-        whiteners = sp.block_diag([whitening.whitener for whitening in own], "csr")[moving]
+        effect_of = np.repeat(np.arange(len(chosen)), [one.root.shape[0] for one in chosen])
+        of_effects = [effect_of == effect for effect in range(len(chosen))]
+        whiteners = sp.block_diag([whitening.whitener for whitening in chosen], "csr")[moving]
         return WhitenedEffects(
             membership=1.0 * np.stack(of_effects)[:, moving],
             whiteners=tuple(Bundles.of(whiteners[:, levels]) for levels in of_effects),
