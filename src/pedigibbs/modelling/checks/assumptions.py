@@ -1,16 +1,18 @@
 """Holds what each component assumes against the records, before any sampling."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pedigibbs.modelling.model.assumptions import Evidence
 from pedigibbs.modelling.model.component import Component
 from pedigibbs.modelling.records.records import Records
-from pedigibbs.reading.config import Config
+from pedigibbs.reading.config import Config, RelationshipFile, Trait
 from pedigibbs.reading.inputs.column_names import GROUPS, is_among
 from pedigibbs.registry import FAMILIES, RELATIONSHIPS
+
+_Table = Trait | RelationshipFile
 
 
 class Finding(NamedTuple):
@@ -35,7 +37,7 @@ def tested_assumptions(config: Config, records: Records, notes: list[str]) -> li
     return findings
 
 
-def _components(config: Config) -> Iterator[tuple[type[Component], str, Any, list[int]]]:
+def _components(config: Config) -> Iterator[tuple[type[Component], str, _Table, list[int]]]:
     """Each family and kind of relationship, with its name, its table and its traits."""
     for index, (name, trait) in enumerate(config.traits.items()):
         yield FAMILIES[trait.family], name, trait, [index]
@@ -46,7 +48,7 @@ def _components(config: Config) -> Iterator[tuple[type[Component], str, Any, lis
 
 
 def _evidence(
-    config: Config, records: Records, name: str, settings: Any, indices: list[int]
+    config: Config, records: Records, name: str, settings: _Table, indices: list[int]
 ) -> Evidence:
     rows = np.asarray(records.predicted[indices].any(axis=0))
     levels: np.ndarray = np.array([""] * len(rows), object)

@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from scipy import special
 
-from pedigibbs.modelling.model.component import Subject
+from pedigibbs.modelling.model.component import ModelShape, Subject
 from pedigibbs.modelling.model.distributions import ResidualDistribution, StandardLaw
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.model import RESIDUALS
@@ -95,7 +95,7 @@ class StudentT(ResidualDistribution, BringsUpdates):
         degrees = f"{table.df:g}" if table.df else prior
         return f"Residuals were Student-t, with {degrees} degrees of freedom."
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Weights:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Weights:
         factor = _DISPERSION ** rng.uniform(-1, 1) if rng and self.sampled else 1
         return Weights(self.df * factor, np.ones(len(model.pattern)))
 

@@ -6,7 +6,7 @@ under that component's label, such as "family/0", and only its own moves look in
 
 from abc import ABC
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -28,6 +28,21 @@ class Subject(NamedTuple):
     name: str
     parts: Sequence[str] = ()
     units: Sequence[float] = ()
+
+
+class _Term(Protocol):
+    @property
+    def size(self) -> int: ...
+
+
+class ModelShape(Protocol):
+    """What sizes a component's unknowns: a model's `pattern` of each record, and its `terms`."""
+
+    @property
+    def pattern(self) -> Array: ...
+
+    @property
+    def terms(self) -> Sequence[_Term]: ...
 
 
 class Component(ABC):
@@ -60,7 +75,7 @@ class Component(ABC):
                 return feature.refusal(cls.title)
         return None
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Any:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Any:
         """A pytree for a chain to start from, or None. With `rng`, it is over-dispersed."""
         return None
 

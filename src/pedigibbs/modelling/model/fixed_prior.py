@@ -13,12 +13,12 @@ Q has a few orthonormal columns: the patterns among the levels that must not be 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from pedigibbs.modelling.model.component import Component, Subject
+from pedigibbs.modelling.model.component import Component, ModelShape, Subject
 from pedigibbs.numerics.sparse import Places, take
 from pedigibbs.numerics.trees import Array, pytree
 
@@ -117,7 +117,7 @@ class FixedPrior(Component):
     factors: tuple[LearnedFactor, ...] = ()
     unit: PhenotypicVariance | None = None
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Array | None:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Array | None:
         return np.ones(len(self.factors)) if self.factors else None
 
     def traced(self, unknowns: Array) -> dict[str, Array]:

@@ -156,7 +156,7 @@ class MatrixPrior(Prior):
     def draw(self, key: Array, current: Array, given: Conditional) -> Array:
         """An update that leaves p(Σ) |Σ|^(−count / 2) exp(−tr(Σ⁻¹ scatter) / 2) invariant."""
 
-    def as_wishart(self, key: Array, current: Array) -> Any:
+    def as_wishart(self, key: Array, current: Array) -> "MatrixPrior | None":
         """The inverse Wishart that the prior is, perhaps given its auxiliaries. Or None."""
         return None
 

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
-from pedigibbs.modelling.model.component import Component, Subject
+from pedigibbs.modelling.model.component import Component, ModelShape, Subject
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.numerics.sparse import Triplets, take
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
@@ -73,6 +73,13 @@ class Relationship(Component):
     def dense_levels(self) -> np.ndarray:
         """The levels among which K⁻¹ is dense, on the host."""
         return np.arange(0)
+
+    def parents_and_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's two parents, and the share of their effects that it inherits, (2, levels).
+
+        The shares are 0 unless the relationships are those of a pedigree.
+        """
+        return np.zeros((2, self.size), int), np.zeros((2, self.size))
 
     def gene_shares(self, groups: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Q times (levels, …), where Q has each level's share of genes from each earlier level."""
@@ -261,7 +268,7 @@ class Parametric(Relationship, Kind):
         """The values that some numbers stand for. The number 0 stands for 0."""
         return take(jax.numpy.pad(self.inverse_values(), (1, 0)), numbers.astype("int32"))
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Array:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Array:
         return self.position + (rng.uniform(-0.5, 0.5, len(self.position)) if rng else 0)
 
     def traced(self, unknowns: Array) -> dict[str, Array]:

@@ -1,5 +1,6 @@
 """A prior on R, conditioned on the variances of categorical traits being 1."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -97,6 +98,7 @@ class UnitVariances(MatrixPrior):
         size = len(current)
         conjugate = self.inner.as_wishart(prior_key, current)
         guide = conjugate or InverseWishart.plain(size + 1.0, jnp.eye(size, dtype=current.dtype))
+        assert isinstance(guide, InverseWishart)
         posterior = guide.given(given.scatter, given.count)
 
         def correction(matrix: Array) -> Array:
@@ -124,7 +126,12 @@ class UnitVariances(MatrixPrior):
         return self._walk(walk_key, current, log_density, posterior.df[0], given)
 
     def _walk(
-        self, key: Array, current: Array, log_density: Any, df: Array, given: Conditional
+        self,
+        key: Array,
+        current: Array,
+        log_density: Callable[..., Array],
+        df: Array,
+        given: Conditional,
     ) -> Array:
         """Metropolis steps on each correlation's Fisher z."""
         rows, columns = np.tril_indices(len(self.units), -1)

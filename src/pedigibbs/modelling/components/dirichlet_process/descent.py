@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 
-from pedigibbs.modelling.components.relationships import Additive
 from pedigibbs.modelling.model.relationship import Relationship
 from pedigibbs.numerics.draws import noise
 from pedigibbs.numerics.fusion import stored
@@ -58,9 +57,7 @@ class Descent:
     def of(relationship: Relationship, wide: bool) -> "Descent":
         """For a pedigree, or for unrelated levels."""
         size = relationship.size
-        parents, shares = np.zeros((size, 2), int), np.zeros((size, 2))
-        if isinstance(relationship, Additive):
-            parents, shares = relationship.parents.T, relationship.shares.T
+        parents, shares = map(np.transpose, relationship.parents_and_shares())
         tiles = _tiles(parents, shares, wide)
         place = np.zeros(size, int)
         place[tiles[tiles >= 0]] = np.flatnonzero(tiles >= 0)
@@ -95,7 +92,7 @@ class Descent:
         return self._gathered(values[:, None], sent)[:, 0] * self.deviations**power
 
     def _gathered(self, rows: Array, sent: Callable[[Array, Places], Array]) -> Array:
-        """Each level's `own` row, plus the rows that `sent` makes of its offspring's totals."""
+        """Add to each level's row the rows that `sent` makes of its offspring's totals."""
         columns = rows.shape[1]
 
         def gather(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:

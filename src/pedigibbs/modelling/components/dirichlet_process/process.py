@@ -12,10 +12,10 @@ from pedigibbs.modelling.components.dirichlet_process.descent import MOST_DENSE_
 from pedigibbs.modelling.components.dirichlet_process.partition import first_members
 from pedigibbs.modelling.components.dirichlet_process.precision import GammaPrior
 from pedigibbs.modelling.components.dirichlet_process.step import NEW_EFFECTS, Clusters, ProcessStep
-from pedigibbs.modelling.model.component import Subject
+from pedigibbs.modelling.model.component import ModelShape, Subject
 from pedigibbs.modelling.model.distributions import EffectDistribution
 from pedigibbs.modelling.model.features import Feature
-from pedigibbs.modelling.model.relationship import Rooted
+from pedigibbs.modelling.model.relationship import Relationship, Rooted
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.reading.config import Prior
 from pedigibbs.registry import Keys
@@ -109,7 +109,7 @@ class DirichletProcess(EffectDistribution, DrawsEffects):
             keys = {name: float(f"{value:.4g}") for name, value in keys.items()}
         return {"family": "dirichlet_process", **keys, "base": covariance_table}
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Clusters:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Clusters:
         """Each level starts in a cluster of its own, as far as there are sticks."""
         size = model.terms[self.term].size
         labels = np.arange(size) % (size if self.method == "urn" else self.sticks)
@@ -140,7 +140,9 @@ class DirichletProcess(EffectDistribution, DrawsEffects):
         sticks = "it took sticks, and " if self.method == "auto" else ""
         return f"{sticks}no whole clusters were split or merged, as they are on a CPU"
 
-    def scatter(self, relationship: Any, effects: Array, unknowns: Clusters) -> tuple[Array, Array]:
+    def scatter(
+        self, relationship: Relationship, effects: Array, unknowns: Clusters
+    ) -> tuple[Array, Array]:
         """The atoms are the draws from N(0, σ²)."""
         assert isinstance(relationship, Rooted)
         is_atom = first_members(unknowns.labels, relationship.weights > 0)

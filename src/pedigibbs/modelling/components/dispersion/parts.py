@@ -1,13 +1,15 @@
 """The dispersion as a second predictor, and the residuals that it scales."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from pedigibbs.modelling.components.dispersion import updates
+from pedigibbs.modelling.model.component import ModelShape
 from pedigibbs.modelling.model.distributions import ResidualDistribution
 from pedigibbs.modelling.model.features import Feature
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.predictor import SecondPredictor
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics.trees import Array, pytree
@@ -23,7 +25,8 @@ class ScaledResiduals(ResidualDistribution, BringsUpdates):
 
     title: ClassVar[str] = "residuals with a dispersion"
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> np.ndarray:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> np.ndarray:
+        assert isinstance(model, Model)  # The slots depend on all of it.
         return np.ones((len(model.pattern), Slots.of(model).width))
 
     def offers(self, planner: Planner) -> Iterator[Offer]:

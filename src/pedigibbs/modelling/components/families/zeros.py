@@ -221,8 +221,8 @@ class ExcessZeros(ZeroPart):
     rates: Array | None = per_record(default=None)
 
     def given(self, partner: Partner) -> Self:
-        count: Any = partner.family
-        return replace(self, rates=Poisson.derivatives(count, partner.values, None)[1])
+        assert isinstance(partner.family, Poisson)
+        return replace(self, rates=Poisson.derivatives(partner.family, partner.values, None)[1])
 
     def weigh(self, latent: Latent, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The count has been weighed with this part integrated out."""

@@ -27,6 +27,9 @@ class Additive(Rooted):
     shares: Array
     weights: Array
 
+    def parents_and_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.parents, self.shares
+
     def whiten(self, values: Array) -> Array:
         inherited = (
             self.shares[side][None] * take(values, self.parents[side]) for side in range(2)

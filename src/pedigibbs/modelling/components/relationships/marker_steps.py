@@ -6,7 +6,7 @@ dense products, M′ with the records' gradient and M with the new α, which a b
 """
 
 from dataclasses import replace
-from typing import Any
+from typing import Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.round_trip import round_trip
 from pedigibbs.numerics.sparse import Places, rows_at
 from pedigibbs.numerics.sparse_rows import Bundles
-from pedigibbs.numerics.trees import Array, pytree, static
+from pedigibbs.numerics.trees import Array, AsStored, pytree, static
 from pedigibbs.sampling.gibbs.contract import Current, EffectStep, Given
 from pedigibbs.sampling.gibbs.effects.dense import Bound
 from pedigibbs.sampling.gibbs.effects.directions import draw_step
@@ -31,6 +31,16 @@ _MOST_DIRECTIONS = 8
 _POWER_ITERATIONS = 2
 _TYPICAL_RATIO = 3.0
 """A guess at the residual variance over the genetic, which only chooses some directions."""
+
+
+class _Space(Protocol):
+    """What these steps read of a `MarkerSpace`."""
+
+    components: AsStored
+    counts: Array
+    spectrum: Array
+    levels: dict[str, np.ndarray]
+    sparse_sums: sp.csr_array
 
 
 @pytree
@@ -64,7 +74,7 @@ class _Components:
         self, key: Array, marked: _Marked, current: Current, given: Given, term: int
     ) -> tuple[_Marked, Current]:
         bound_key, noise_key = jax.random.split(key)
-        space: Any = given.model.terms[term].relationship
+        space = cast(_Space, given.model.terms[term].relationship)
         prior = small.pick(given.term_precisions[term], self.effects)
         bound = Bound.of(bound_key, self.links.information(given), space.counts)
         on_animals = stored(self.links.gradient(current.weighted) + bound.remainders)
@@ -107,7 +117,7 @@ class _Confounded:
     @staticmethod
     def of(planner: Planner, index: int, effect: int) -> "_Confounded":
         term = planner.model.terms[index]
-        space: Any = term.relationship
+        space = cast(_Space, term.relationship)
         trait = term.traits[effect]
         incidence = planner.incidences[index][effect][:, space.levels["animals"]]
         spreads = (space.spectrum[:, None] + _TYPICAL_RATIO) ** -0.5
@@ -170,7 +180,7 @@ class PartsInTurn(EffectStep):
     def of(planner: Planner, index: int) -> "PartsInTurn":
         """For the term at some position."""
         term = planner.model.terms[index]
-        space: Any = term.relationship
+        space = cast(_Space, term.relationship)
         levels = space.levels
         moves: list[_Components | _Confounded] = []
         for column in dict.fromkeys(term.links):
