@@ -188,12 +188,12 @@ def test_the_sparse_factor_has_the_gradients_of_dense_algebra(x64, system):
     def sparse(matrix, right):
         matrix = blocks((matrix + matrix.T) / 2)
         log_det, quadratic = cholesky.log_det_and_quadratic(pattern, matrix, vector(right))
-        return log_det + 2 * quadratic + (cholesky.solve(pattern, matrix, vector(right)) ** 3).sum()
+        return log_det + 2 * quadratic
 
     def plain(matrix, right):
         matrix = (matrix + matrix.T) / 2
         solution = jnp.linalg.solve(matrix, right)
-        return jnp.linalg.slogdet(matrix)[1] + 2 * right @ solution + (solution**3).sum()
+        return jnp.linalg.slogdet(matrix)[1] + 2 * right @ solution
 
     ours, theirs = (
         jax.jit(jax.grad(function, (0, 1)))(dense, right) for function in (sparse, plain)

@@ -70,13 +70,8 @@ def cached(
 
 def _key(description: Any, device: Any) -> str | None:
     """The hash of all that decides a program. None if a part has no name, as a lambda has not."""
-    runs_on = (
-        device.platform,
-        device.id,
-        device.device_kind,
-        device.client.platform_version,
-        _processor(),
-    )
+    hardware = device.platform, device.id, device.device_kind
+    runs_on = *hardware, device.client.platform_version, _processor()
     names = sorted(name for name in os.environ if name.startswith(_VARIABLE_PREFIXES))
     variables = [(name, os.environ[name]) for name in names]
     settings = [str(getattr(jax.config, name, None)) for name in _SETTINGS]

@@ -2,8 +2,8 @@
 
 C = (I + M) D (I + M)′, where D holds the pivot blocks and a dense core, and M the multipliers. A
 matrix is an array of blocks, (blocks, width, width), and a vector is (nodes, width). Everything
-works under `jit` and `vmap`, and `solve` and `log_det_and_quadratic` under `grad`. An indefinite
-matrix gives NaN.
+works under `jit` and `vmap`, and `log_det_and_quadratic` under `grad`. An indefinite matrix gives
+NaN.
 """
 
 from collections.abc import Callable
@@ -38,9 +38,8 @@ def _subtract(
 ) -> Array:
     """`array[index] −= values`, where `index` is one tile of the `Pattern.targets` of some name."""
     if pattern.wide:
-        return jax.tree.map(lambda tiled: rows_at(tiled, tile), pattern.additions[name]).add(
-            array, -values
-        )
+        additions = jax.tree.map(lambda tiled: rows_at(tiled, tile), pattern.additions[name])
+        return additions.add(array, -values)
     return add_rows(array, index, -values)
 
 
@@ -175,8 +174,7 @@ def sample(
     both = _unless_padding(pattern.core_nodes).add(both, core.reshape(-1, pattern.width, 2))
     both = _substitute(pattern, factor, both, backward=True)
     mean = both[..., 0]
-    draw = both[..., 0] + both[..., 1]
-    return mean, draw, (means * forward).sum() + whitened @ whitened
+    return mean, mean + both[..., 1], (means * forward).sum() + whitened @ whitened
 
 
 def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
@@ -212,9 +210,8 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
         return _subtract(pattern, inverse, "pivots", tile, pivots, products)
 
     def restore(inverse: Array, level: Array) -> tuple[Array, None]:
-        entry_tiles = level[_ENTRIES]
         inverse = _over_tiles(pattern, level[_PAIRS], below, inverse)
-        return _over_tiles(pattern, entry_tiles, diagonal, inverse), None
+        return _over_tiles(pattern, level[_ENTRIES], diagonal, inverse), None
 
     inverse, _ = lax.scan(restore, inverse, pattern.levels, reverse=True)
     return inverse
@@ -229,29 +226,6 @@ def _as_gradient(pattern: Pattern, symmetric: Array) -> Array:
     """A block below the diagonal stands for its mirror image too."""
     rows, columns = pattern.nodes
     return symmetric * (jnp.where(rows == columns, 1, 2) * (rows > 0))[:, None, None]
-
-
-def _solve(
-    pattern: Pattern, matrix: Array, right: Array
-) -> tuple[Array, tuple[Pattern, Factor, Array]]:
-    factor = factorise(pattern, matrix)
-    solution, _, _ = sample(pattern, factor, right, jnp.zeros_like(right))
-    return solution, (pattern, factor, solution)
-
-
-@jax.custom_vjp
-def solve(pattern: Pattern, matrix: Array, right: Array) -> Array:
-    """C⁻¹r."""
-    return _solve(pattern, matrix, right)[0]
-
-
-def _solve_backward(
-    saved: tuple[Pattern, Factor, Array], cotangent: Array
-) -> tuple[None, Array, Array]:
-    pattern, factor, solution = saved
-    adjoint, _, _ = sample(pattern, factor, cotangent, jnp.zeros_like(cotangent))
-    both = _outer(pattern, adjoint, solution) + _outer(pattern, solution, adjoint)
-    return None, _as_gradient(pattern, -both / 2), adjoint
 
 
 def _log_det_and_quadratic(
@@ -278,7 +252,6 @@ def _backward(
     return None, _as_gradient(pattern, from_log_det - from_quadratic), 2 * of_quadratic * solution
 
 
-solve.defvjp(_solve, _solve_backward)
 log_det_and_quadratic.defvjp(_log_det_and_quadratic, _backward)
 
 

@@ -36,11 +36,8 @@ def threefry(key: tuple[Array, Array], counter: tuple[Array, Array]) -> tuple[Ar
 
 def _fold_in(words: Array, data: Array) -> Array:
     step = jnp.broadcast_to(jnp.asarray(data, jnp.uint32)[..., None] + 1, (*jnp.shape(data), 3))
-    return lax.add(
-        *jnp.broadcast_arrays(
-            words * _MULTIPLIERS, lax.mul(step, jnp.broadcast_to(_INCREMENTS, step.shape))
-        )
-    )
+    increments = lax.mul(step, jnp.broadcast_to(_INCREMENTS, step.shape))
+    return lax.add(*jnp.broadcast_arrays(words * _MULTIPLIERS, increments))
 
 
 def _split(words: Array, shape: tuple[int, ...]) -> Array:
@@ -49,9 +46,8 @@ def _split(words: Array, shape: tuple[int, ...]) -> Array:
 
 @jax.jit(static_argnums=(1, 2))
 def _bits(words: Array, width: int, shape: tuple[int, ...]) -> Array:
-    left, right = threefry(
-        (words[0], words[1]), (lax.iota(jnp.uint32, math.prod(shape)).reshape(shape), words[2])
-    )
+    counter = lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
+    left, right = threefry((words[0], words[1]), (counter, words[2]))
     if width == 64:
         return (left.astype(jnp.uint64) << 32) | right.astype(jnp.uint64)
     return (left ^ right).astype(f"uint{width}")

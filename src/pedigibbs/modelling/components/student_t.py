@@ -127,8 +127,7 @@ class StudentT(ResidualDistribution, BringsUpdates):
 class RecordWeights(Update):
     """ν with the weights integrated out, if it is `sampled`, and then the weights.
 
-    A record with t traits and the Mahalanobis distance d has λ ~ Gamma((ν + t) / 2, rate (ν + d) /
-    2).
+    With t traits and the Mahalanobis distance d, a record's λ is Gamma((ν + t)/2, rate (ν + d)/2).
     """
 
     sampled: bool = static()
@@ -148,9 +147,8 @@ class RecordWeights(Update):
         def log_density(df: Array) -> Array:
             """The log density of log ν."""
             constants = gammaln((df + sizes) / 2) - gammaln(df / 2) - sizes / 2 * jnp.log(df)
-            each = slots.on_records(stored(constants)) - (df + traits) / 2 * jnp.log1p(
-                distances / df
-            )
+            each = slots.on_records(stored(constants))
+            each = each - (df + traits) / 2 * jnp.log1p(distances / df)
             return each.sum() + _PRIOR_SHAPE * jnp.log(df) - _PRIOR_RATE * df
 
         def walk(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:

@@ -195,7 +195,7 @@ def group_blocks(
     blocks: Sequence[Block], terms: int, stands_alone: Callable[[Block], bool]
 ) -> tuple[AlikeBlocks, ...]:
     """Put together the blocks that are alike, in a model with so many terms."""
-    groups: dict[Any, list[tuple[Block, _Place]]] = {}
+    groups: dict[Any, list[tuple[Prior, _Place]]] = {}
     first = 0
     for number, block in enumerate(blocks):
         matrix = min(block.matrix, terms)
@@ -203,13 +203,10 @@ def group_blocks(
         kind = structure, len(block.members), tuple(map(np.shape, leaves))
         place = _Place(number, first, block.matrix - matrix, block.members, block.trait)
         key = matrix, number if stands_alone(block) else kind
-        groups.setdefault(key, []).append((block, place))
+        groups.setdefault(key, []).append((block.prior, place))
         first += block.dimension
-    return tuple(
-        AlikeBlocks(
-            stack([block.prior for block, _ in members]),
-            matrix,
-            tuple(place for _, place in members),
-        )
-        for (matrix, _), members in groups.items()
-    )
+    alike = []
+    for (matrix, _), members in groups.items():
+        priors, places = zip(*members, strict=True)
+        alike.append(AlikeBlocks(stack(priors), matrix, places))
+    return tuple(alike)

@@ -109,13 +109,8 @@ class Absorbed:
         levels, rest = matrix[:, wide], matrix[:, dense]
         counts, across = levels.power(2).sum(axis=0) + ridge, rest.T @ levels
         coupling = sp.csr_array(across.multiply(1 / counts[None]))
-        return Absorbed(
-            wide,
-            dense,
-            counts,
-            coupling,
-            (rest.T @ rest - coupling @ across.T + ridge * sp.eye_array(len(dense))).toarray(),
-        )
+        reduced = rest.T @ rest - coupling @ across.T + ridge * sp.eye_array(len(dense))
+        return Absorbed(wide, dense, counts, coupling, reduced.toarray())
 
     @cached_property
     def _factor(self) -> tuple[np.ndarray, bool]:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.special import eval_legendre
 
 from pedigibbs.errors import InputError, suggestion
+from pedigibbs.reading.config.traits import split_power
 from pedigibbs.reading.inputs.tables import sorted_levels
 
 _FUNCTIONS = ("log", "sqrt", "legendre", "factor", "inbreeding")
@@ -42,14 +43,14 @@ class Part(NamedTuple):
 
 def parse(text: str, columns: Container[str]) -> list[Part]:
     """The parts of a product. A text that is the very name of a column means that column."""
-    base, power = _split_power(text)
+    base, power = split_power(text)
     if base in columns:
         return [Part("", base, power)]
     return [_parse_part(piece, columns) for piece in _COLON_OUTSIDE_BRACKETS.split(text)]
 
 
 def _parse_part(piece: str, columns: Container[str]) -> Part:
-    base, power = _split_power(piece.strip())
+    base, power = split_power(piece.strip())
     call = re.fullmatch(r"(\w+)\((.+)\)", base)
     if base in columns or not call:
         return Part("", base, power)
@@ -67,11 +68,6 @@ def _parse_part(piece: str, columns: Container[str]) -> Part:
             f"write {piece!r} as legendre(column,degree), with a degree of 1 to {_HIGHEST_DEGREE}."
         )
     return Part(function, column, power, int(degree))
-
-
-def _split_power(text: str) -> tuple[str, int]:
-    match = re.fullmatch(r"(.+?)\s*\^\s*([1-9]\d?)", text)
-    return (match[1], int(match[2])) if match else (text, 1)
 
 
 class Regressor(NamedTuple):

@@ -138,13 +138,8 @@ class _Rows:
 
     def _candidates(self) -> Iterator[list[str]]:
         yield from ([column] for column in self._animals)
-        headings = self.records.table.cells.columns
-        once = headings[~headings.duplicated(keep=False)]
-        plots = [
-            [column]
-            for column in once
-            if is_among(column, INDIVIDUALS) and column not in self._animals
-        ]
+        named = [name for name in self.records.table.unique_columns if is_among(name, INDIVIDUALS)]
+        plots = [[column] for column in named if column not in self._animals]
         for field in self.config.relationships.values():
             if len(field.autoregressive or ()) > 1:
                 plots.append(_distinct([field.within, *(field.autoregressive or ())]))

@@ -8,6 +8,7 @@ from pedigibbs.reading.config.fields import (
     Codes,
     Column,
     ComponentSection,
+    Correlation,
     Count,
     Labels,
     Names,
@@ -109,9 +110,6 @@ class Genomic(Section):
     rank: Annotated[Literal["auto", "full"] | int | float, BeforeValidator(_as_rank)] = "auto"
 
 
-_Correlation = Annotated[float, Field(gt=-1, lt=1)]
-
-
 class RelationshipFile(ComponentSection):
     """How the levels of a term are related: by a `kind`, or by a matrix of the user's.
 
@@ -128,7 +126,7 @@ class RelationshipFile(ComponentSection):
     within: Column | None = None
     field: str | None = None
     shared: bool = False
-    correlations: Annotated[list[_Correlation], BeforeValidator(as_list)] | None = None
+    correlations: Annotated[list[Correlation], BeforeValidator(as_list)] | None = None
 
     @model_validator(mode="before")
     @classmethod

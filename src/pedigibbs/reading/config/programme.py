@@ -9,8 +9,10 @@ from pedigibbs.reading.config.data import Selection
 from pedigibbs.reading.config.fields import (
     Column,
     ComponentSection,
+    Correlation,
     Count,
     Matrix,
+    NotNegative,
     Positive,
     Positives,
     Section,
@@ -23,7 +25,6 @@ from pedigibbs.registry import FAMILIES, Registry
 MOST_SIMULATED_ANIMALS = 10_000_000
 _SIMULATED_COLUMNS = ("animal", "sire", "dam", "year", "group", "sex")
 _LOCI_OF_DOMINANCE = 1000
-Correlation = Annotated[float, Field(gt=-1, lt=1)]
 
 
 class Population(Section):
@@ -69,7 +70,7 @@ class SimulatedPredictor(Section):
 
     mean: float = 0
     male: float = 0
-    group_sd: Annotated[float, Field(ge=0)] = 0
+    group_sd: NotNegative = 0
     maternal: bool = False
 
 
@@ -80,8 +81,8 @@ class SimulatedTrait(ComponentSection):
     keys_attribute: ClassVar[str] = "simulation_keys"
     mean: float = 0
     male: float = 0
-    group_sd: Annotated[float, Field(ge=0)] = 0
-    herd_sd: Annotated[float, Field(ge=0)] = 0
+    group_sd: NotNegative = 0
+    herd_sd: NotNegative = 0
     trend: float = 0
     maternal: bool = False
     recorded: Literal["all", "males", "females"] = "all"

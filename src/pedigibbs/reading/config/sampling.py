@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pedigibbs.reading.config.fields import Count, Matrix, Positive, Section, Seed
+from pedigibbs.reading.config.fields import Count, Matrix, NotNegative, Positive, Section, Seed
 
 
 class Start(Section):
@@ -48,7 +48,7 @@ class Sampler(Section):
     precision: Literal["float64", "float32"] = "float64"
     interweave: bool = True
     memory_gb: Positive | None = None
-    checkpoint_seconds: Annotated[float, Field(ge=0)] = 30
+    checkpoint_seconds: NotNegative = 30
     distributed: bool = False
     start: Start | None = None
 

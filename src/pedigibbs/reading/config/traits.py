@@ -134,11 +134,13 @@ class Trait(Terms, ComponentSection):
 
     def powers(self) -> list[tuple[str, int]]:
         """The base and the power of each covariate."""
-        found = []
-        for text in self.covariates:
-            match = re.fullmatch(r"(.+?)\s*\^\s*([1-9]\d?)", text)
-            found.append((match[1], int(match[2])) if match else (text, 1))
-        return found
+        return list(map(split_power, self.covariates))
+
+
+def split_power(text: str) -> tuple[str, int]:
+    """("age", 2) for "age^2", and ("age", 1) for "age"."""
+    match = re.fullmatch(r"(.+?)\s*\^\s*([1-9]\d?)", text)
+    return (match[1], int(match[2])) if match else (text, 1)
 
 
 class Members(Section):

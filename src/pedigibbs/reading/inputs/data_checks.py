@@ -8,7 +8,6 @@ import pandas as pd
 from pedigibbs.errors import counted, listing
 from pedigibbs.messages import Recurring, RecurringNote
 from pedigibbs.reading.inputs.column_names import GROUPS, is_among
-from pedigibbs.reading.inputs.spelling import lookalike_groups
 from pedigibbs.reading.inputs.tables import Table
 
 _MISSING_NUMBERS = (-9.0, -99.0, -999.0, -9999.0, -99999.0, -99.9, -999.9, 999.0, 9999.0, 99999.0)
@@ -168,11 +167,6 @@ def _copied_rows(trait: str, table: Table, values: np.ndarray, repeats: int) -> 
         f"{listing(table.lines[copies])}. See whether they were entered twice."
     )
     return [Recurring(text, kind="copied rows", subject=trait)]
-
-
-def lookalike_levels(column: str, labels: np.ndarray) -> list[str]:
-    """A warning if levels differ only in letter case, width, a final full stop or leading zeros."""
-    return kept_apart(f"levels of {column!r}", lookalike_groups(pd.unique(labels)))
 
 
 def kept_apart(what: str, groups: list[list[str]]) -> list[str]:

@@ -35,15 +35,12 @@ _CELLS_TO_JUDGE = 100
 class Row(NamedTuple):
     """Cells as text. Those of a frame may be floats, from the third on."""
 
-    """A row's cells are texts. Those of a frame may be floats, from the third on."""
     line: int
     cells: list[Any]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Rows to go through once, from any header on. `headed` is None where nobody has said."""
-
     """Rows to go through once, from any header on.
 
     Attributes:
@@ -53,6 +50,7 @@ class Grid:
         decimal: The decimal mark, if it is known.
         unit: What a message calls a row.
     """
+
     name: str
     key: str
     rows: Iterator[Row]

@@ -16,8 +16,9 @@ import pandas as pd
 from pedigibbs.errors import InputError, SettingError, counted, listing
 from pedigibbs.messages import Note, RecurringNote, placed
 from pedigibbs.reading.config import Data, Selection
-from pedigibbs.reading.inputs.data_checks import lookalike_levels
+from pedigibbs.reading.inputs.data_checks import kept_apart
 from pedigibbs.reading.inputs.dates import read_dates
+from pedigibbs.reading.inputs.spelling import lookalike_groups
 from pedigibbs.reading.inputs.tables import MISSING, Table
 
 _LETTERS = re.compile(r"[A-Za-z]{1,2}")
@@ -55,7 +56,8 @@ class NamedColumns(Table):
         """Each row's level of a column or of crossed ones, with "" where it is missing."""
         for part in self.parts(column):
             if part not in self.ids:  # Ids were judged together with those of the other files.
-                warnings = lookalike_levels(part, self.labels(part, self._absent))
+                alike = lookalike_groups(pd.unique(self.labels(part, self._absent)))
+                warnings = kept_apart(f"levels of {part!r}", alike)
                 self.notes.extend(placed(self.name, warning) for warning in warnings)
         return self.labels(column, self._absent)
 
@@ -73,10 +75,8 @@ class NamedColumns(Table):
         codes, texts = self.distinct(column)
         present = [text for text in texts if text not in self._absent]
         if numbers := _numbered(present):
-            first, last = (
-                min(numbers, key=numbers.__getitem__),
-                max(numbers, key=numbers.__getitem__),
-            )
+            first = min(numbers, key=numbers.__getitem__)
+            last = max(numbers, key=numbers.__getitem__)
             read = f"{first} to {last} are read as {numbers[first]} to {numbers[last]}"
             self.notes.append(Note(f"{self.name}: in {column!r}, {read}."))
             return np.array([numbers.get(text, np.nan) for text in texts], float)[codes]

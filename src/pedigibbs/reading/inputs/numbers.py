@@ -29,6 +29,10 @@ def parse_number(text: str, decimal: str) -> float:
     return float(text.replace(grouped[1], "")) if grouped else math.nan
 
 
+def numbers_among(codes: Collection[str | float]) -> list[float]:
+    return [float(code) for code in codes if NUMBER.fullmatch(str(code))]
+
+
 def decimal_mark(texts: Collection[str], usual: str) -> tuple[str, str | None]:
     """The decimal mark of a column, and any text such as `1,234` whose meaning stays open.
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.errors import InputError, listing, suggestion
-from pedigibbs.reading.inputs.numbers import NUMBER, decimal_mark, parse_number
+from pedigibbs.reading.inputs.numbers import decimal_mark, numbers_among, parse_number
 from pedigibbs.reading.inputs.spelling import (
     has_fractions,
     in_digits,
@@ -53,6 +53,11 @@ class Table:
 
     def __contains__(self, column: object) -> bool:
         return self._heading(str(column)) is not None
+
+    @property
+    def unique_columns(self) -> list[str]:
+        """The headings that only one column has."""
+        return list(self.cells.columns.drop_duplicates(keep=False))
 
     def _heading(self, column: str) -> str | None:
         """The column of this name, or else the only one that differs from it just in case."""
@@ -147,8 +152,7 @@ class Table:
                     f"decimal {'comma' if mark == ',' else 'point'}. Correct it, or add it to "
                     "data.missing if it stands for a missing value."
                 )
-        missing_numbers = [float(code) for code in missing if NUMBER.fullmatch(str(code))]
-        values[np.isin(values, missing_numbers)] = np.nan
+        values[np.isin(values, numbers_among(missing))] = np.nan
         return values[codes]
 
     def _decimal_mark(self, texts: Collection[str]) -> tuple[str, str | None]:

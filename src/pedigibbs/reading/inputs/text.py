@@ -49,13 +49,9 @@ _DAMAGE = (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError, zipfile.Ba
 def read_bytes(path: Path) -> bytes:
     """A file's contents, unpacked if it is gzip, bzip2, xz or a zip archive of one file."""
     try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from None
-    try:
-        return _unpack(data)
+        return _unpack(path.read_bytes())
     except _DAMAGE as error:
-        raise _damaged(path, error) from None
+        raise _unreadable(path, error) from None
 
 
 def _unpack(data: bytes) -> bytes:
@@ -96,10 +92,8 @@ def decode(
 
 
 def _codec(data: bytes, encoding: str | None) -> str:
-    marked = next(
-        (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark)), None
-    )
-    return marked or _unmarked_utf16(data) or encoding or "utf-8"
+    marked = (codec for mark, codec in _BYTE_ORDER_MARKS.items() if data.startswith(mark))
+    return next(marked, None) or _unmarked_utf16(data) or encoding or "utf-8"
 
 
 def first_bytes(path: Path, count: int) -> bytes:
@@ -159,10 +153,6 @@ def _open_unpacked(path: Path) -> Any:
 def _unreadable(path: Path, error: Exception) -> InputError:
     if cause := getattr(error, "strerror", None):
         return InputError(f"{path}: cannot be read ({cause}). Check the path.")
-    return _damaged(path, error)
-
-
-def _damaged(path: Path, error: Exception) -> InputError:
     return InputError(f"{path}: the compressed file is damaged ({error}). Copy it again.")
 
 
@@ -184,11 +174,7 @@ def code_page_warning(name: str, code_page: str, key: str) -> str:
 
 def assumed_code_page(data: bytes) -> str | None:
     """The first code page that can read a text. A text that is Unicode, even in part, has none."""
-    if (
-        data.startswith(tuple(_BYTE_ORDER_MARKS))
-        or _unmarked_utf16(data)
-        or _reads_as(data, "utf-8")
-    ):
+    if _codec(data, None) != "utf-8" or _reads_as(data, "utf-8"):
         return None
     if re.search(_LATIN_LETTER_IN_UTF8, data):
         return None

@@ -93,7 +93,7 @@ def _refuse_other_formats(path: Path) -> None:
 def _lacks_diagonal(path: Path) -> bool:
     """Whether a triangle has a row fewer than its ids, as that of plink2 --make-king has."""
     listed = id_file(path)
-    if listed is None or not listed.is_file():
+    if listed is None:
         return False
     count = len(read_id_file(listed, None, "format", [])[0])
     if path.suffix == ".bin":

@@ -33,7 +33,7 @@ class ColumnValues:
     def __init__(self, table: Table, unknown: Collection[str]) -> None:
         self.table = table
         self.unknown = {*MISSING, *unknown}
-        self.names = list(table.cells.columns.drop_duplicates(keep=False))
+        self.names = table.unique_columns
         self._keys: dict[str, np.ndarray] = {}
 
     def keys(self, column: str) -> np.ndarray:

@@ -88,7 +88,7 @@ def _groups_of_animals(
         return np.where(np.isnan(years), none, _periods(years, settings)), names
     groups = np.full(pedigree.parents.shape, none)
     groups[:, positions] = np.where(codes < 0, none, codes)
-    _fill_from_offspring(pedigree, groups, none)
+    _fill_from_offspring(pedigree, groups, lacking=groups == none)
     return groups, names
 
 
@@ -135,24 +135,19 @@ def dated_by_offspring(pedigree: Pedigree, years: np.ndarray, interval: float) -
         years: Each animal's year or NaN, once for its sire and once for its dam, (2, animals).
     """
     years = years.copy()
-    undated = np.isnan(years)
-    for generation in range(pedigree.generation.max(), 0, -1):
-        young = np.flatnonzero(pedigree.generation == generation)
-        for side, parents in enumerate(pedigree.parents[:, young]):
-            for side_years, lacks_year in zip(years, undated, strict=True):
-                needed = (parents >= 0) & lacks_year[parents]
-                np.fmin.at(side_years, parents[needed], years[side, young[needed]] - interval)
+    _fill_from_offspring(pedigree, years, lacking=np.isnan(years), less=interval)
     return years
 
 
-def _fill_from_offspring(pedigree: Pedigree, groups: np.ndarray, none: int) -> None:
-    """Give each animal that has `none` the first group among its offspring's."""
-    lacking = groups == none
+def _fill_from_offspring(
+    pedigree: Pedigree, values: np.ndarray, lacking: np.ndarray, less: float = 0
+) -> None:
+    """Give each animal that lacks a value the lowest of its offspring's, `less` some amount."""
     if not lacking.any():
         return
     for generation in range(pedigree.generation.max(), 0, -1):
         young = np.flatnonzero(pedigree.generation == generation)
         for side, parents in enumerate(pedigree.parents[:, young]):
-            for of_side, gaps in zip(groups, lacking, strict=True):
+            for of_side, gaps in zip(values, lacking, strict=True):
                 needed = (parents >= 0) & gaps[parents]
-                np.minimum.at(of_side, parents[needed], groups[side, young[needed]])
+                np.fmin.at(of_side, parents[needed], values[side, young[needed]] - less)

@@ -103,8 +103,7 @@ def wrong_sexes(
 
 def sex_column(table: Table) -> str | None:
     """The column that is named as the animals' sex, if any."""
-    columns = list(table.cells.columns.drop_duplicates(keep=False))
-    found = headings.headed(columns, headings.SEXES)
+    found = headings.headed(table.unique_columns, headings.SEXES)
     return found[0] if found else None
 
 

@@ -82,8 +82,7 @@ def _refuse_contradictions(
 
 def unread_selfing(table: Table) -> Iterator[str]:
     """A warning for a column that seems to tell of selfing, in a pedigree that has no such key."""
-    headings = table.cells.columns
-    for column in headings[~headings.duplicated(keep=False)]:
+    for column in table.unique_columns:
         name = simple_name(column)
         if name in _HEADINGS or "type" in name:
             words = set(map(simple_name, table.distinct(column)[1]))

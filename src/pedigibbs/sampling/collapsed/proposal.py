@@ -197,18 +197,14 @@ class Proposal:
         """How many standard normal values make one draw."""
         return 2 * len(self.centre) + _DF + 2
 
-    def from_noise(self, normal: Array, stretch: float = 1) -> Array:
-        """Rows of independent positions from rows of standard normal noise."""
-        return self._drawn(normal, stretch, None, False)
+    def from_noise(
+        self, normal: Array, stretch: float = 1, base: Array | None = None, relaxed: Array = False
+    ) -> Array:
+        """Rows of independent positions from rows of standard normal noise.
 
-    def across(self, normal: Array, base: Array, relaxed: Array) -> Array:
-        """Positions from noise, or where `relaxed` a step from `base`, reversible under the flow.
-
-        It lands across the centre from there, so successive draws are negatively correlated.
+        If `relaxed`, each is instead a step from `base` that is reversible under the flow. It
+        lands across the centre from there, so successive draws are negatively correlated.
         """
-        return self._drawn(normal, 1, base, relaxed)
-
-    def _drawn(self, normal: Array, stretch: float, base: Array | None, relaxed: Array) -> Array:
         xp = normal.__array_namespace__()
         size = len(self.centre)
         direction = stretch * normal[:, :size]

@@ -134,7 +134,8 @@ def _by_proposal(
     uniform = stored(open_uniform(key, (proposal.noise_size + 2,), state.position.dtype))
     relaxed = uniform[1] < plan.relaxed_share
     here = proposal.locate(state.position[None])
-    position = proposal.across(stored(standard_normal(uniform[None, 2:])), here.base, relaxed)[0]
+    normal = stored(standard_normal(uniform[None, 2:]))
+    position = proposal.from_noise(normal, base=here.base, relaxed=relaxed)[0]
     position = jnp.where(state.log_weight == -jnp.inf, state.position, position)
 
     proposed = _visit(effects_key, state, plan, position)

@@ -68,30 +68,24 @@ def tune(plan: Plan, centre: Covariances, seed: int, nuts: bool | None = None) -
     if not size:
         return plan
     marginal, pattern = cast(plan.marginal, "float64"), plan.marginal.pattern
-    batch = (
-        int(np.clip(_BATCHED_VALUES // np.prod(pattern.shape), 1, _MOST_BATCHED))
-        if pattern.wide
-        else 1
-    )
+    batch = 1
+    if pattern.wide:
+        batch = int(np.clip(_BATCHED_VALUES // np.prod(pattern.shape), 1, _MOST_BATCHED))
     surface = Surface(log_posterior, marginal, size, size > _MOST_DIFFERENCED_DIMENSIONS, batch)
+    start = position_of(plan.model, Variation(centre))
     if nuts or (nuts is None and plan.nuts):
-        return replace(
-            plan, proposal=_laplace(surface, position_of(plan.model, Variation(centre))), nuts=True
-        )
+        return replace(plan, proposal=_laplace(surface, start), nuts=True)
     blank = np.zeros(_STAGES * pilot_size(size))
     fit = compile_soon(
         fit_flow, plan.proposal, np.zeros((len(blank), size)), blank, blank, brief=size < 8
     )
-    laplace = _laplace(surface, position_of(plan.model, Variation(centre)))
+    laplace = _laplace(surface, start)
     if surface.exact:
         surface = Surface(log_posterior, marginal, size, False, batch)
 
-    proposal, efficiency = _refine(
-        with_root_scales(laplace, plan.model),
-        surface,
-        fit.result(),
-        np.random.default_rng([seed, 0, 1]),
-    )
+    rescaled = with_root_scales(laplace, plan.model)
+    rng = np.random.default_rng([seed, 0, 1])
+    proposal, efficiency = _refine(rescaled, surface, fit.result(), rng)
     if nuts is None and efficiency < _LEAST_EFFICIENCY:
         return replace(plan, proposal=laplace, nuts=True)
     return replace(plan, proposal=proposal, nuts=False)
@@ -125,11 +119,7 @@ def _refine(
         new = proposal.from_noise(rng.normal(size=(count, proposal.noise_size)), stretch)
         values = surface.values(new)
         new, values = new[values > -np.inf], values[values > -np.inf]
-        efficiencies.append(
-            _efficiency_of(
-                proposal.log_density(new), values, values - proposal.log_density(new, stretch)
-            )
-        )
+        efficiencies.append(_efficiency_of(proposal, new, values, stretch))
         positions, log_targets = np.vstack([positions, new]), np.append(log_targets, values)
         sampled = logsumexp([earlier.log_density(positions, stretch) for earlier in tried], axis=0)
         log_weights = _tempered(log_targets - sampled, 3 * size)
@@ -152,10 +142,12 @@ def _refine(
 
 
 def _efficiency_of(
-    log_proposal: np.ndarray, log_target: np.ndarray, log_weights: np.ndarray
+    proposal: Proposal, positions: np.ndarray, log_target: np.ndarray, stretch: float
 ) -> float:
-    """The importance-sampling efficiency of a proposal, from weighted points of other ones."""
-    ratios, log_weights = log_target - log_proposal, log_weights - logsumexp(log_weights)
+    """The importance-sampling efficiency of a proposal, from draws of it with some `stretch`."""
+    ratios = log_target - proposal.log_density(positions)
+    log_weights = log_target - proposal.log_density(positions, stretch)
+    log_weights = log_weights - logsumexp(log_weights)
     return float(np.exp(-logsumexp(log_weights + ratios) - logsumexp(log_weights - ratios)))
 
 

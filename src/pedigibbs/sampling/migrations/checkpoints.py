@@ -94,9 +94,8 @@ def trace(old: Arrays, model: Model, with_effects: bool) -> Arrays:
         "statistics/predictive": f"{process}/new_effects",
     }
     for trait in model.latent_traits:
-        renamed[f"parameters/thresholds/{trait}"] = (
-            f"components/{label('family', trait)}/parameters"
-        )
+        family = f"components/{label('family', trait)}"
+        renamed[f"parameters/thresholds/{trait}"] = f"{family}/parameters"
     named = {renamed.get(name, name): rows for name, rows in old.items()}
     if "parameters/clusters" in old:
         zeros = np.zeros_like(old["parameters/precision"])

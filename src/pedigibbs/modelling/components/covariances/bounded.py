@@ -90,8 +90,7 @@ class Uniform(MatrixPrior):
             )
             return given.keep(keep_key, drawn[None, None], current)
 
-        # The unbounded conditional is an independence proposal. It is proper from 2k + 1 vectors
-        # on.
+        # The unbounded conditional is an independence proposal. It is proper with over 2k vectors.
         df = jnp.maximum(given.count - size - 1, size)
         unbounded = InverseWishart.plain(df, given.scatter).sample(draw_key)
         allowed = (jnp.diag(unbounded) <= self.upper).all() & (given.count > 2 * size)

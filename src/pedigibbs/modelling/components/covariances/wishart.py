@@ -66,9 +66,8 @@ class InverseWishart(MatrixPrior):
         given = table.matrix(name)
         over_centre = {"mean": df - size - 1, "mode": df + size + 1}
         if name == "scale":
-            return Stated(
-                cls.plain(df, given), given / over_centre["mean" if df > size + 1 else "mode"]
-            )
+            centre = "mean" if df > size + 1 else "mode"
+            return Stated(cls.plain(df, given), given / over_centre[centre])
         return Stated(cls.plain(df, given * over_centre[name]), given)
 
     def _spans(self) -> list[tuple[int, int]]:

@@ -34,10 +34,8 @@ class Binomial(SharpCounts):
     @staticmethod
     def faults(values: np.ndarray, auxiliary: Any) -> Iterator[tuple[np.ndarray, str]]:
         trials = auxiliary
-        yield (
-            (values < 0) | (values % 1 > 0),
-            "a number of successes must be whole, and not negative",
-        )
+        is_no_count = (values < 0) | (values % 1 > 0)
+        yield is_no_count, "a number of successes must be whole, and not negative"
         yield (trials < 1) | (trials % 1 > 0), "a number of trials must be whole, and at least 1"
         yield values > trials, "there are more successes than trials"
 

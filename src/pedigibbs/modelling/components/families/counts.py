@@ -96,9 +96,8 @@ class Counts(LatentFamily):
         quantiles = -np.sign(nodes) * latent.law.quantile(ndtr(-np.abs(nodes)))
         values = latent.mean + latent.scale * quantiles[:, None]
         law, arguments = self.distribution(values, latent.parameters)
-        return weights @ law.cdf(self.counts, *arguments), weights @ law.sf(
-            self.counts - 1, *arguments
-        )
+        at_most = weights @ law.cdf(self.counts, *arguments)
+        return at_most, weights @ law.sf(self.counts - 1, *arguments)
 
     def mean_and_variance(self, latent: np.ndarray, parameters: np.ndarray) -> tuple[Any, Any]:
         """The mean and the variance of a count given its latent value."""

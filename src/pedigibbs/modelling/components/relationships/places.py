@@ -13,7 +13,6 @@ import pandas as pd
 from pedigibbs.errors import InputError, counted, listing
 from pedigibbs.modelling.model.assumptions import Assumption, Evidence
 from pedigibbs.reading.inputs.column_names import PLACES, has_word_of
-from pedigibbs.reading.inputs.named_columns import NamedColumns
 from pedigibbs.reading.inputs.tables import Table
 
 _USUAL_SHARE_OF_PLACES = 0.8
@@ -72,7 +71,8 @@ def _stacked_fields(evidence: Evidence) -> Iterator[str]:
         return
     table, places = evidence.table, evidence.levels
     varieties_differ = any(_mostly_varies(ids, places) for ids in evidence.ids.values())
-    for column, levels in {**_columns_of_places(table), **evidence.factors}.items():
+    sites = {name: table.labels(name) for name in table.unique_columns if has_word_of(name, PLACES)}
+    for column, levels in {**sites, **evidence.factors}.items():
         parts_them = varieties_differ and not _is_repeated(evidence, places + ":" + levels)
         if _mostly_varies(levels, places) and (parts_them or has_word_of(column, PLACES)):
             yield (
@@ -87,12 +87,6 @@ def _stacked_fields(evidence: Evidence) -> Iterator[str]:
             f"{listing(map(repr, evidence.ids))}, which then share one effect. If those are in "
             "separate fields, name the fields' column as `within` for this term."
         )
-
-
-def _columns_of_places(table: NamedColumns) -> dict[str, np.ndarray]:
-    headings = table.cells.columns
-    once = headings[~headings.duplicated(keep=False)]
-    return {column: table.labels(column) for column in once if has_word_of(column, PLACES)}
 
 
 def _mostly_varies(levels: np.ndarray, places: np.ndarray) -> bool:

@@ -48,14 +48,8 @@ class SingleStep(Relationship):
         correction = whitener.T @ whitener - inverse
         gain = inverse @ matrix @ inverse - inverse
         log_ratio = genomic.log_det() - 2 * np.log(factor[0].diagonal()).sum()
-        return SingleStep(
-            pedigree,
-            genotyped,
-            correction,
-            gain,
-            matrix.diagonal() - expected.diagonal(),
-            log_ratio,
-        )
+        excess = matrix.diagonal() - expected.diagonal()
+        return SingleStep(pedigree, genotyped, correction, gain, excess, log_ratio)
 
     @property
     def weights(self) -> Array:  # type: ignore[override]

@@ -1,5 +1,6 @@
 """Offspring whose markers cannot have come from the parents that the pedigree gives them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,15 +112,14 @@ def parent_conflicts(dropped: Dropped, pedigree: Pedigree, notes: list[str]) -> 
     return families.reasons(dropped.ids, shares, limit)
 
 
-def _absent_chromosomes(calls: Calls, sex_chromosomes: list[str]) -> list[str]:
+def _absent_chromosomes(calls: Calls, sex_chromosomes: list[str]) -> Iterator[str]:
     present = {chromosome_key(marker.chromosome) for marker in calls.markers}
-    absent = [name for name in sex_chromosomes if chromosome_key(name) not in present]
-    if not absent:
-        return []
-    return [
-        f"{calls.name}: no marker is on chromosome {listing(absent)} of genomic.sex_chromosomes. "
-        "Correct the key, or give a format that has the markers' chromosomes, such as a .bed."
-    ]
+    if absent := [name for name in sex_chromosomes if chromosome_key(name) not in present]:
+        yield (
+            f"{calls.name}: no marker is on chromosome {listing(absent)} of "
+            "genomic.sex_chromosomes. Correct the key, or give a format that has the markers' "
+            "chromosomes, such as a .bed."
+        )
 
 
 def _lines_of_crosses(

@@ -86,8 +86,12 @@ def read_animal_rows(
         store.add_cells(grid, row.line, cells, whose_in_row(animal, markers))
         ids.append(animal)
         lines.append(row.line)
-    if header and not names[id_column] and grid.headed is None:
-        options.notes.extend(_row_numbers_warning(grid, ids))
+    if header and not names[id_column] and grid.headed is None and _are_row_numbers(ids):
+        options.notes.append(
+            f"{grid.name}: the first column has no heading and only counts the rows, and was read "
+            "as the ids. If it is, head it `id`. If it is R's row numbers, write the ids in its "
+            "place."
+        )
     return replace(store.calls(grid.name, ids, lines, markers), named=header is not None)
 
 
@@ -190,15 +194,6 @@ def _are_row_numbers(cells: Sequence[object]) -> bool:
     texts = list(map(str, cells))
     counts = ([str(first + row) for row in range(len(texts))] for first in (0, 1))
     return texts in counts and not all(map(could_be_dosage, texts))
-
-
-def _row_numbers_warning(grid: Grid, ids: list[str]) -> list[str]:
-    if not _are_row_numbers(ids):
-        return []
-    return [
-        f"{grid.name}: the first column has no heading and only counts the rows, and was read as "
-        "the ids. If it is, head it `id`. If it is R's row numbers, write the ids in its place."
-    ]
 
 
 def _columns_note(grid: Grid, names: list[str], id_column: int, others: set[int]) -> Note:

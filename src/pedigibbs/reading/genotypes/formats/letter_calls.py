@@ -64,11 +64,15 @@ class LetterStore:
 
     Args:
         as_plink: Whether any word may be an allele, and both alleles must be known or neither.
+        by_marker: Whether each line holds one marker, and not one animal.
     """
 
-    def __init__(self, options: ReadOptions, *, as_plink: bool = False) -> None:
+    def __init__(
+        self, options: ReadOptions, *, as_plink: bool = False, by_marker: bool = False
+    ) -> None:
         self._options = options
         self._as_plink = as_plink
+        self._by_marker = by_marker
         words = [code for code in options.shared_missing if isinstance(code, str)]
         self._missing = {str(code).upper() for code in (*options.missing, *words)}
         self._codes: dict[Any, int] = {}
@@ -134,20 +138,14 @@ class LetterStore:
         return () if any(unknown) else pair
 
     def calls(
-        self,
-        name: str,
-        ids: Sequence[str],
-        lines: Sequence[int],
-        markers: Sequence[Marker],
-        *,
-        by_marker: bool = False,
+        self, name: str, ids: Sequence[str], lines: Sequence[int], markers: Sequence[Marker]
     ) -> Calls:
-        """All that was added, with a line for each animal or else `by_marker`.
+        """The calls of all lines that were added.
 
         Dosages count the allele that a marker names, or else the later one in the alphabet.
         """
         codes = np.full((len(markers), len(ids)), NO_CALL, np.uint16)
-        for target, row in zip(codes if by_marker else codes.T, self._rows, strict=True):
+        for target, row in zip(codes if self._by_marker else codes.T, self._rows, strict=True):
             target[: len(row)] = row
         self._rows.clear()
         is_a_or_b = {allele for pair in self._pairs for allele in pair} == {"A", "B"}

@@ -209,7 +209,7 @@ def _read(
     letters: bool,
     any_coding: bool,
 ) -> Calls:
-    store = store_for(letters, options, any_coding=any_coding)
+    store = store_for(letters, options, any_coding=any_coding, by_marker=True)
     markers = []
     for row in rows:
         refuse_ragged(grid, row, layout.width, layout.facts["name"])
@@ -220,4 +220,4 @@ def _read(
             cells = [row.cells[column] for column in layout.animals]
         store.add_cells(grid, row.line, cells, whose_in_column(marker.name, ids))
         markers.append(marker)
-    return store.calls(grid.name, ids, lines, markers, by_marker=True)
+    return store.calls(grid.name, ids, lines, markers)

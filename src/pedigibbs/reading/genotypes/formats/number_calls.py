@@ -1,6 +1,6 @@
 """Calls that a text writes as numbers, checked and kept line by line."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from pedigibbs.errors import InputError
 from pedigibbs.reading.genotypes.calls import Calls, LocatedValue, Marker, ReadOptions, Values
 from pedigibbs.reading.inputs.grids import Grid
-from pedigibbs.reading.inputs.numbers import NUMBER
+from pedigibbs.reading.inputs.numbers import NUMBER, numbers_among
 
 Whose = Callable[[int], str]
 """From a position among a line's calls to words such as "animal 7, marker m2"."""
@@ -30,17 +30,21 @@ class NumberStore:
     Args:
         any_coding: Whether the format allows other codings than copies of an allele.
         in_table: Whether the codes of `data.missing` hold too.
+        by_marker: Whether each line holds one marker, and not one animal.
     """
 
-    def __init__(self, options: ReadOptions, *, any_coding: bool, in_table: bool) -> None:
+    def __init__(
+        self, options: ReadOptions, *, any_coding: bool, in_table: bool, by_marker: bool = False
+    ) -> None:
         self._options = options
         self._rows: list[np.ndarray] = []
+        self._by_marker = by_marker
         self._bytes = 0
         self._values = Values() if any_coding else None
-        self._codes = _numbers_among(options.missing)
+        self._codes = numbers_among(options.missing)
         shared = options.shared_missing if in_table else ()
         lowest = -1 if any_coding and options.coding == "-1/0/1" else 0
-        self._shared_codes = [code for code in _numbers_among(shared) if not lowest <= code <= 2]
+        self._shared_codes = [code for code in numbers_among(shared) if not lowest <= code <= 2]
         codes = (*options.missing, *shared)
         self._words = {code for code in codes if not NUMBER.fullmatch(str(code))}
 
@@ -84,30 +88,17 @@ class NumberStore:
         return numbers
 
     def calls(
-        self,
-        name: str,
-        ids: Sequence[str],
-        lines: Sequence[int],
-        markers: Sequence[Marker],
-        *,
-        by_marker: bool = False,
+        self, name: str, ids: Sequence[str], lines: Sequence[int], markers: Sequence[Marker]
     ) -> Calls:
-        """All that was added, with a line for each animal or else `by_marker`."""
+        """The calls of all lines that were added."""
+        return Calls(name, ids, lines, markers, self._read, values=self._values)
 
-        def read(samples: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-            return self._block(chosen, samples).T if by_marker else self._block(samples, chosen)
-
-        return Calls(name, ids, lines, markers, read, values=self._values)
-
-    def _block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def _read(self, samples: np.ndarray, markers: np.ndarray) -> np.ndarray:
+        rows, columns = (markers, samples) if self._by_marker else (samples, markers)
         block = np.empty((len(rows), len(columns)), np.float32)
         for position, row in enumerate(rows):
             block[position] = self._rows[row][columns]
-        return block
-
-
-def _numbers_among(codes: Collection[str | float]) -> list[float]:
-    return [float(code) for code in codes if NUMBER.fullmatch(str(code))]
+        return block.T if self._by_marker else block
 
 
 def _observe(values: Values, numbers: np.ndarray, place: str, whose: Whose) -> None:

@@ -100,7 +100,7 @@ def read_ped(path: Path, lines: Iterable[str], map_file: Path, options: ReadOpti
 def read_tped(path: Path, lines: Iterable[str], tfam: Path, options: ReadOptions) -> Calls:
     """Read a line for each marker, with a call for each animal of the .tfam."""
     ids, id_lines = _animals(tfam, options)
-    store = LetterStore(options, as_plink=True)
+    store = LetterStore(options, as_plink=True, by_marker=True)
     markers = []
     for number, cells in _split(lines):
         place = f"{path}, line {number}"
@@ -108,7 +108,7 @@ def read_tped(path: Path, lines: Iterable[str], tfam: Path, options: ReadOptions
         calls = _paired(cells, _MAP_CELLS, len(ids), place, subject)
         markers.append(_marker(cells))
         store.add(calls, place, whose_in_column(markers[-1].name, ids))
-    return store.calls(str(path), ids, id_lines, markers, by_marker=True)
+    return store.calls(str(path), ids, id_lines, markers)
 
 
 def _name(cells: list[str]) -> str:

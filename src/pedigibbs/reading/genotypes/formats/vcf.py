@@ -34,7 +34,7 @@ def read_vcf(
     Args:
         trust_ds: Take DS even at a marker where it contradicts GT.
     """
-    store = NumberStore(options, any_coding=False, in_table=False)
+    store = NumberStore(options, any_coding=False, in_table=False, by_marker=True)
     samples: list[str] = []
     markers = []
     header_line = 0
@@ -66,7 +66,7 @@ def read_vcf(
     # PLINK may also be told to write animals alone, whose ids may have an underscore of their own.
     is_joined = by_plink and all(re.fullmatch(r"(.+)_\1|0_.+", sample) for sample in samples)
     ids = header_ids(name, samples, options, joined=is_joined) if options.known_ids else samples
-    return store.calls(name, ids, [header_line] * len(ids), markers, by_marker=True)
+    return store.calls(name, ids, [header_line] * len(ids), markers)
 
 
 def _read_marker(
