@@ -137,7 +137,7 @@ def compile_for(
 
 
 def wait_for_tracing() -> None:
-    """Until only XLA has work left to compile. Other Python code would hold up the tracing."""
+    """Wait until only XLA has work left to compile. Other Python code would hold up the tracing."""
     with _lock:
         started = list(_being_traced)
         _being_traced.clear()

@@ -27,7 +27,7 @@ Forecast = Callable[[], Outlook]
 
 
 class Show(Protocol):
-    """Is told how far a stage has come. An outlook may take work, so it is seldom asked for."""
+    """A callback that is told how far a stage has come. It seldom asks for the costly `outlook`."""
 
     def __call__(
         self, stage: str, done: int, total: int, outlook: Forecast | None = None

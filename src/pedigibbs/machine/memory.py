@@ -33,6 +33,6 @@ def share_of_mappings() -> float:
 
 
 def release_freed_memory() -> None:
-    """Hand it back to the system. Linux's allocator would keep it for the thread that freed it."""
+    """Hand freed memory back to the system. Linux would keep it for the thread that freed it."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -34,7 +34,7 @@ class Offload:
         return Offload(first if first.platform == "gpu" else host_device())
 
     def put(self, tree: Any) -> Any:
-        """Arrays that several calls will use, at the place of the work."""
+        """Copy arrays that several calls will use to the place of the work."""
         return tree if self.device is None else on_device(tree, self.device)
 
     def run(

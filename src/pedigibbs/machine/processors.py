@@ -11,7 +11,7 @@ _LAUNCH_SECONDS = 5e-6
 
 
 def is_slow_in_float64(device: Any) -> bool:
-    """A TPU emulates it, and most GPUs have a thirtieth as many units for it as for float32."""
+    """True of a TPU, which emulates float64, and of most GPUs, which have few units for it."""
     return device.platform != "cpu" and not _FULL_FLOAT64.search(device.device_kind)
 
 
@@ -35,7 +35,7 @@ class Processor:
 
     @staticmethod
     def accelerator(devices: list[Any], precision: str, chains: int) -> "Processor":
-        """For some GPUs or TPUs."""
+        """The figures for some GPUs or TPUs, which run so many `chains` together."""
         units: float = len(devices) * getattr(devices[0], "core_count", _USUAL_UNITS)
         if precision == "float64" and is_slow_in_float64(devices[0]):
             units /= _SLOW_FLOAT64

@@ -49,7 +49,6 @@ class Stopwatch:
             _stopwatches.add(self)
 
     def elapsed(self) -> float:
-        """The seconds since the stopwatch was made."""
         return time.time() - self._began
 
     def spells(self) -> dict[str, np.ndarray]:

@@ -128,7 +128,7 @@ def factorise(pattern: Pattern, matrix: Array) -> Factor:
 
 
 def log_det(factor: Factor) -> Array:
-    """log |C|."""
+    """The log determinant of the factored matrix."""
     _, of_pivots = invert(factor.pivots)
     return of_pivots.sum() + 2 * jnp.log(jnp.diagonal(factor.core)).sum()
 
@@ -256,7 +256,7 @@ log_det_and_quadratic.defvjp(_log_det_and_quadratic, _backward)
 
 
 def inverse_diagonal(pattern: Pattern, factor: Factor) -> Array:
-    """The diagonal of C⁻¹, (nodes, width)."""
+    """The diagonal of the factored matrix's inverse, (nodes, width)."""
     zeros = jnp.zeros_like(pattern.pivots)
     diagonal_blocks = pattern.pivots + add_at(zeros, pattern.core_nodes, jnp.diagonal(pattern.core))
     diagonals = jnp.diagonal(selected_inverse(pattern, factor), axis1=1, axis2=2)

@@ -111,7 +111,7 @@ def cholesky(matrix: Array) -> Array:
 
 
 def solve_root(root: Array, right: Array, transposed: bool = False) -> Array:
-    """L⁻¹ or its transpose, times a vector or a matrix."""
+    """Solve Lx = `right` for a lower triangular `root` L, or L′x = `right` if `transposed`."""
     if root.shape == (1, 1):
         return right / root[0, 0]
     if root.shape == (2, 2):

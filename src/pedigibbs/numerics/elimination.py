@@ -239,7 +239,7 @@ def _tile_sizes(order: Order) -> tuple[int, int]:
 def _level_tiles(
     order: Order, tile: int, entries: list[np.ndarray], pairs: list[np.ndarray]
 ) -> np.ndarray:
-    """`Pattern.levels`. Both lists have the padding, and then an array for each level."""
+    """Each level's range of tiles, (levels, 3, 2). Both lists start with an array of padding."""
     node_ends = np.cumsum([1, *(len(nodes) for nodes, _ in order.levels)])
     entry_ends = np.cumsum([part.shape[1] // tile for part in entries])
     pair_ends = np.cumsum(list(map(len, pairs)))

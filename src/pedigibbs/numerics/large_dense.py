@@ -20,9 +20,9 @@ ROWS_AT_ONCE = 2048
 _PANELS = 10
 """A symmetric product is made in so many strips, which saves nearly half of its work."""
 _SECONDS_A_TERM = 4e-11
-"""For one multiplication and addition, on one core."""
+"""The time of one multiplication and addition, on one core."""
 _TERMS_OF_EIGENVECTORS = 4
-"""Times the cube of the size."""
+"""Eigenvectors take this many terms, times the cube of the matrix's size."""
 _ALIGNMENT = 64
 
 

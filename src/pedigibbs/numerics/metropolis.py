@@ -17,7 +17,7 @@ def passes(uniform: Array, log_ratio: Array) -> Array:
 
 
 def accepts(key: Array, log_ratio: Array) -> Array:
-    """`passes`, with uniform draws of its own."""
+    """Draw whether to accept each proposal, given the log of its Metropolis ratio."""
     return passes(open_uniform(key, log_ratio.shape, log_ratio.dtype), log_ratio)
 
 

@@ -20,7 +20,7 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 _FAR = -11.0
 """Beyond this point Φ nears underflow."""
 _LOG_FAR = -63.0
-"""About log Φ there."""
+"""About log Φ at `_FAR`."""
 _EDGE = 2.0**-24
 """The gap between 1 and the float below it."""
 _LONGEST_REACH = 30
@@ -47,7 +47,7 @@ def log_cdf(x: Array) -> Array:
 
 
 def log_quantile(log_p: Array) -> Array:
-    """Undo `log_cdf`."""
+    """The x at which log Φ(x) is `log_p`."""
     far = -jnp.sqrt(-2 * log_p)
     for _ in range(2):
         far = -jnp.sqrt(2 * (jnp.log(_mills(far)) - _LOG_ROOT_TWO_PI - log_p))
@@ -116,7 +116,7 @@ class Interval(NamedTuple):
         return jnp.clip(jnp.where(self.sign > 0, share, 1 - share), 0, 1)
 
     def point(self, rank: Array) -> Array:
-        """Undo `rank`."""
+        """The x below which a share `rank` of each interval's mass lies."""
         share = jnp.clip(jnp.where(self.sign > 0, rank, 1 - rank), _EDGE, 1 - _EDGE)
         share = share if self.below is None else self.below + share * (1 - self.below)
         quantile = log_quantile(self.log_high + jnp.log(share))

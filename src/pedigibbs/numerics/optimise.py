@@ -181,7 +181,7 @@ def maximise(
 def finish_by_newton(
     surface: Surface, position: np.ndarray, tolerance: float, show: Callable[[int], None]
 ) -> tuple[np.ndarray, bool]:
-    """As `maximise`, with the whole curvature at each step.
+    """Climb to the maximum with the whole curvature at each step, and say whether it converged.
 
     That is dear, but it does not stall where several coordinates run off to a boundary.
     """

@@ -26,7 +26,7 @@ _FEWEST_VALUES_IN_PIECES = 1_000_000
 def round_trip(
     matrix: Array, values: Array, gains: Array, offsets: Array, wide: bool
 ) -> tuple[Array, Array]:
-    """α and αB, in the precision of the `values`. An accelerator, being `wide`, takes B whole.
+    """α = offsets + gains (values B′), and αB, for the `matrix` B. If `wide`, B is taken whole.
 
     The shapes are (components, n), (k, n), (k, k, components) and (k, components).
     """

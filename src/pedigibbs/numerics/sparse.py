@@ -116,7 +116,7 @@ class Places:
 
     @staticmethod
     def of(rows: np.ndarray) -> "Places":
-        """From positions, of which any that are −1 stand for no row."""
+        """Hold some positions, of which any that are −1 stand for no row."""
         return Places(np.asarray(rows, np.int32) + 1)
 
     @staticmethod

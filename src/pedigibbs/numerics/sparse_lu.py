@@ -5,11 +5,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 _SMALLEST_PIVOT = 1e-12
-"""As a share of the largest."""
+"""A positive definite matrix has no pivot under this share of its largest."""
 
 
 class SymmetricFactor:
-    """Without pivoting, this is a Cholesky factor but for the scale of its rows.
+    """SuperLU's factor without pivoting: a Cholesky factor but for the scale of its rows.
 
     A singular matrix raises `RuntimeError`.
     """
@@ -23,13 +23,11 @@ class SymmetricFactor:
         )
 
     def is_positive_definite(self) -> bool:
-        """Whether the matrix is."""
         pivots = self._factor.U.diagonal()
         symmetric = np.array_equal(self._factor.perm_r, self._factor.perm_c)
         return bool(symmetric and pivots.min() > _SMALLEST_PIVOT * pivots.max())
 
     def log_det(self) -> float:
-        """The log determinant."""
         return float(np.log(self._factor.U.diagonal()).sum())
 
     def solve(self, values: np.ndarray) -> np.ndarray:

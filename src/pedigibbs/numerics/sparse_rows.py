@@ -67,7 +67,7 @@ class SparseRows:
 
     @staticmethod
     def of(matrix: sp.sparray, shape: tuple[int, ...], wide: bool) -> "SparseRows":
-        """From a matrix whose rows fill `shape`. With `wide`, it suits an accelerator."""
+        """Lay out a matrix whose rows fill `shape`. With `wide`, it suits an accelerator."""
         return jax.tree.map(lambda part: part[0], SparseRows.tiled(matrix, (1, *shape), wide))
 
     @staticmethod
@@ -131,7 +131,7 @@ class Additions:
 
     @staticmethod
     def tiled(targets: np.ndarray) -> "Additions":
-        """For each row of `targets`, stacked for a `scan`. What is meant for row 0 is dropped."""
+        """Plan the additions for each row of `targets`, for a `scan`. Target 0 is dropped."""
         tiles, count = targets.shape
         tile, value = np.nonzero(targets)
         span = np.int64(targets.max(initial=0)) + 1
@@ -145,7 +145,6 @@ class Additions:
         return Additions(Places.of(distinct), SparseRows.tiled(sums, distinct.shape, wide=True))
 
     def add(self, array: Array, values: Array) -> Array:
-        """The array with the values added."""
         totals = self.sums.times(values.reshape(len(values), -1))
         return self.targets.add(array, totals.reshape(-1, *values.shape[1:]))
 
@@ -159,12 +158,12 @@ class WithTranspose:
 
     @staticmethod
     def of(matrix: sp.sparray, shape: tuple[int, ...], wide: bool = True) -> "WithTranspose":
-        """From a matrix whose rows fill `shape`. With `wide`, it suits an accelerator."""
+        """Lay out a matrix whose rows fill `shape`. With `wide`, it suits an accelerator."""
         transposed = SparseRows.of(matrix.T, matrix.shape[1:], wide)
         return WithTranspose(SparseRows.of(matrix, shape, wide), transposed)
 
     def times(self, vector: Array) -> Array:
-        """The product, in the rows' shape."""
+        """The matrix times a vector, in the shape that its rows fill."""
         return _times(self, vector)
 
 
@@ -219,7 +218,7 @@ def _cheapest_layout(lengths: np.ndarray, tiles: int, wide: bool) -> tuple[int, 
 
 
 def _merges(counts: np.ndarray, starts: np.ndarray, shape: tuple[int, ...]) -> tuple[Bundles, ...]:
-    """From each row's number of bundles and its first one, (tiles, rows)."""
+    """The sums that join a row's bundles, from their number and the first one, (tiles, rows)."""
     tile, row = np.nonzero(counts)
     number = (np.cumsum(counts > 0, axis=1) - 1)[tile, row]
     lengths = counts[tile, row]

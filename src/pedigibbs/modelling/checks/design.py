@@ -14,7 +14,7 @@ FEWEST_HARMFUL_EFFECTS = 10
 
 
 def design_messages(problem: Problem) -> Iterator[str]:
-    """Warnings and notes."""
+    """Warnings of effects that the data hardly bound, and of confounded variances."""
     for trait in problem.model.latent_traits:
         yield from _alike_levels(problem, trait)
         design = problem.model.fixed[trait]
@@ -26,7 +26,7 @@ def design_messages(problem: Problem) -> Iterator[str]:
 
 
 def wide_prior_warning(trait: str, effects: int) -> Iterator[str]:
-    """For a threshold trait that has so many fixed effects with a wide prior in residual units."""
+    """A warning if a threshold trait's many fixed `effects` have a wide prior in residual units."""
     if effects >= FEWEST_HARMFUL_EFFECTS:
         text = (
             f"{trait}: its {effects:,} fixed effects have a wide prior in units of the residual. "

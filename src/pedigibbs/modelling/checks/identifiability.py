@@ -58,7 +58,7 @@ class Confounding:
     parameters: list[str]
 
     def warnings(self) -> Iterator[str]:
-        """A sentence for each group."""
+        """A warning for each group of (co)variances that the data cannot separate."""
         for names in self.groups:
             if len(names) == 1:
                 text = (

@@ -12,7 +12,7 @@ from pedigibbs.modelling.priors import BlockPrior
 def check_propriety(
     model: Model, priors: list[BlockPrior], allowed: bool, notes: list[str]
 ) -> None:
-    """Refuse those priors, unless they are `allowed`, and warn of any other improper one."""
+    """Refuse priors that give an improper posterior, unless `allowed`. Warn of all improper ones."""
     for stated in priors:
         prior = stated.block.prior
         if prior.impropriety(0, False) is None:

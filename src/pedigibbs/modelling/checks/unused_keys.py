@@ -77,7 +77,7 @@ def _has_improper_prior(problem: Problem, key: Key) -> bool:
 
 
 def _prior_applies(problem: Problem, key: Key) -> bool:
-    """A table's `truncation` is that of sticks, which the urn does without."""
+    """Whether a table of priors breaks sticks. The urn has no use for a `truncation`."""
     return all(stated.table.method != "urn" for stated in problem.priors if stated.key == key[:-1])
 
 
@@ -188,7 +188,7 @@ def set_keys(value: Any, key: Key = (), default: Any = None) -> Iterator[Key]:
 
 
 def unused_keys(problem: Problem) -> Iterator[str]:
-    """A warning for the keys that lack each thing."""
+    """Warnings of the keys that are set in vain, grouped by what they would need."""
     by_need: dict[str, list[str]] = {}
     for key in set_keys(problem.config):
         if not (use := use_of(key) or ALWAYS).applies(problem, key):

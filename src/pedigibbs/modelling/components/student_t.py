@@ -33,7 +33,7 @@ from pedigibbs.sampling.kernel import Info
 
 _PRIOR_SHAPE = 2.0
 _PRIOR_RATE = 0.1
-"""Those of the gamma prior on ν (Juárez and Steel 2010)."""
+"""The shape and rate of the gamma prior on ν (Juárez and Steel 2010)."""
 _FIRST_DF = 10.0
 _DISPERSION = 3.0
 _WALKS = 2
@@ -43,7 +43,7 @@ one near 40, with no tuning."""
 
 
 class Weights(NamedTuple):
-    """ν, and each record's λ."""
+    """The degrees of freedom ν, and each record's weight λ."""
 
     df: Array
     weights: Array
@@ -76,7 +76,7 @@ class StudentLaw(StandardLaw):
 
 @pytree
 class StudentT(ResidualDistribution, BringsUpdates):
-    """If ν is `sampled`, `df` is only where it starts."""
+    """Student-t residuals with `df` degrees of freedom, or starting there if `sampled`."""
 
     title: ClassVar[str] = "Student-t residuals"
     keys: ClassVar[Keys] = Keys(optional=("df",))
@@ -125,7 +125,7 @@ class StudentT(ResidualDistribution, BringsUpdates):
 
 @pytree
 class RecordWeights(Update):
-    """ν with the weights integrated out, if it is `sampled`, and then the weights.
+    """Draws ν with the weights integrated out, if it is `sampled`, and then the weights.
 
     With t traits and the Mahalanobis distance d, a record's λ is Gamma((ν + t)/2, rate (ν + d)/2).
     """

@@ -58,7 +58,7 @@ class FixedEffects:
         return values - self.matrix @ self.equations.solve(self.matrix.T @ values)
 
     def spread(self, values: np.ndarray) -> float:
-        """The standard deviation of such values about that fit, or 0 if nothing is left."""
+        """The standard deviation of `values` about their least-squares fit, or 0 if it is exact."""
         residuals = self.residuals(values)
         records = np.count_nonzero(np.diff(self.matrix.indptr))
         degrees = records - self.design.free.sum()

@@ -31,7 +31,7 @@ _ROUNDING = 1e-9
 def with_fixed_priors(
     model: Model, layout: Layout, settings: FixedEffectsPrior, times: np.ndarray
 ) -> Model:
-    """The model with those priors. `times` is the result of `record_times`."""
+    """Give the threshold traits' fixed effects their priors. `times` is from `record_times`."""
     designs = list(model.fixed)
     for trait, family in enumerate(model.families):
         if (noise := family.scale_noise()) is None:

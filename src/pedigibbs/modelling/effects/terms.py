@@ -54,7 +54,7 @@ class TermDesign:
     def moments(
         self, covariates: Sequence[Covariates], observed: np.ndarray, rows: np.ndarray
     ) -> tuple[tuple[float, ...], ...]:
-        """`Matrix.moments` over some records, whose `covariates` are given for each trait."""
+        """The mean products of the effects' loadings on some `rows`, for `Matrix.moments`."""
         loadings = [
             covariates[effect.trait].values(effect.slope) if effect.slope else np.ones(len(rows))
             for effect in self.effects
@@ -85,7 +85,7 @@ def build_terms(
     root_weights: list[np.ndarray | None],
     notes: list[str],
 ) -> list[TermDesign]:
-    """Every term. `root_weights` multiply the loadings of each trait that has them."""
+    """Build the genetic and the random terms. `root_weights` multiply each trait's loadings."""
     builder = _Builder(traits, members, records, root_weights, notes)
     numbered = list(enumerate(traits.values()))
     found = []

@@ -14,13 +14,13 @@ class Evidence:
     """The rows of the records on which a component acts. Every array ends with their axis.
 
     Attributes:
-        name, settings: Those of the trait or the term in the config.
+        name, settings: The trait's or the term's name and table in the config.
         values: The traits that have the component, with NaN where missing, (traits, rows).
         levels: For a term, each row's level.
         ids: The columns that say whose genes a record shows, such as the animal or the variety.
         factors: The other fixed and random factors.
         variance_factors: The factors whose levels each have a residual variance.
-        inbreeding: That of each row's level, if it is an animal of the pedigree, and else 0.
+        inbreeding: Each row's coefficient, if its level is an animal of the pedigree, and else 0.
         fits_inbreeding: Whether all these traits have inbreeding as a covariate.
     """
 

@@ -51,7 +51,7 @@ class Block:
 
     @property
     def dimension(self) -> int:
-        """The number of its coordinates."""
+        """The number of coordinates that stand for the block."""
         return self.prior.dimension(len(self.members))
 
     def cut(self, matrix: Array) -> Array:
@@ -75,7 +75,7 @@ class Block:
         return value * np.outer(shrink, shrink)
 
     def log_prior(self, covariances: Sequence[Array]) -> Array:
-        """log p(block), for a prior over whole matrices."""
+        """The block's log prior density. The prior must be a `MatrixPrior`."""
         assert isinstance(self.prior, MatrixPrior)
         roots = Roots.of(self.cut(covariances[self.matrix]))
         return self.prior.log_density(roots, self.residual(covariances))
@@ -104,7 +104,7 @@ class AlikeBlocks:
 
     @property
     def size(self) -> int:
-        """The number of members of each."""
+        """The number of rows of each block."""
         return len(self.places[0].members)
 
     @property
@@ -113,7 +113,7 @@ class AlikeBlocks:
         return np.array([place.members for place in self.places], np.int32)
 
     def one_prior(self, index: int = 0) -> Any:
-        """The prior of one block."""
+        """The prior of the block at `index`, without the axis of the blocks."""
         return jax.tree.map(lambda leaf: leaf[index], self.prior)
 
     def with_prior(self, prior: Prior) -> "AlikeBlocks":
@@ -121,7 +121,7 @@ class AlikeBlocks:
         return replace(self, prior=stack([prior] * len(self.places)))
 
     def blocks(self) -> dict[int, Block]:
-        """Each as the host has it, under its number."""
+        """A separate `Block` for each of the group, under its number among all the model's."""
         return {
             place.number: Block(
                 self.one_prior(index),
@@ -184,7 +184,7 @@ class AlikeBlocks:
         return self.map(lambda _, value: Roots.of(value), self.cut(packed))
 
     def log_prior(self, roots: Roots, packed: Packed) -> Array:
-        """Σ log p(block), for a prior over whole matrices."""
+        """The sum of the blocks' log prior densities. The prior must be a `MatrixPrior`."""
         densities = self.map(
             lambda prior, *given: prior.log_density(*given), roots, self.residuals(packed)
         )

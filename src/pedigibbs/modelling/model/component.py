@@ -46,7 +46,7 @@ class ModelShape(Protocol):
 
 
 class Component(ABC):
-    """A subclass is a pytree. Only `title` has no default.
+    """A part of a model, such as a family or a prior. It is a pytree, and must set `title`.
 
     Attributes:
         title: The component in a refusal or in the manual, such as "a Dirichlet process".
@@ -76,7 +76,7 @@ class Component(ABC):
         return None
 
     def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Any:
-        """A pytree for a chain to start from, or None. With `rng`, it is over-dispersed."""
+        """The unknowns that a chain starts from, or None. With `rng`, they are over-dispersed."""
         return None
 
     def traced(self, unknowns: Any) -> dict[str, Array]:
@@ -96,7 +96,7 @@ class Component(ABC):
         return {}
 
     def remarks(self, traced: Mapping[str, np.ndarray], subject: Subject) -> list[str]:
-        """What the user should know of how its sampling went."""
+        """What the user should know of how the sampling of this component went."""
         return []
 
     def working_values(self) -> int:
@@ -104,7 +104,7 @@ class Component(ABC):
         return 0
 
     def slow_on_accelerator(self) -> str:
-        """A warning, if what the user chose of it takes many steps in sequence."""
+        """A warning, if the chosen settings take many steps in sequence, or else ""."""
         return ""
 
     def when_coupled(self) -> str:
@@ -114,5 +114,5 @@ class Component(ABC):
     def prior_draws(
         self, subject: Subject, rng: np.random.Generator, count: int
     ) -> dict[str, np.ndarray]:
-        """Draws of those parameters from their priors, to show beside the posterior."""
+        """Prior draws of the parameters that `named` reports, to show beside the posterior."""
         return {}

@@ -22,10 +22,10 @@ _AT_ONCE = 256
 
 
 class Point(NamedTuple):
-    """What a position stands for.
+    """The covariances and relationships that a vector of coordinates stands for.
 
     Attributes:
-        positions: The parts of it that belong to structures and relationships, by their labels.
+        positions: The coordinates that belong to structures and relationships, by their labels.
         log_prior: The log prior density of the position, Jacobian included.
     """
 
@@ -62,7 +62,7 @@ def point_at(model: Model, position: Array) -> Point:
 
 
 def variations_at(model: Model, positions: np.ndarray) -> tuple[Variation, np.ndarray]:
-    """`point_at` for each of some rows, on the host: the variations and their log priors."""
+    """The covariances, relationships and log prior at each row of `positions`, on the host."""
     model = cast(model, "float64")
     batches = np.resize(positions, (-(-len(positions) // _AT_ONCE), _AT_ONCE, positions.shape[1]))
     compiled = compile_soon(_points_at, model, batches[0], brief=True).result()
@@ -83,7 +83,7 @@ def _part(position: Array, places: np.ndarray) -> Array:
 
 
 def position_of(model: Model, variation: Variation) -> np.ndarray:
-    """Undo `point_at`, on the host. Where `variation` lacks a position, one is found for it."""
+    """The coordinates of some covariances and relationships: `point_at` undone, on the host."""
     covariances, known = variation
     parts = [
         block.prior.position_of(block.cut(covariances[block.matrix]), block.residual(covariances))

@@ -28,7 +28,7 @@ class EffectDistribution(Component):
 
     @classmethod
     def from_table(cls, table: Prior, term: int, levels: int) -> "EffectDistribution":
-        """For the term at some position, with so many levels."""
+        """Build the distribution from its table of priors, for a term with so many levels."""
         return cls()
 
     @classmethod
@@ -39,7 +39,7 @@ class EffectDistribution(Component):
     def carried_forward(
         self, covariance_table: dict[str, Any], draws: Mapping[str, np.ndarray], subject: Subject
     ) -> dict[str, Any]:
-        """The table that takes a run's posterior for the next prior, given that for Σ."""
+        """The table of a prior like this run's posterior. `covariance_table` is that for Σ."""
         return covariance_table
 
     def scatter(
@@ -61,19 +61,16 @@ class StandardLaw:
     normal: ClassVar[bool] = True
 
     def cdf(self, values: np.ndarray) -> np.ndarray:
-        """The chance of at most each value."""
         return special.ndtr(values)
 
     def quantile(self, chances: np.ndarray) -> np.ndarray:
-        """Undo `cdf`."""
+        """The value below which each of some `chances` lies."""
         return special.ndtri(chances)
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
-        """The log density of each value."""
         return -(values**2 + np.log(2 * np.pi)) / 2
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> np.ndarray:
-        """Independent values."""
         return rng.normal(size=shape)
 
     def given(self, earlier: np.ndarray) -> tuple["StandardLaw", np.ndarray | float]:
@@ -97,7 +94,6 @@ class ResidualDistribution(Component):
 
     @classmethod
     def from_table(cls, table: Residuals) -> "ResidualDistribution":
-        """From the config."""
         return cls()
 
     @classmethod
@@ -106,7 +102,7 @@ class ResidualDistribution(Component):
         return ""
 
     def scales(self, unknowns: Any) -> Array | None:
-        """s, (records, slots or 1), or None if all are 1."""
+        """The s that make s ∘ e normal, (records, slots or 1), or None if all are 1."""
         return None
 
     def law(self, traced: Mapping[str, np.ndarray]) -> StandardLaw:

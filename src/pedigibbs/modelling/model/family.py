@@ -91,10 +91,10 @@ class CheckedFamily(ABC):
 
 
 class Family(Predictor, CheckedFamily):
-    """A subclass holds one trait's records in `per_record` fields, with zeros for missing ones.
+    """How records follow from latent values. It holds one trait's in `per_record` fields.
 
-    Its *auxiliary* values are one more number for each record, such as its trials. Every method of
-    this class runs on the host, in the model's units.
+    A missing record is 0. The *auxiliary* values are one more number for each record, such as its
+    trials. Every method of this class runs on the host, in the model's units.
 
     Attributes:
         centred: Whether the model may take a mean off the latent values.
@@ -198,11 +198,11 @@ class LatentFamily(Family):
 
     @abstractmethod
     def conditional(self, mean: Array, sd: Array, parameters: Array) -> Any:
-        """A pytree that describes the latent values given the records, for the methods below."""
+        """The latent values' distribution given the records, as a pytree for the other methods."""
 
     @abstractmethod
     def scores(self, conditional: Any, latent: Array) -> Array:
-        """Where each latent value lies."""
+        """Where each latent value lies in its `conditional` distribution."""
 
     @abstractmethod
     def likelihood(self, conditional: Any, scores: Array) -> Likelihood:

@@ -23,7 +23,7 @@ class FixedDesign:
         covariate_columns: Their columns, (covariates,).
         free: False for the columns that are held at zero, (columns,).
         loadings: What multiplies each record's whole row, (records,), or None for 1.
-        prior: That of the effects, or None if it is flat.
+        prior: The effects' prior, or None if it is flat.
     """
 
     cells: Array = per_record()
@@ -41,11 +41,11 @@ class FixedDesign:
 
     @property
     def learned_factors(self) -> tuple[LearnedFactor, ...]:
-        """The factors whose spread is learned."""
+        """The factors whose levels have a prior with a sampled spread."""
         return self.prior.factors if self.prior else ()
 
     def times(self, effects: Array) -> Array:
-        """Xβ."""
+        """Xβ for the `effects` β, (records,)."""
         fitted = take(take(effects, self.columns).sum(0), self.cells)
         if len(self.covariates):
             fitted = fitted + take(effects, self.covariate_columns) @ self.covariates

@@ -44,7 +44,7 @@ class LearnedFactor:
 
     @staticmethod
     def of(columns: np.ndarray, patterns: np.ndarray, width: int) -> "LearnedFactor":
-        """For some of the `width` columns of X."""
+        """Build the factor whose levels are some `columns` of a design that has `width` in all."""
         return LearnedFactor(columns, Places.undoing(columns, width), patterns)
 
     @property
@@ -53,7 +53,7 @@ class LearnedFactor:
         return (self.patterns[0] > 0).astype(self.patterns.dtype)
 
     def split(self, effects: Array) -> tuple[Array, Array]:
-        """Q′b, and what the constant and Q leave of b. `effects` end in X's columns."""
+        """The levels' effects along the patterns, and what the mean and the patterns leave."""
         values = take(effects, self.columns) * _as_rows(self.live, effects)
         along = values @ self.patterns.T
         return along[..., 1:], values - along @ self.patterns
@@ -67,7 +67,6 @@ class PhenotypicVariance:
     constant: Array
 
     def of(self, covariances: Sequence[Array]) -> Array:
-        """σ² at some covariances."""
         pairs = zip(self.weights, covariances, strict=True)
         return self.constant + sum((weights * matrix).sum() for weights, matrix in pairs)
 
@@ -95,7 +94,7 @@ class Squares(NamedTuple):
     factors: tuple[FactorSquares, ...]
 
     def scaled(self, factor: Array) -> "Squares":
-        """After all effects but the intercept have been multiplied by a factor."""
+        """The sums of squares after all effects but the intercept are multiplied by `factor`."""
         factors = tuple(
             squares._replace(along=factor**2 * squares.along, apart=factor**2 * squares.apart)
             for squares in self.factors
@@ -105,11 +104,11 @@ class Squares(NamedTuple):
 
 @pytree
 class FixedPrior(Component):
-    """The prior in this module's docstring.
+    """A normal prior on a trait's fixed effects, with a learned spread for large `factors`.
 
     Attributes:
-        precision: 1 / s².
-        unit: σ², or None if the prior is in units of the residual, or of the model.
+        precision: One over the wide prior's variance, in its `unit`.
+        unit: The phenotypic variance, or None if the unit is the residual's, or the model's.
     """
 
     title: ClassVar[str] = "a normal prior on fixed effects"
@@ -130,7 +129,7 @@ class FixedPrior(Component):
         }
 
     def variance_unit(self, covariances: Sequence[Array]) -> Array:
-        """σ², or 1."""
+        """The phenotypic variance if the prior is in its units, and else 1."""
         return 1.0 if self.unit is None else self.unit.of(covariances)
 
     def outside_factors(self, effects: Array) -> Array:

@@ -89,18 +89,18 @@ class SecondPredictor(Predictor):
     @staticmethod
     @abstractmethod
     def from_first(values: np.ndarray) -> np.ndarray:
-        """Its records, from those of the trait that it is part of."""
+        """Derive this predictor's records from the `values` of the trait that it is part of."""
 
     def residuals(self) -> ResidualDistribution | None:
         """The distribution that it gives the model's residuals, if it gives one."""
         return None
 
     def spread_of_first(self, predictors: np.ndarray) -> np.ndarray | float:
-        """By what it multiplies the residuals of the trait that it is part of."""
+        """The factor by which these `predictors` multiply the residuals of the first predictor."""
         return 1.0
 
     def acted_on(self, records: np.ndarray, latent: np.ndarray) -> np.ndarray:
-        """The simulated records of the trait that it is part of, after its values have acted."""
+        """A trait's simulated `records`, changed by this predictor's `latent` values."""
         return records
 
 

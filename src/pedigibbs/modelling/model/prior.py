@@ -68,7 +68,7 @@ class Prior(Component):
     @classmethod
     @abstractmethod
     def from_table(cls, table: PriorTable) -> Stated:
-        """From the config."""
+        """Build the prior from its table in the config."""
 
     @abstractmethod
     def dimension(self, size: int) -> int:
@@ -87,7 +87,7 @@ class Prior(Component):
         """A draw of Σ for each residual variance, on the host. None if there is no simple draw."""
 
     def log_constant(self) -> float | None:
-        """What makes the density integrate to one. None if nothing does, or it is not known."""
+        """The log of the density's normalising constant. None if it is improper, or unknown."""
         return None
 
     def ceiling(self, residual: Array) -> Array | None:
@@ -133,7 +133,7 @@ class Structure(Prior):
         return {"position": unknowns}
 
     def tangents(self, size: int) -> np.ndarray:
-        """The derivatives of Σ by the position, (size, size, position), at a position by chance."""
+        """The derivatives of Σ by its coordinates at a random point, (size, size, coordinates)."""
         position = np.random.default_rng(0).uniform(0.5, 1.5, self.dimension(size))
         with jax.enable_x64(True), jax.default_device(host_device()):
             derivatives = jax.jacfwd(lambda point: self.at(point, size, np.ones(()))[0])
@@ -157,7 +157,7 @@ class MatrixPrior(Prior):
         """An update that leaves p(Σ) |Σ|^(−count / 2) exp(−tr(Σ⁻¹ scatter) / 2) invariant."""
 
     def as_wishart(self, key: Array, current: Array) -> "MatrixPrior | None":
-        """The inverse Wishart that the prior is, perhaps given its auxiliaries. Or None."""
+        """The prior as an inverse Wishart, given a draw of any auxiliaries. None if it is not."""
         return None
 
     def conditional_means(

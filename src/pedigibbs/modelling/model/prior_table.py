@@ -8,18 +8,18 @@ import numpy as np
 from pedigibbs.errors import SettingError, listing
 
 _SMALLEST_EIGENVALUE = 1e-12
-"""That of a correlation matrix which still counts as positive definite."""
+"""A correlation matrix with a smaller eigenvalue does not count as positive definite."""
 
 
 @dataclass(frozen=True)
 class PriorTable:
-    """The table's matrices span the effects `names`, and the group is some `rows` of them.
+    """A table of priors whose matrices span the effects `names`, for the group at some `rows`.
 
     Attributes:
         settings: The table, with an attribute for each key.
         key: Where the config has it.
         units: What turns each of the group's effects from the model's units into the user's.
-        residual_unit: The same for the residual of its first trait.
+        residual_unit: What does so for the residual of the group's first trait.
         default_scales: A standard deviation for each, in the model's units, where none is given.
     """
 
@@ -37,11 +37,11 @@ class PriorTable:
         return len(self.rows)
 
     def error(self, name: str, cause: str) -> SettingError:
-        """The error for one key."""
+        """The error that blames the key `name` of this table."""
         return SettingError((*self.key, name), cause)
 
     def one_number(self, name: str) -> np.float64:
-        """What a key holds that other priors take a list for."""
+        """The single number under a key that may hold a list. A longer list is refused."""
         first, *others = getattr(self.settings, name)
         if others:
             raise self.error(
@@ -54,7 +54,7 @@ class PriorTable:
         return ratio * (self.residual_unit / self.units[0]) ** 2
 
     def each(self, values: Any, name: str) -> np.ndarray:
-        """One number, or one for each of `names`, as one for each of the group."""
+        """A number for each effect of the group, from one for all `names` or one for each."""
         if len(values) not in (1, len(self.names)):
             raise self.error(name, f"give one number, or one for each of {listing(self.names)}.")
         return np.broadcast_to(values, len(self.names))[self.rows]
@@ -77,7 +77,7 @@ class PriorTable:
         return matrix[np.ix_(self.rows, self.rows)] / np.outer(self.units, self.units)
 
     def checked(self, rows: list[list[float]], name: str, names: list[str]) -> np.ndarray:
-        """`checked_matrix`, for one key of the table."""
+        """The matrix under the key `name`, refused unless symmetric and positive definite."""
         return checked_matrix(rows, (*self.key, name), names)
 
 

@@ -25,7 +25,7 @@ _VALUES_AT_ONCE = 10_000_000
 
 
 class Relationship(Component):
-    """A subclass is a pytree. Most are simpler to write as a `Rooted` or a `Parametric` one.
+    """How a term's levels are related, as a pytree. Most are `Rooted` or `Parametric`.
 
     Attributes:
         related: False if K is diagonal.
@@ -61,7 +61,6 @@ class Relationship(Component):
 
     @property
     def size(self) -> int:
-        """The number of levels."""
         return len(self.weights)
 
     @property
@@ -87,7 +86,7 @@ class Relationship(Component):
 
     @property
     def completing(self) -> LinearMap | None:
-        """With parts, the map that makes each sum afresh from them, and keeps them as they are."""
+        """If K `has_parts`, the map that makes each sum afresh from them, and keeps the parts."""
         return None
 
     def completed(self, values: np.ndarray) -> np.ndarray:
@@ -125,7 +124,7 @@ class Rooted(Relationship):
 
     @abstractmethod
     def root(self) -> sp.csr_array:
-        """W, on the host."""
+        """The lower triangular W with K⁻¹ = W′W, on the host."""
 
     def unwhiten(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """W⁻¹ or its transpose times (levels, …), on the host.
@@ -233,7 +232,7 @@ class Parametric(Relationship, Kind):
     @classmethod
     @abstractmethod
     def from_levels(cls, table: RelationshipFile, levels: np.ndarray) -> Self:
-        """For a term whose levels have these labels, in this order."""
+        """Build the relationship of a term whose levels have these labels, in this order."""
 
     @classmethod
     def describe(cls, table: RelationshipFile) -> str:
@@ -242,7 +241,7 @@ class Parametric(Relationship, Kind):
 
     @abstractmethod
     def inverse_values(self) -> Array:
-        """The list of values at `position`, in JAX."""
+        """The distinct values of K⁻¹ at `position`, in the order that `pattern` numbers them."""
 
     @abstractmethod
     def log_det_inverse(self) -> Array:
@@ -265,7 +264,7 @@ class Parametric(Relationship, Kind):
         return replace(self, position=position)
 
     def look_up(self, numbers: Array) -> Array:
-        """The values that some numbers stand for. The number 0 stands for 0."""
+        """The entries of K⁻¹ that some numbers of `pattern` stand for. A 0 stands for 0."""
         return take(jax.numpy.pad(self.inverse_values(), (1, 0)), numbers.astype("int32"))
 
     def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Array:

@@ -31,17 +31,14 @@ class Roots(NamedTuple):
 
     @property
     def covariance(self) -> Array:
-        """Σ."""
         return product(self.lower, self.lower.mT)
 
     @property
     def precision(self) -> Array:
-        """Σ⁻¹."""
         return product(self.inverse.mT, self.inverse)
 
     @property
     def variances(self) -> Array:
-        """The diagonal of Σ."""
         return (self.lower**2).sum(-1)
 
     @property

@@ -17,7 +17,6 @@ _STRANGERS_SHOWN = 5
 
 
 def is_stand_in(ids: np.ndarray) -> np.ndarray:
-    """Which ids are stand-ins."""
     return np.fromiter((name[:1] == STAND_IN for name in ids), bool, len(ids))
 
 

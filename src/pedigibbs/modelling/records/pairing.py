@@ -111,7 +111,7 @@ class _Rows:
         return pd.factorize(codes)[0]
 
     def units(self, individual: str) -> np.ndarray:
-        """Rows of an individual, as far as they agree in their ids and their residual class."""
+        """Number the rows alike that have one `individual`, and the same ids and residual class."""
         return self._alike_in(_distinct([individual, *self._ids, self.config.residuals.classes]))
 
     def is_clear(self, units: np.ndarray) -> np.ndarray:
@@ -155,7 +155,7 @@ class _Rows:
         return any(has_word_of(column, OCCASIONS) for column in self._splitting)
 
     def warnings_of_unpaired_ids(self) -> Iterator[str]:
-        """For ids at several levels, unless they are lines at sites, or have a permanent effect."""
+        """Warn of ids in several subsets, but not of lines at sites or permanent effects."""
         traits = self.config.traits.values()
         table = self.records.table
         random = {column for trait in traits for column in trait.random} - set(self._ids)

@@ -31,8 +31,8 @@ class Records:
 
     Attributes:
         table: Their rows. `subset` also has the rows that record no trait.
-        read: The traits, with NaN where missing, (traits, records).
-        values: The same, with NaN also where a record says nothing of a trait's latent value.
+        read: The traits as read, with NaN where missing, (traits, records).
+        values: The traits, with NaN also where a record says nothing of a trait's latent value.
         levels: The classes of each binary or ordinal trait, which `values` number from 0.
         labels: Each factor and id column, with "" where a record does not need it.
         numbers: Each numeric column of covariates and weights.
@@ -68,7 +68,7 @@ class Records:
         return self.views[index] if self.views else self
 
     def merged(self, record_of: np.ndarray) -> "Records":
-        """The records that these make up, given each one's number. None may get a trait twice."""
+        """Join rows into records, given each row's record number. None may get a trait twice."""
         _, firsts = np.unique(record_of, return_index=True)
         rows = np.tile(firsts, (len(self.read), 1))
         for of_trait, seen in zip(rows, self.predicted, strict=True):
@@ -137,7 +137,7 @@ class _Reader:
     """Reads the columns of all traits, and drops records as it learns which are not needed.
 
     Attributes:
-        columns: Those of each trait. `all_columns` has those of all traits together.
+        columns: Each trait's columns. `all_columns` has those of all traits together.
         animals: The columns of the recorded animals.
         parents: The columns of parents, which may also be known by their values.
     """
@@ -185,7 +185,7 @@ class _Reader:
         self.numbers: dict[str, np.ndarray] = {}
 
     def records(self) -> Records:
-        """Read and check all the other columns."""
+        """Read and check the ids, factors and covariates, and join the animals to the pedigree."""
         self._drop_unrecorded()
         self._label_related_terms()
         self._read_ids()

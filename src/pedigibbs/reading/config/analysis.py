@@ -49,7 +49,7 @@ class Config(Section):
         return self
 
     def with_gradient_checked(self) -> Self:
-        """The config itself, once its short forms have been written out."""
+        """Check `g_matrix` once short forms have been written out, and return the config."""
         try:
             self._check_gradient()
         except ValueError as error:

@@ -86,7 +86,7 @@ class FixedEffectsPrior(Section):
 
     @property
     def wide_sd(self) -> float:
-        """The standard deviation of every other effect."""
+        """The prior standard deviation of each effect whose spread is not learned."""
         return WIDE_SD if self.sd is None or self.sd == "auto" else self.sd
 
 

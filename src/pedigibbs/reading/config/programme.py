@@ -119,7 +119,7 @@ class SimulatedTrait(ComponentSection):
 
     @property
     def categorical(self) -> bool:
-        """Whether its residual variance is 1."""
+        """Whether the trait has classes, and so a residual variance of 1."""
         return FAMILIES[self.family].categorical
 
     @property
@@ -131,7 +131,6 @@ class SimulatedTrait(ComponentSection):
 
     @property
     def censored(self) -> bool:
-        """Whether it has a limit."""
         return bool(np.isfinite(self.limits).any())
 
     def side_columns(self, name: str) -> dict[str, str]:
@@ -219,7 +218,7 @@ class Programme(Section):
     @field_validator("traits")
     @classmethod
     def _write_out_second_predictors(cls, traits: dict[str, SimulatedTrait]) -> Any:
-        """Each becomes a trait that follows the one that it is part of."""
+        """Make each second predictor a trait, which follows the one that it is part of."""
         written: dict[str, SimulatedTrait] = {}
         for name, trait in traits.items():
             written[name] = trait
@@ -248,7 +247,7 @@ class Programme(Section):
         return matrix
 
     def acting_genome(self) -> Genome | None:
-        """Dominance needs loci, even where nobody is genotyped."""
+        """The stated genome, or else one for dominance, which needs loci even without genotypes."""
         if self.genome is None and self.covariances.dominance:
             return Genome(markers=_LOCI_OF_DOMINANCE, loci=_LOCI_OF_DOMINANCE)
         return self.genome

@@ -119,12 +119,12 @@ class ReadOptions:
 
     Attributes:
         missing: The codes of `genomic.missing`.
-        shared_missing: Those of `data.missing`, which hold in a table unless they could be dosages.
-        coding: That of `genomic.coding`.
+        shared_missing: The codes of `data.missing`. They hold in a table, unless they are dosages.
+        coding: The value of `genomic.coding`.
         memory: The bytes that may be used.
         notes: What the user should know is appended here.
         known_ids: The animals of the other files. They show which cells hold ids.
-        known_markers: The markers of a run, which show the same for the names of markers.
+        known_markers: The markers of a run. They show which cells name markers.
     """
 
     format: Format

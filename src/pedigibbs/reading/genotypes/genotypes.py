@@ -58,7 +58,7 @@ class Genotypes:
 
     @property
     def divisor(self) -> float:
-        """2Σpq, which puts G on the scale of the pedigree's relationships."""
+        """2Σpq over the markers, which puts G on the scale of the pedigree's relationships."""
         return float(2 * self.frequencies @ (1 - self.frequencies))
 
     @property
@@ -140,7 +140,7 @@ def _with_markers(
 
 
 def dense_bytes(animals: int) -> float:
-    """What dense relationships and their factors need."""
+    """The bytes that the dense relationships of so many animals and their factors need."""
     return BYTES_A_PAIR * animals**2 + _OVERHEAD_BYTES
 
 

@@ -51,7 +51,7 @@ Expression = float | Label | Operation
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
-    """Its value, from numbers or arrays by label. What has none, such as log(−1), is not finite."""
+    """An expression's value, from numbers or arrays by label. That of log(−1) is not finite."""
     if isinstance(expression, Label):
         return values[expression.name]
     if isinstance(expression, Operation):
@@ -63,7 +63,7 @@ def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
 
 
 def labels_in(expression: Expression) -> set[str]:
-    """The parameters that it uses."""
+    """The labels of the parameters that an expression uses."""
     if isinstance(expression, Operation):
         return set().union(*map(labels_in, expression.arguments))
     return {expression.name} if isinstance(expression, Label) else set()
@@ -79,12 +79,11 @@ class Names:
             self.add(label)
 
     def add(self, label: str) -> None:
-        """Allow one more."""
         self.labels[_squeezed(label)] = label
         self._lengths.add(len(_squeezed(label)))
 
     def longest_at(self, text: str, start: int) -> str:
-        """The longest that a text has at some position, or ""."""
+        """The longest label that a text has at the position `start`, or ""."""
         for length in sorted(self._lengths, reverse=True):
             found = text[start : start + length]
             if found in self.labels and not _MORE_OF_A_LABEL.match(text, start + len(found)):

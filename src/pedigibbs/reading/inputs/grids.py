@@ -33,7 +33,7 @@ _CELLS_TO_JUDGE = 100
 
 
 class Row(NamedTuple):
-    """Cells as text. Those of a frame may be floats, from the third on."""
+    """A line's number and its cells as text. Those of a frame may be floats, from the third on."""
 
     line: int
     cells: list[Any]
@@ -59,7 +59,7 @@ class Grid:
     unit: str = "line"
 
     def at(self, line: int) -> str:
-        """A place for a message."""
+        """A place for a message, such as "markers.csv, line 4"."""
         return f"{self.name}, {self.unit} {line}" if line else self.name
 
     def numbers(

@@ -43,7 +43,7 @@ class NamedColumns(Table):
 
     @classmethod
     def of(cls, table: Table, data: Data, notes: list[str]) -> Self:
-        """A table, under the rules that the config has for it."""
+        """Give a table the config's rules for missing values."""
         same = {member.name: getattr(table, member.name) for member in fields(Table)}
         codes = tuple(code for code in data.missing if code not in (0, "0"))
         return cls(**same, codes=codes, drops_incomplete=data.drop_incomplete, notes=notes)
@@ -146,7 +146,7 @@ class NamedColumns(Table):
         return passed
 
     def refuse_or_drop(self, lacking: np.ndarray, column: str, trait: str) -> None:
-        """Answer for a mask of records of a trait that lack a column. The caller drops them."""
+        """Refuse the records of a trait that lack a column, or note that the caller drops them."""
         rows = np.flatnonzero(lacking)
         if not len(rows):
             return

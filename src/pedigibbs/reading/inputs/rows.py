@@ -32,9 +32,9 @@ _BYTES_A_CELL = 100
 _BYTES_TO_JUDGE = 2**20
 _LINES_TO_JUDGE = 200
 _STREAMED_LINES_TO_JUDGE = 50
-"""These are fewer, since a line of genotypes may be very long."""
+"""A streamed text is judged by fewer lines, since a line of genotypes may be very long."""
 _CHARACTERS_TO_JUDGE = 100_000
-"""This is within the longest cell that the `csv` module takes."""
+"""The start of a line that is judged. It is within the longest cell that the `csv` module takes."""
 _BLANKS = " "
 _SEPARATORS = ("\t", ";", ",", "|", _BLANKS)
 _NEAR_TIE = 0.6

@@ -107,7 +107,7 @@ class Table:
     def distinct_labels(
         self, column: str, missing: Collection[str]
     ) -> tuple[np.ndarray, list[str]]:
-        """As `distinct`, with "" for a missing label and "100000" for "1e+05"."""
+        """Each row's position among a column's labels, and those labels, with "" if missing."""
         if len(parts := self.parts(column)) > 1:
             codes, crossed = pd.factorize(_crossed([self.labels(part, missing) for part in parts]))
             return codes, crossed.tolist()

@@ -75,7 +75,7 @@ class Pedigree:
 
     @property
     def heterozygosity_kept(self) -> np.ndarray:
-        """The share of its cross's that each line has left: ½ for each selfing, or 0 if doubled."""
+        """Each line's share of its cross's heterozygosity: ½ for each selfing, or 0 if doubled."""
         return np.ones(len(self)) if self.selfing is None else self.selfing
 
     @cached_property
@@ -92,7 +92,6 @@ class Pedigree:
 
     @property
     def inbreeding(self) -> np.ndarray:
-        """Each animal's coefficient of inbreeding."""
         inbreeding, _ = self._inbreeding_and_variance
         return inbreeding
 
@@ -198,7 +197,7 @@ class Pedigree:
         )
 
     def frame(self) -> pd.DataFrame:
-        """The columns animal, sire, dam and inbreeding."""
+        """The pedigree as a table with the columns animal, sire, dam and inbreeding."""
         sire, dam = self.parent_ids()
         return pd.DataFrame(
             {"animal": self.ids, "sire": sire, "dam": dam, "inbreeding": self.inbreeding}

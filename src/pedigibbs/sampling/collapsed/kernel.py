@@ -24,7 +24,7 @@ _FITTED_PROPOSALS = (
 
 
 class Collapsed(Kernel):
-    """Takes Gaussian models whose equations can be factored."""
+    """The kernel that integrates out the effects, for Gaussian models that can be factored."""
 
     name = "collapsed"
     rounds_per_draw = 1.25

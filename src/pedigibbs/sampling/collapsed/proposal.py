@@ -36,7 +36,7 @@ _PENALTY = 0.01
 
 @pytree
 class Flow:
-    """The fitted part. All zeros make it the identity. Only lower triangles count."""
+    """The fitted part of a proposal. All zeros make it the identity. Only lower triangles count."""
 
     location: Array
     linear: Array
@@ -73,12 +73,12 @@ class Flow:
         return base, log_slopes.sum(-1)
 
     def shaped(self, base: Array) -> Array:
-        """The first half of a draw: Student-t noise, given its skew and tails."""
+        """Give Student-t noise the flow's skew and tails. `refine` then makes a draw of it."""
         xp = base.__array_namespace__()
         return xp.sinh((xp.asinh(base) + self.skew[None]) * xp.exp(-self.log_tail)[None])
 
     def refine(self, shaped: Array, x: Array) -> Array:
-        """The second half. Each call makes one more coordinate of x final."""
+        """Shift and scale `shaped` noise given x. Each call settles one more coordinate of x."""
         location, log_scale = self._conditionals(x)
         return location + x.__array_namespace__().exp(log_scale) * shaped
 
@@ -119,14 +119,14 @@ class VarianceScales:
         return rescaled, xp.where(rooted, log_root - log_share - math.log(2), 0)
 
     def undo(self, rescaled: Array) -> Array:
-        """Rows of positions."""
+        """Take rows of `rescaled` values back to positions."""
         xp = rescaled.__array_namespace__()
         root = xp.logaddexp(xp.maximum(rescaled, _LEAST_EXPONENT), 0 * rescaled)
         return xp.where(self.rooted[None] > 0, self.log_switch[None] + 2 * xp.log(root), rescaled)
 
 
 class Located(NamedTuple):
-    """The flow's noise, the proposal's log density, and the flow's own less that."""
+    """The flow's noise at some positions, the proposal's log density, and the flow's less that."""
 
     base: Array
     log_density: Array
@@ -135,7 +135,7 @@ class Located(NamedTuple):
 
 @pytree
 class Proposal:
-    """The proposal. Its methods take and give rows of positions, as NumPy or JAX arrays."""
+    """A flow mixed with a wide Student-t. Its methods take rows of positions, in NumPy or JAX."""
 
     centre: Array
     root: Array
@@ -147,7 +147,7 @@ class Proposal:
     def around(
         centre: np.ndarray, covariance: np.ndarray, scales: VarianceScales | None = None
     ) -> "Proposal":
-        """Close to a Gaussian with these moments, on some `scales`."""
+        """A proposal close to the Gaussian with these moments, on some `scales`."""
         size = len(centre)
         root = np.linalg.cholesky(covariance)
         vector = np.zeros(size)
@@ -173,11 +173,11 @@ class Proposal:
         return (self.scales.onto(positions)[0] - self.centre[None]) @ self.inverse_root.T
 
     def unwhiten(self, x: Array) -> Array:
-        """Undo `whiten`."""
+        """The positions that rows of whitened coordinates x stand for."""
         return self.scales.undo(self.centre[None] + x @ self.root.T)
 
     def locate(self, positions: Array, stretch: float = 1) -> Located:
-        """Where some rows lie. `stretch` widens the proposal by scaling its noise."""
+        """The noise and log densities at rows of positions. `stretch` widens the proposal."""
         xp = positions.__array_namespace__()
         x = self.whiten(positions)
         base, log_jacobian = self.flow.base(x)
@@ -189,7 +189,6 @@ class Proposal:
         return Located(base, mixed + log_whitening, flow - mixed)
 
     def log_density(self, positions: Array, stretch: float = 1) -> Array:
-        """The log density of each row of positions."""
         return self.locate(positions, stretch).log_density
 
     @property

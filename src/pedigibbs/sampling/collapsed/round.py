@@ -43,7 +43,6 @@ class Plan:
 
     @property
     def model(self) -> Model:
-        """The model."""
         return self.marginal.model
 
 

@@ -65,7 +65,7 @@ def _padded_anew(rows: np.ndarray, unpadded: list[int], like: np.ndarray) -> np.
 
 
 def tuned(old: Arrays) -> Arrays:
-    """The collapsed kernel's proposal. Version 0.1 kept every variance on the log scale."""
+    """A stored proposal under today's names. Version 0.1 kept every variance on the log scale."""
     if not old:
         return old
     zeros = np.zeros_like(old["tuned/proposal/centre"])
@@ -77,7 +77,7 @@ def tuned(old: Arrays) -> Arrays:
 
 
 def sums(old: Arrays, empty: Arrays) -> Arrays:
-    """The running sums. Version 0.1 had none for reliabilities."""
+    """Stored running sums under today's names. Version 0.1 had none for reliabilities."""
     named = {
         f"{RESIDUALS}/weight" if name == "weights" else name: rows for name, rows in old.items()
     }
@@ -85,7 +85,7 @@ def sums(old: Arrays, empty: Arrays) -> Arrays:
 
 
 def trace(old: Arrays, model: Model, with_effects: bool) -> Arrays:
-    """A piece of the trace."""
+    """A piece of the trace of format 1, under today's names."""
     process = f"components/{_process_label(model)}"
     renamed = {
         "parameters/df": f"components/{RESIDUALS}/df",
@@ -112,7 +112,7 @@ def _process_label(model: Model) -> str:
 
 
 def _packed(named: Arrays, model: Model, kind: str) -> Arrays:
-    """Each residual class had a matrix of its own."""
+    """Stack the residual classes' matrices of one `kind`, which format 1 kept apart."""
     names = [f"{kind}/{index}" for index in range(len(model.terms) + model.classes)]
     if not all(name in named for name in names):
         return named

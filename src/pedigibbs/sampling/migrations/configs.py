@@ -38,7 +38,7 @@ CONVENTIONS = {1: FORMAT_1, 2: FORMAT_2, FORMAT: TODAY}
 
 
 def began_in_format_1(table: Mapping[str, Any]) -> bool:
-    """Whether a stored config is that of such a run. Every later one has this table."""
+    """Whether a stored config is of format 1. Every later one has `priors.fixed_effects`."""
     return "fixed_effects" not in table["priors"]
 
 
@@ -96,7 +96,7 @@ def upgraded_info(info: dict[str, Any]) -> dict[str, Any]:
 
 
 def _harmed_traits(info: Mapping[str, Any]) -> Iterator[str]:
-    """A warning for each trait whose variances those priors have inflated."""
+    """A warning for each trait whose variances format 1's priors on fixed effects have inflated."""
     description = info["description"]
     for row, (name, trait) in zip(
         description["traits"], info["config"]["traits"].items(), strict=True

@@ -12,7 +12,7 @@ from pedigibbs.registry import Keys
 
 @pytree
 class Fixed(Prior):
-    """All mass is on one `value`, so there are no coordinates."""
+    """A covariance matrix that is held at one `value`, and so has no coordinates."""
 
     title: ClassVar[str] = "a fixed covariance"
     keys: ClassVar[Keys] = Keys(required=("value",))

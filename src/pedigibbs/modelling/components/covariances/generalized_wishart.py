@@ -23,7 +23,7 @@ class Part(NamedTuple):
 
 
 def bartlett(matrix: np.ndarray, spans: Spans) -> list[Part]:
-    """The parts of a matrix, or of a stack of them."""
+    """For each span of rows, its slopes on the earlier rows and the covariance that they leave."""
     parts = []
     for start, end in spans:
         across = matrix[..., :start, start:end]
@@ -33,7 +33,7 @@ def bartlett(matrix: np.ndarray, spans: Spans) -> list[Part]:
 
 
 def from_bartlett(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Undo `bartlett`. The result is positive definite whenever each Γ is."""
+    """Build a matrix from the slopes and the covariance left of each span: `bartlett` undone."""
     matrix = np.zeros((0, 0))
     for slopes, left in parts:
         across = slopes @ matrix
@@ -42,7 +42,7 @@ def from_bartlett(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 
 
 class GeneralizedInverseWishart(InverseWishart):
-    """Its `df` are the paper's degrees of belief υ, which leave out the rows before each part."""
+    """The prior of Munilla and Cantet (2012). Its `df` leave out the rows before each part."""
 
     title: ClassVar[str] = "a generalized inverted Wishart prior"
     keys: ClassVar[Keys] = Keys(

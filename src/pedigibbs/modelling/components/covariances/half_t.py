@@ -73,7 +73,7 @@ class HalfT(MatrixPrior):
     def conditional_means(
         self, current: np.ndarray, scatter: np.ndarray, count: int
     ) -> np.ndarray | None:
-        """Given the weights, the mean is linear in them. So their own means given Σ stand in."""
+        """The mean of Σ is linear in the weights, so their own means given Σ stand in for them."""
         size = len(self.scale)
         weights = (self.df + size) / 2 / self._rates(Roots.of(current))
         degrees = self.df + count - 2

@@ -84,7 +84,7 @@ class UnitVariances(MatrixPrior):
         return matrix[np.ix_(self.units, self.units)]
 
     def _with_correlations(self, matrix: Array, correlations: Array) -> Array:
-        """The matrix that has the B and Γ of another, and this C."""
+        """Give the unit rows other `correlations`, and keep the other rows' regression on them."""
         spread = np.eye(len(matrix), dtype=matrix.dtype)[:, self.units]
         is_unit = np.isin(np.arange(len(matrix)), self.units)[:, None]
         before = self._correlations(matrix)

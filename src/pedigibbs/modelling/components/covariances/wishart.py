@@ -52,7 +52,7 @@ class InverseWishart(MatrixPrior):
 
     @staticmethod
     def plain(df: Array, scale: Array) -> "InverseWishart":
-        """IW(df, scale)."""
+        """The usual inverse Wishart, with all rows in one part."""
         degrees = scale.__array_namespace__().asarray(df, dtype=scale.dtype)
         return InverseWishart(degrees[None], scale[None], (scale.shape[-1],))
 
@@ -74,7 +74,7 @@ class InverseWishart(MatrixPrior):
         return list(pairwise(np.cumsum([0, *self.sizes]).tolist()))
 
     def given(self, scatter: Array, count: Array) -> "InverseWishart":
-        """The posterior."""
+        """The posterior after `count` vectors from N(0, Σ), whose `scatter` is given."""
         return replace(self, df=self.df + count, scales=self.scales + scatter[None])
 
     def as_wishart(self, key: Array, current: Array) -> "InverseWishart | None":
@@ -85,7 +85,7 @@ class InverseWishart(MatrixPrior):
     ) -> np.ndarray | None:
         """Part by part, with E the mean of the earlier ones, which τ and Γ do not depend on:
 
-        across = τ₀E        own = τ₀Eτ₀′ + (1 + tr HE) Q / (df − size − 1).
+        across = τ₀E        within = τ₀Eτ₀′ + (1 + tr HE) Q / (df − size − 1).
         """
         degrees = self.df + count - np.array(self.sizes) - 1
         if degrees.min() <= 0:
@@ -150,7 +150,7 @@ class InverseWishart(MatrixPrior):
         return product(lower, lower.mT)
 
     def _bartlett(self, key: Array) -> tuple[Array, Array]:
-        """Draws for `_from_bartlett`."""
+        """χ² draws for the diagonal of Bartlett's triangle, and normal draws for the rest."""
         chi_key, normal_key = jax.random.split(key)
         size = sum(self.sizes)
         normal = jnp.zeros((1, 1), self.scales.dtype)
@@ -159,7 +159,6 @@ class InverseWishart(MatrixPrior):
         return 2 * gamma(chi_key, jnp.asarray(self._chi_square_df()) / 2), normal
 
     def sample(self, key: Array) -> Array:
-        """One draw."""
         return self._from_bartlett(*self._bartlett(key))
 
     def _across_from(self, key: Array, current: Array) -> Array:
@@ -219,7 +218,6 @@ class Flat(InverseWishart):
 
     @staticmethod
     def of(size: int) -> "Flat":
-        """On matrices with so many rows."""
         return Flat(np.array([-size - 1.0]), np.zeros((1, size, size)), (size,))
 
     def impropriety(self, degrees: int, vanishes: bool) -> str:

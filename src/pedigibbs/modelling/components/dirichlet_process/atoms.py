@@ -29,7 +29,7 @@ _MOST_ITERATIONS = 300
 
 
 class Atoms(NamedTuple):
-    """The conditional of x, which has a place for each level and then the intercept.
+    """The joint conditional of the atoms, with a place for each level, and then the intercept.
 
     Attributes:
         used: False for the levels that name no cluster.
@@ -53,7 +53,7 @@ class Atoms(NamedTuple):
         intercept: tuple[Array, Array],
         relaxation: Array,
     ) -> "Atoms":
-        """`intercept` has the value of that, and the precision of its prior."""
+        """Set up the conditional. `intercept` holds its value and the precision of its prior."""
         value, precision = intercept
         used = jnp.append(first_members(partition.labels, process.live), True)
         prior = jnp.append(jnp.full(len(partition.labels), 1 / process.variance), precision)
@@ -61,7 +61,7 @@ class Atoms(NamedTuple):
         return Atoms(descent, partition.labels, records, current, prior, used, relaxation)
 
     def draw(self, key: Array, wide: bool) -> tuple[Array, Array]:
-        """The steps of the whitened effects, and that of the intercept."""
+        """Draw the change in each level's whitened effect, and the change in the intercept."""
         step = self._by_iteration(key, wide) if self.descent.matrix is None else self._by_root(key)
         return rows_at(step, self.labels), step[-1]
 
@@ -83,11 +83,11 @@ class Atoms(NamedTuple):
         kappa = (1 + self.relaxation) / (1 - self.relaxation)
 
         def spread(unknowns: Array) -> Array:
-            """Bx."""
+            """What the atoms and the intercept add to each level's effect."""
             return self.descent.down(rows_at(unknowns, self.labels)) + unknowns[-1]
 
         def gathered(values: Array, power: int = 1) -> Array:
-            """B′v."""
+            """The transpose of `spread`, times a value for each level."""
             passed = self.descent.up(values, power)
             sums = (repeatable_sum_by if wide else sum_by)(self.labels, passed, size)
             return jnp.append(sums, values.sum())

@@ -17,7 +17,7 @@ from pedigibbs.numerics.trees import Array
 
 
 class Candidates(NamedTuple):
-    """Their clusters, which are all below `most`, their values, and the mass of any last stick."""
+    """Draws from F: their `clusters`, all below `most`, their values, and any last stick's mass."""
 
     clusters: Array
     values: Array
@@ -26,7 +26,7 @@ class Candidates(NamedTuple):
 
 
 def from_urn(key: Array, partition: Partition, process: Process, count: int) -> Candidates:
-    """With F integrated out. Draw n copies one of the n − 1 before it, or is new, as n − 1 : M."""
+    """Draw candidates by the Pólya urn. Draw n copies an earlier one, or is new, as n − 1 : M."""
     pick_key, atom_key = jax.random.split(key)
     size = len(partition.labels)
     dtype = partition.values.dtype
@@ -44,7 +44,7 @@ def from_urn(key: Array, partition: Partition, process: Process, count: int) -> 
 def from_sticks(
     key: Array, partition: Partition, process: Process, count: int, sticks: int
 ) -> Candidates:
-    """With F drawn as some `sticks`, from which all candidates are independent (Pitman 1996).
+    """Draw F as some `sticks`, and then independent candidates from it (Pitman 1996).
 
     Each cluster has a stick, of a length ∝ Gamma(its size): an exponential draw for each member.
     The other sticks have new atoms, and share a length ∝ Gamma(M). Each breaks off Beta(1, M) of

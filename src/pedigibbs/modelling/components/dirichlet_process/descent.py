@@ -30,7 +30,7 @@ class Quadratic(NamedTuple):
         return (step * (self.gradient - self.curvature * step / 2)).sum()
 
     def after(self, step: Array) -> "Quadratic":
-        """For further steps."""
+        """The log likelihood of further steps, once this `step` has been taken."""
         return Quadratic(self.gradient - self.curvature * step, self.curvature)
 
 
@@ -55,7 +55,7 @@ class Descent:
 
     @staticmethod
     def of(relationship: Relationship, wide: bool) -> "Descent":
-        """For a pedigree, or for unrelated levels."""
+        """Plan the passes through a pedigree, or through unrelated levels."""
         size = relationship.size
         parents, shares = map(np.transpose, relationship.parents_and_shares())
         tiles = _tiles(parents, shares, wide)
@@ -70,7 +70,7 @@ class Descent:
         return Descent(1 / relationship.weights, parents, shares, Places.of(tiles), sums, matrix)
 
     def down(self, whitened: Array) -> Array:
-        """Tw."""
+        """The levels' effects Tw, from their `whitened` values w."""
         if self.matrix is not None:
             return self.matrix @ whitened
 
@@ -82,7 +82,7 @@ class Descent:
         return lax.scan(inherit, whitened * self.deviations, younger)[0]
 
     def up(self, values: Array, power: int = 1) -> Array:
-        """T′v. With a power of 2, about the same for T with its entries squared."""
+        """T′ times `values`: a sum over each level's descendants, with shares to some `power`."""
         if self.matrix is not None:
             return values @ self.matrix**power
 

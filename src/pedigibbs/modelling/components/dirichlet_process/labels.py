@@ -16,7 +16,7 @@ from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.trees import Array
 
 CANDIDATES = 4
-"""For each level."""
+"""The number of other values that each level may take in a round."""
 _FEWEST_MOVING = 1 / 8
 """A random share of the parents moves, from this to all. The fewer, the further each can."""
 
@@ -29,7 +29,7 @@ def draw_labels(
     records: Quadratic,
     parent_sizes: Array | None,
 ) -> Partition:
-    """`parent_sizes` has the `sizes` of `Descent.separate`, and 0 for a level without offspring."""
+    """Move levels between clusters. `parent_sizes` says how far each parent may go, else 0."""
     uniform_key, separate_key = jax.random.split(key)
     size = len(partition.labels)
     clusters = jnp.append(partition.labels, candidates.clusters).reshape(-1, size)

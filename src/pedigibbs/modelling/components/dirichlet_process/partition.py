@@ -17,7 +17,7 @@ class Partition(NamedTuple):
 
     @staticmethod
     def named(clusters: Array, values: Array, most: int) -> "Partition":
-        """From any numbers below `most` for the clusters."""
+        """Name each cluster after its first member, given any numbers below `most` for them."""
         levels = jnp.arange(len(clusters), dtype=jnp.int32)
         first = jnp.full(most, len(clusters), jnp.int32).at[clusters].min(levels)
         return Partition(rows_at(first, clusters), values)
@@ -37,11 +37,9 @@ class Process(NamedTuple):
 
     @property
     def levels(self) -> Array:
-        """The number of levels."""
         return self.live.sum().astype(self.variance.dtype)
 
     def clusters(self, partition: Partition) -> Array:
-        """The number of clusters."""
         return first_members(partition.labels, self.live).sum().astype(self.variance.dtype)
 
 

@@ -38,7 +38,7 @@ class GammaPrior(NamedTuple):
 def given_clusters(
     key: Array, prior: GammaPrior, process: Process, clusters: Array, choose: Choose
 ) -> Array:
-    """M given k clusters of q levels (Escobar and West 1995; the paper's A.5).
+    """Draw the precision M given k clusters of q levels (Escobar and West 1995; the paper's A.5).
 
     Given x ~ Beta(M + 1, q), its density is ∝ (M + q) M^(shape + k − 2) exp(−(rate − log x) M),
     which is a mixture of two gammas.
@@ -65,7 +65,7 @@ def given_clusters(
 def within_bins(
     key: Array, prior: GammaPrior, process: Process, partition: Partition, records: Quadratic
 ) -> tuple[Array, Partition]:
-    """A proposal of M and the partition, invariant for their prior. It sorts the levels."""
+    """Propose M and a partition, invariant for their prior, with each value kept in its bin."""
     uniform_key, walk_key, urn_key = jax.random.split(key, 3)
     size = len(partition.labels)
     dtype = partition.values.dtype

@@ -37,10 +37,10 @@ _MATRICES = 5
 
 @pytree
 class DirichletProcess(EffectDistribution, DrawsEffects):
-    """M ~ Gamma(`shape`, `rate`) if it is `sampled`, and else it is that distribution's mean.
+    """Clustered effects. The precision M is Gamma(`shape`, `rate`) if `sampled`, else its mean.
 
     Attributes:
-        levels: The number of the term's.
+        levels: The number of the term's levels.
         sticks: How many there are under stick-breaking.
         truncated: Whether the user chose that number.
     """
@@ -143,7 +143,7 @@ class DirichletProcess(EffectDistribution, DrawsEffects):
     def scatter(
         self, relationship: Relationship, effects: Array, unknowns: Clusters
     ) -> tuple[Array, Array]:
-        """The atoms are the draws from N(0, σ²)."""
+        """The scatter and count of the atoms, which alone are draws from N(0, σ²)."""
         assert isinstance(relationship, Rooted)
         is_atom = first_members(unknowns.labels, relationship.weights > 0)
         atoms = relationship.whiten(effects) * is_atom[None]

@@ -26,7 +26,7 @@ _ATTEMPTS = 8
 def split_and_merge(
     key: Array, partition: Partition, process: Process, separated: Quadratic, most_clusters: float
 ) -> Partition:
-    """Some attempts, given a likelihood in which the whitened effects are independent."""
+    """Try a few splits and merges, under a likelihood that is `separated` by level."""
     at_zero = stored(separated.after(-partition.values))
 
     def attempt(partition: Partition, key: Array) -> tuple[Partition, None]:

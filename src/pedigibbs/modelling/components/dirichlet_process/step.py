@@ -58,12 +58,12 @@ class Clusters(NamedTuple):
 
 @pytree
 class ProcessStep(EffectStep):
-    """M, the labels, and then the atoms with the intercept.
+    """Draws a Dirichlet process's precision, its labels, and then its atoms with the intercept.
 
     Attributes:
-        prior: That of M, or None if it is fixed.
+        prior: The prior of the precision, or None if that is fixed.
         sizes, parent_sizes: For `Descent.separate`: of all levels, and of the parents if any.
-        sticks: Their number, or None for the urn.
+        sticks: The number of sticks, or None for the urn.
         regroups: Whether whole clusters move too. Those moves are sequential, and sort.
     """
 
@@ -81,7 +81,7 @@ class ProcessStep(EffectStep):
     def of(
         planner: Planner, index: int, prior: GammaPrior | None, sticks: int | None
     ) -> "ProcessStep":
-        """For a term with one effect."""
+        """Plan the step for the term at `index`, which has one effect."""
         term = planner.model.terms[index]
         descent = Descent.of(term.relationship, planner.wide)
         links = Links.of(planner, planner.incidences[index], term.traits, np.arange(term.size))
@@ -187,7 +187,7 @@ def _intercept_precision(current: Current, given: Given, trait: int) -> Array:
 
 
 def _new_effects(key: Array, process: Process, whitened: Array) -> Array:
-    """From the Pólya urn (eq. 3), less the mean effect, which the intercept could take."""
+    """Draw new founders by the Pólya urn (eq. 3), less the mean, which the intercept could take."""
     pick_key, atom_key = jax.random.split(key)
     uniform = open_uniform(pick_key, (NEW_EFFECTS,), whitened.dtype)
     picks = uniform * (process.levels + process.precision)

@@ -21,7 +21,7 @@ from pedigibbs.sampling.gibbs.planner import Planner
 
 @pytree
 class ScaledResiduals(ResidualDistribution, BringsUpdates):
-    """The unknowns are the scales exp(−d / 2), which the updates of d keep up."""
+    """Residuals with a dispersion d. The unknowns are their scales, exp(−d / 2)."""
 
     title: ClassVar[str] = "residuals with a dispersion"
 
@@ -38,7 +38,7 @@ class ScaledResiduals(ResidualDistribution, BringsUpdates):
 
 @pytree
 class Dispersion(SecondPredictor):
-    """It has no records, latent values or residuals of its own."""
+    """The predictor of a log residual variance. It has no records, latent values or residuals."""
 
     title: ClassVar[str] = "a dispersion"
     keys: ClassVar[Keys] = Keys(required=("part_of",))

@@ -26,13 +26,13 @@ from pedigibbs.sampling.gibbs.planner import Planner
 
 @pytree
 class Predictor:
-    """d of one `trait`, which scales the residuals of the trait `first`.
+    """The dispersion d in the row `trait`, which scales the residuals of the trait `first`.
 
     Attributes:
         designs: From each of its `parts` to the cells, without the intercept.
-        cell: That of each record.
+        cell: Each record's cell.
         onto_cells: The sum over each cell's observed records.
-        counts: The number of those.
+        counts: The number of each cell's observed records.
         rows: The term and the row of each of its random effects.
     """
 
@@ -51,7 +51,7 @@ class Predictor:
         matrices: Sequence[sp.csr_array],
         rows: tuple[tuple[int, int], ...],
     ) -> "Predictor":
-        """From the design of each part, (records, effects)."""
+        """Build the predictor from the design of each of its parts, (records, effects)."""
         first = planner.model.first_of(trait)
         lists = Bundles.of(sp.hstack(matrices))
         entries = np.vstack([lists.columns, lists.values])
@@ -72,20 +72,20 @@ class Predictor:
         )
 
     def parts(self, state: State) -> list[Array]:
-        """Its fixed effects, and then each of its random ones."""
+        """The dispersion's fixed effects, and then each of its random effects."""
         random = (state.effects.random[term][row] for term, row in self.rows)
         return [state.effects.fixed[self.trait], *random]
 
     def values(self, parts: Sequence[Array]) -> Array:
-        """d of each cell, without its intercept."""
+        """The dispersion of each cell, without its intercept."""
         return sum(design.times(part) for design, part in zip(self.designs, parts, strict=True))
 
     def intercept(self, values: Array) -> Array:
-        """The one that gives exp(d) a mean of 1, beside the `values` of all other effects."""
+        """The intercept that gives exp(d) a mean of 1, beside the `values` of all other effects."""
         return -jnp.log(self.counts @ jnp.exp(values) / self.counts.sum())
 
     def likelihood(self, state: State, plan: Plan) -> Callable[[Array], Array]:
-        """As a function of the `values`. The other traits' scales are held."""
+        """The log likelihood as a function of the cells' `values`. Other traits' scales stay."""
         slot = plan.slots.slot[self.first]
         row = plan.slots.on_records(stored(plan.slots.precisions(state.covariances[-1])[0][slot]))
         residuals = state.residuals[:, slot]

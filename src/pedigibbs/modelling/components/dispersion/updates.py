@@ -30,7 +30,7 @@ _INFORMATION = 0.5
 
 @pytree
 class DispersionEffects(Update):
-    """All effects of a `predictor` at once. Their scales follow from the covariances.
+    """Moves all effects of a dispersion along one path, in scales that follow the covariances.
 
     Attributes:
         information: What the records tell of each effect, part by part.

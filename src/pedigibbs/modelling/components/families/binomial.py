@@ -19,7 +19,7 @@ _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 @pytree
 class Binomial(SharpCounts):
-    """On the observed scale, a record is its share of successes."""
+    """Successes out of trials. On the observed scale, a record is its share of successes."""
 
     title: ClassVar[str] = "a binomial trait"
     keys: ClassVar[Keys] = Keys(required=("trials",))
@@ -28,7 +28,6 @@ class Binomial(SharpCounts):
 
     @property
     def trials(self) -> Array:
-        """Each record's."""
         return self.auxiliary
 
     @staticmethod

@@ -46,10 +46,10 @@ class Laplace(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Counts(LatentFamily):
-    """A subclass gives a `title`, a `guess`, and the distribution of a count in JAX and in SciPy.
+    """A family of counts. It needs a `title`, a `guess`, and its distribution in JAX and in SciPy.
 
     Attributes:
-        auxiliary: Each record's, or 1 where the family has none.
+        auxiliary: Each record's trials or exposure, or 1 where the family has none.
         guessed: The `guess` at each latent value, in the model's units.
     """
 
@@ -105,7 +105,7 @@ class Counts(LatentFamily):
         return law.stats(*arguments, moments="mv")
 
     def moments(self, mean: np.ndarray, variance: np.ndarray, parameters: np.ndarray) -> Moments:
-        """By quadrature. The slope is Cov(count, latent value) / variance, by Stein's lemma."""
+        """Moments by quadrature. The slope is Cov(count, latent) / variance, by Stein's lemma."""
         sd = np.sqrt(variance)
         first = square = slope = 0 * mean
         for node, weight in zip(*normal_nodes(_MOMENT_NODES), strict=True):
@@ -139,7 +139,7 @@ class Counts(LatentFamily):
         return (slope + (mean - point) / sd**2) / precision, precision
 
     def _mode_and_width(self, conditional: Laplace) -> tuple[Array, Array]:
-        """After one more step, so that their derivatives are those of the true mode."""
+        """The mode and width after one more Newton step, which gives them the true derivatives."""
         step, _ = self._newton_step(conditional)
         mode = conditional.near_mode + step.clip(-_LONGEST_NEWTON_STEP, _LONGEST_NEWTON_STEP)
         _, precision = self._newton_step(conditional._replace(near_mode=mode))
@@ -222,7 +222,7 @@ class SharpCounts(Counts):
 
     @abstractmethod
     def tails_given(self, latent: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`tails`, at known latent values."""
+        """P(a new count ≤ this one) and P(a new count ≥ this one), at known latent values."""
 
     def tails(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:
         nodes, weights = normal_nodes(_SHARP_NODES)
@@ -236,7 +236,7 @@ class SharpCounts(Counts):
 
     @cached_property
     def _edges_at_nodes(self) -> np.ndarray:
-        """For one less than each count, and for the count itself, (2, nodes, records)."""
+        """Quantiles of the edges of each count less one and of the count, (2, nodes, records)."""
         counts = np.stack([self.counts - 1, self.counts])[:, None]
         chances = ndtr(normal_nodes(_SHARP_NODES)[0])[:, None]
         return np.where(counts < 0, -np.inf, self.edges(counts.clip(0), chances))

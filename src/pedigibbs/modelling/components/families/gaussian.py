@@ -56,7 +56,7 @@ def _constant_levels(evidence: Evidence) -> Iterator[str]:
 
 @pytree
 class Gaussian(Bounded):
-    """Each record is its latent value."""
+    """Measurements: each record is its latent value."""
 
     title: ClassVar[str] = "a Gaussian trait"
     stands_for: ClassVar[Mapping[str, str]] = {
@@ -151,7 +151,7 @@ class Gaussian(Bounded):
 
 @pytree
 class Censored(Gaussian, RankedInIntervals):
-    """`sides` is 1 where the true value lies above the record, −1 where below, and else 0."""
+    """Measurements and bounds. `sides` is 1 if the true value lies above, −1 if below, else 0."""
 
     title: ClassVar[str] = "a censored trait"
     sides: Array = per_record()

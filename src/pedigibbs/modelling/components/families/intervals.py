@@ -19,11 +19,11 @@ _MOST_CHANCE = 1 - 1e-16
 
 
 class Bounded(Family):
-    """The host's side. An interval of no width is an exact measurement."""
+    """A family whose records each bound the latent value. An interval of no width is exact."""
 
     @abstractmethod
     def bounds(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Between what each record's latent value lies."""
+        """The lower and the upper bound of each record's latent value."""
 
     def _standardized(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:
         lower, upper = self.bounds(latent.parameters)
@@ -56,13 +56,13 @@ class Truncated(NamedTuple):
 
 
 class RankedInIntervals(Bounded, LatentFamily):
-    """The kernel's side. A latent value's score is its rank within its interval, from 0 to 1."""
+    """A bounded family whose latent values are sampled. A score is the rank within the interval."""
 
     def scores(self, conditional: Truncated, latent: Array) -> Array:
         return conditional.interval.rank((latent - conditional.mean) / conditional.sd)
 
     def redraw(self, key: Array, conditional: Truncated, scores: Array, relaxed: bool) -> Array:
-        """Ranks anew. Or, over-relaxed: mirrored about ½, jittered, and folded back into (0, 1)."""
+        """Draw new ranks, or if `relaxed` mirror them about ½, with jitter folded into (0, 1)."""
         ranks = stored(jax.random.uniform(key, scores.shape, scores.dtype))
         if relaxed:
             ranks = 1 - jnp.abs(1 - jnp.abs(1 - scores + _JITTER * (ranks - 0.5)))

@@ -22,7 +22,7 @@ _LARGEST_SIMULATED_COUNT = np.exp(20)
 
 @pytree
 class Poisson(SharpCounts):
-    """A record's `guessed` latent value is the one at which its count plus ½ is expected."""
+    """Counts with a log link. A `guessed` latent value is where the count plus ½ is expected."""
 
     title: ClassVar[str] = "a Poisson trait"
     stands_for: ClassVar[Mapping[str, str]] = {
@@ -52,7 +52,7 @@ class Poisson(SharpCounts):
         return self.counts.__array_namespace__().log(self.counts + 0.5) - self.guessed
 
     def rates(self, latent: np.ndarray) -> np.ndarray:
-        """λ, on the host."""
+        """Each record's expected count at its latent value, on the host."""
         return np.exp((latent + self.offsets()).clip(max=_LARGEST_LOG_RATE))
 
     def log_likelihood(self, latent: Array, parameters: Array) -> Array:

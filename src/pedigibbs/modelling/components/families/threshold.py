@@ -23,12 +23,12 @@ from pedigibbs.registry import Keys
 
 MOST_CLASSES = 50
 _GUESSED_SD = 2**0.5
-"""That of the liability at a heritability of ½."""
+"""The standard deviation of the liability at a heritability of ½."""
 
 
 @pytree
 class Ordinal(RankedInIntervals):
-    """The first threshold is 0. The others are its parameters, and are flat in units of σ.
+    """Ordered classes. The first threshold is 0, and the others are flat in phenotypic SDs.
 
     Its auxiliary values are what each record's class counts as on the observed scale.
 

@@ -116,7 +116,7 @@ class HurdlePoisson(_WithZeroPart):
 
 @pytree
 class ZeroInflatedPoisson(_WithZeroPart):
-    """The latent values move with the zero part's integrated out, given its `zero_predictors`.
+    """Counts with excess zeros. Their latent values move with the zero part's integrated out.
 
     That is exact because the zero part's update comes next, and draws its latent values afresh.
     """
@@ -130,7 +130,6 @@ class ZeroInflatedPoisson(_WithZeroPart):
         return replace(self, zero_predictors=partner.predictors)
 
     def _log_odds_of_excess(self) -> Array:
-        """log(π / (1 − π))."""
         predictors = stored(jnp.asarray(self.zero_predictors).astype(jnp.float32))
         return stored(log_cdf(predictors) - log_cdf(-predictors))
 
@@ -236,7 +235,7 @@ class ExcessZeros(ZeroPart):
         return stored(_TwoSides(mean, below, above, log_mass, jnp.exp(log_above - log_mass)))
 
     def scores(self, conditional: Any, latent: Array) -> Array:
-        """None is needed, since the latent values are drawn afresh."""
+        """Zeros. No score is needed, since the latent values are drawn afresh."""
         return jnp.zeros_like(latent)
 
     def likelihood(self, conditional: Any, scores: Array) -> Likelihood:

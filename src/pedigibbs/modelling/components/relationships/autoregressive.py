@@ -45,7 +45,7 @@ _FREE_PLACES = 10_000
 
 @pytree
 class Autoregressive(Parametric):
-    """The position is artanh ρ for each of some `directions`. Each ρ is uniform on (−1, 1).
+    """Neighbours correlate by a ρ in each direction. It is uniform, and `position` is artanh ρ.
 
     There are so many independent `fields`, each with `lengths` places along those directions.
     """

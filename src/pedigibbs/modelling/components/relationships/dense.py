@@ -14,7 +14,7 @@ from pedigibbs.numerics.trees import Array, pytree
 
 @pytree
 class Dense(Rooted):
-    """`whitener` is W: the inverse of K's lower Cholesky root."""
+    """Relationships held as a dense `whitener`: the inverse of K's lower Cholesky root."""
 
     title: ClassVar[str] = "a matrix of your own"
     conflicts: ClassVar[tuple[Feature, ...]] = (Feature.GENETIC_GROUPS,)
@@ -23,7 +23,7 @@ class Dense(Rooted):
 
     @staticmethod
     def of(root: np.ndarray) -> "Dense":
-        """From K's lower root, which is overwritten."""
+        """Build the relationship from K's lower Cholesky root, which is overwritten."""
         whitener = _inverted(root, overwrite=True)
         return Dense(whitener, whitener.diagonal().copy())
 

@@ -50,7 +50,7 @@ def _homozygous_lines(evidence: Evidence) -> Iterator[str]:
 
 
 class Dominance(OfAnimals):
-    """Full sibs are related by ¼, and double first cousins by 1/16."""
+    """Dominance relationships. Full sibs are related by ¼, and double first cousins by 1/16."""
 
     title: ClassVar[str] = "dominance"
     keys: ClassVar[Keys] = Keys(optional=("column",))
@@ -97,7 +97,7 @@ class Dominance(OfAnimals):
 
 
 def _of_genes(pedigree: Pedigree, animals: np.ndarray) -> np.ndarray:
-    """C among the animals at some positions.
+    """The chance C that two of some animals share both their genes by descent.
 
     Γ of two genes is half the relationship of the parents that gave them. To that comes the
     Mendelian sampling of either gene, as far as the other's parent descends from its carrier.

@@ -38,7 +38,9 @@ _BATCHES_FOR_VARIANCES = 8
 
 @pytree
 class MarkerSpace(Relationship, DrawsEffects):
-    """All members but `whitener`, `components` and `spectrum` serve the host.
+    """Genetic effects u = p + ε + Mα: a polygenic part, an error, and the markers' components.
+
+    Only `whitener`, `components` and `spectrum` serve compiled code.
 
     Attributes:
         whitener: The rows of W, with K⁻¹ = W′W on the parts and the groups.
@@ -75,7 +77,7 @@ class MarkerSpace(Relationship, DrawsEffects):
         components: np.ndarray,
         counts: np.ndarray,
     ) -> "MarkerSpace":
-        """`error_root` is a W of ε, whose columns are the animals `with_errors`."""
+        """Put the parts together. `error_root` whitens the ε of the animals `with_errors`."""
         rank, animals = components.shape
         groups = polygenic.size - animals
         root = polygenic.root()
@@ -200,7 +202,7 @@ class MarkerSpace(Relationship, DrawsEffects):
         return variances
 
     def _error_variances(self) -> np.ndarray:
-        """Among many animals, each is 1 / its precision plus its mean's simulated variance."""
+        """Each ε's variance. Among many, it is 1 / its precision plus its mean's simulated one."""
         levels = self.levels["errors"]
         if self._errors is None:
             return np.zeros(0)

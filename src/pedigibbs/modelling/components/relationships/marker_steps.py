@@ -45,13 +45,13 @@ class _Space(Protocol):
 
 @pytree
 class _Marked:
-    """α, (components, effects), and Mα, (animals, effects)."""
+    """The effects α of the components, (components, effects), and Mα, (animals, effects)."""
 
     components: Array
     values: Array
 
     def plus(self, effects: tuple[int, ...], components: Array, values: Array) -> "_Marked":
-        """After steps in some effects."""
+        """Add steps in α and in Mα to the columns of some `effects`."""
         spread = np.eye(self.values.shape[1], dtype=values.dtype)[list(effects)][None].mT
         return _Marked(
             self.components + small.times_rows(spread, components),
@@ -162,7 +162,7 @@ class _Confounded:
 
 @pytree
 class PartsInTurn(EffectStep):
-    """α, then p and ε, and at last their sum u.
+    """Draws the components α, then the polygenic part and the errors, and at last their sum u.
 
     Attributes:
         animals, components: The levels of u and of α.
@@ -178,7 +178,6 @@ class PartsInTurn(EffectStep):
 
     @staticmethod
     def of(planner: Planner, index: int) -> "PartsInTurn":
-        """For the term at some position."""
         term = planner.model.terms[index]
         space = cast(_Space, term.relationship)
         levels = space.levels

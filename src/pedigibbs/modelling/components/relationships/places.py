@@ -29,14 +29,14 @@ class Places(NamedTuple):
 
     @staticmethod
     def of(labels: np.ndarray, directions: int) -> "Places":
-        """Read some levels' labels."""
+        """Parse labels such as "north:3:12", which end in a number for each direction."""
         pieces = [label.rsplit(":", directions) for label in labels]
         fields = [parts[0] if len(parts) > directions else "" for parts in pieces]
         numbers = [parts[-directions:] for parts in pieces]
         return Places(np.array(fields, object), np.array(numbers, int))
 
     def labels(self) -> np.ndarray:
-        """Undo `of`."""
+        """Each level's label, such as "3:12" or "north:3:12"."""
         rows = zip(self.fields, self.numbers.tolist(), strict=True)
         labels = [":".join(map(str, [field, *place] if field else place)) for field, place in rows]
         return np.array(labels, object)
@@ -51,7 +51,7 @@ class Places(NamedTuple):
 
 
 def refuse_shared_places(table: Table, column: str, places: np.ndarray, fields: np.ndarray) -> None:
-    """Where a `column` names the plots, a place has one plot and a plot has one place."""
+    """Refuse two plots of a `column` at one place, and one plot at two."""
     pairs = pd.DataFrame({"field": fields, "plot": table.labels(column), "place": places})
     pairs = pairs.drop_duplicates()
     faults = {"place": "two plots are at the place", "plot": "two places are given for the plot"}
@@ -66,7 +66,7 @@ def refuse_shared_places(table: Table, column: str, places: np.ndarray, fields: 
 
 
 def _stacked_fields(evidence: Evidence) -> Iterator[str]:
-    """A factor parts fields if it varies at most places, and so do the varieties grown there."""
+    """A warning if most places hold several varieties, or levels of what may name the fields."""
     if len(evidence.settings.autoregressive) < 2:
         return
     table, places = evidence.table, evidence.levels

@@ -21,7 +21,7 @@ class SingleStep(Relationship):
     """H⁻¹ is A⁻¹, plus G⁻¹ − A₂₂⁻¹ among the genotyped animals.
 
     Attributes:
-        genotyped: Their levels.
+        genotyped: The levels of the genotyped animals.
         correction: G⁻¹ − A₂₂⁻¹.
         gain: A₂₂⁻¹ (G − A₂₂) A₂₂⁻¹. With A₂ their rows of A, H = A + A₂′ gain A₂.
         excess: The diagonal of G − A₂₂.
@@ -40,7 +40,7 @@ class SingleStep(Relationship):
     def of(
         pedigree: Relationship, genotyped: np.ndarray, expected: np.ndarray, genomic: Dense
     ) -> "SingleStep":
-        """From A₂₂, the `expected` relationships of the genotyped, and G."""
+        """Correct a pedigree by G. `expected` is A₂₂, its relationships among the genotyped."""
         factor = cho_factor(expected, lower=True)
         whitener = genomic.whitener
         matrix = genomic.matrix()

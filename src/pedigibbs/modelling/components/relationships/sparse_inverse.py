@@ -24,7 +24,6 @@ class SparseInverse(Relationship):
 
     @staticmethod
     def of(inverse: sp.csr_array) -> "SparseInverse":
-        """From K⁻¹."""
         return SparseInverse(Triplets.of(inverse), np.sqrt(np.abs(inverse.diagonal())))
 
     def scatter(self, values: Array) -> Array:
@@ -40,7 +39,6 @@ class SparseInverse(Relationship):
         return SymmetricFactor(self.inverse())
 
     def is_positive_definite(self) -> bool:
-        """Whether there is any such K."""
         try:
             return self._factor.is_positive_definite()
         except RuntimeError:

@@ -50,7 +50,7 @@ class Dropped:
         return np.setdiff1d(np.arange(count), list(reasons))
 
     def frame(self) -> pd.DataFrame:
-        """The columns kind, name and reason."""
+        """The dropped animals and markers, with the columns kind, name and reason."""
         rows = []
         for position, reason in sorted(self.samples.items()):
             rows.append(("animal", self.ids[position], reason))
@@ -60,7 +60,7 @@ class Dropped:
 
 
 def dropped_frame(rows: list[tuple[str, str, str]]) -> pd.DataFrame:
-    """The table of what was dropped."""
+    """A table of dropped animals and markers, from rows of kind, name and reason."""
     return pd.DataFrame(rows, columns=["kind", "name", "reason"])
 
 

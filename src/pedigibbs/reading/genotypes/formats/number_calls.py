@@ -15,12 +15,12 @@ Whose = Callable[[int], str]
 
 
 def whose_in_row(animal: str, markers: Sequence[Marker]) -> Whose:
-    """For a line that holds the calls of one animal."""
+    """Name the calls of a line that holds one animal, for messages."""
     return lambda position: f"animal {animal}, marker {markers[position].name}"
 
 
 def whose_in_column(marker: str, animals: Sequence[str]) -> Whose:
-    """For a line that holds the calls of one marker."""
+    """Name the calls of a line that holds one marker, for messages."""
     return lambda position: f"animal {animals[position]}, marker {marker}"
 
 

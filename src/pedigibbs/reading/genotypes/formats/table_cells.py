@@ -61,7 +61,6 @@ def could_be_dosage(text: str) -> bool:
 def store_for(
     letters: bool, options: ReadOptions, *, any_coding: bool, by_marker: bool = False
 ) -> LetterStore | NumberStore:
-    """The store for the calls of a table."""
     if letters:
         return LetterStore(options, by_marker=by_marker)
     return NumberStore(options, any_coding=any_coding, in_table=True, by_marker=by_marker)

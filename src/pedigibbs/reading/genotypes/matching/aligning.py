@@ -40,7 +40,7 @@ class RunMarkers:
     """What a run knows of its markers.
 
     Attributes:
-        frequencies: That of each marker's counted allele.
+        frequencies: The frequency of each marker's counted allele.
         animals: The number of animals behind those.
         in_file: The number of markers before any was dropped.
         coding: The coding in which its file was read.

@@ -47,7 +47,7 @@ _FIRST_VARIANCE_OF_A_RECORD = 2.0
 
 @pytree
 class LatentPaths(Move):
-    """For the trait of a `scaling`, which has a `count` of records."""
+    """Moves a trait's scales and whitened effects along one path, and redraws its latent values."""
 
     records: TraitRecords
     whitened: WhitenedEffects
@@ -56,7 +56,7 @@ class LatentPaths(Move):
 
     @staticmethod
     def of(planner: Planner, scaling: Scaling, whitenings: Sequence[Whitening]) -> "LatentPaths":
-        """From each term's whitening. Of the trait's effects in a term, the first is whitened."""
+        """Plan the move. Of the trait's effects in each term, the first is whitened."""
         observed = planner.observed[scaling.trait]
         records = TraitRecords.of(observed)
         first_rows = dict(reversed(scaling.effects))
@@ -127,14 +127,14 @@ class _Target:
         self.whitened, self.first, self.scores = stored(single)
 
     def _deviations_and_spreads(self, position: Array) -> tuple[Array, Array]:
-        """s and r for each value."""
+        """For each whitened value, its effect's standard deviation s and its own spread r."""
         of_effects = self.shares * pick(position, self.places)
         deviations = self.whitened.on_values(of_effects.astype(jnp.float32))
         information = stored((1 / self._variance_of_a_mean(position)).astype(jnp.float32))
         return deviations, stored(lax.rsqrt(1 + deviations**2 * self.whitened.reach * information))
 
     def _variance_of_a_mean(self, position: Array) -> Array:
-        """v. It is the intercept's learned variance, of which a free residual's part follows θ."""
+        """The intercept's learned variance, of which a free residual's part follows `position`."""
         scaling = self.update.scaling
         learned = self.tuning.variance[0]
         if not scaling.residual:
@@ -144,12 +144,12 @@ class _Target:
         return jnp.maximum(learned - usual, 0) + present
 
     def first_values(self) -> Array:
-        """ζ in the present state."""
+        """The whitened effects of the present state, each over its spread."""
         _, spreads = self._deviations_and_spreads(self.scales.position)
         return self.first / spreads
 
     def step(self, position: Array, values: Array) -> tuple[Array, Array]:
-        """s times the change in z, and r."""
+        """The change in each whitened effect times its standard deviation, and the spreads."""
         deviations, spreads = self._deviations_and_spreads(position)
         return stored(deviations * (spreads * values - self.first)), spreads
 

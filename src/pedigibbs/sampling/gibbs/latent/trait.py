@@ -35,7 +35,6 @@ class TraitRecords:
 
     @staticmethod
     def of(observed: np.ndarray) -> "TraitRecords":
-        """From a mask of those records."""
         if observed.mean() > _MOST_SHARE_TO_PICK:
             return TraitRecords(None, None)
         rows = np.flatnonzero(observed)
@@ -46,13 +45,13 @@ class TraitRecords:
         return matrix if self.rows is None else matrix[self.rows.numbers - 1]
 
     def pick(self, values: Array) -> Array:
-        """From an array whose last axis has all records."""
+        """Take the trait's records from an array whose last axis has all records."""
         if self.rows is None or not jnp.ndim(values):
             return values
         return stored(take(values, jnp.maximum(self.rows.numbers - 1, 0)))
 
     def put_back(self, values: Array) -> Array:
-        """Undo `pick` for a vector. The other records get values that mean nothing."""
+        """Spread a vector over all records. Those without the trait get meaningless values."""
         return values if self.places is None else self.places.read(values)
 
 
@@ -94,7 +93,7 @@ class LatentTrait:
         return self.fitted + sum(steps[at] * row for at, row in enumerate(self.regressors))
 
     def conditional(self, position: Array, shift: Array = 0) -> Any:
-        """The family's, after any further `shift` of the predictors."""
+        """The latent values' distribution given the records, after a `shift` of their means."""
         return self.family.conditional(*self._before_records(position, shift))
 
     def _before_records(self, position: Array, shift: Array) -> tuple[Array, Array, Array]:

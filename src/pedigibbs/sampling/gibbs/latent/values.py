@@ -69,7 +69,7 @@ def _point(trait: LatentTrait, position: Array, conditional: Any, scores: Array)
 
 @pytree
 class LatentValues(Move):
-    """For the trait of a `scaling`, on its `records`."""
+    """Moves a trait's scales and thresholds by Fisher scoring, and redraws its latent values."""
 
     records: TraitRecords
     scaling: Scaling = static()
@@ -125,7 +125,7 @@ class LatentValues(Move):
 
 
 def offers(planner: Planner) -> Iterator[Offer]:
-    """For each latent trait, the paths of `paths.py` if all can have them, or else this."""
+    """For each latent trait, `LatentPaths` if all can have them, or else `LatentValues`."""
     scalings = [Scaling.of(planner, trait) for trait in planner.model.latent_traits]
     paths = latent_paths.offers(planner, scalings)
     yield from paths

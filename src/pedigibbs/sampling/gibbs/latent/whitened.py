@@ -33,7 +33,7 @@ class Whitening(NamedTuple):
 
     @staticmethod
     def of(term: Term) -> "Whitening | None":
-        """None if the term has no sparse W, or the ancestors are too many."""
+        """A term's whitening, or None if it has no sparse one or its levels many ancestors."""
         relationship = term.relationship
         if not (term.is_plain and isinstance(relationship, Rooted)):
             return None
@@ -51,7 +51,7 @@ class Whitening(NamedTuple):
 
 @pytree
 class WhitenedEffects:
-    """The z of all `effects`, each a term and a row of it, end to end in one vector.
+    """The whitened values z of some `effects`, each a term and a row, end to end in one vector.
 
     Attributes:
         membership: 1 where a value belongs to an effect, (effects, values).
@@ -74,7 +74,7 @@ class WhitenedEffects:
         count: int,
         wide: bool,
     ) -> "WhitenedEffects":
-        """From the Z of each effect, the whitening of each term, and the count of records."""
+        """Lay out the values, given each effect's design and the `count` of the trait's records."""
         chosen = [whitenings[term] for term, _ in incidences]
         roots = sp.block_diag([whitening.root for whitening in chosen], "csr")
         onto_records = sp.hstack(list(incidences.values()), "csr") @ roots
@@ -97,7 +97,7 @@ class WhitenedEffects:
         )
 
     def values(self, state: State) -> tuple[Array, Array]:
-        """z, and each effect's s."""
+        """The whitened values of a state, and each effect's conditional standard deviation."""
         values, deviations = 0, []
         for (term, row), whitener in zip(self.effects, self.whiteners, strict=True):
             precision = Roots.of(state.covariances[term]).precision[row]
@@ -111,7 +111,7 @@ class WhitenedEffects:
         return of_effects @ self.membership
 
     def moved(self, effects: Effects, step: Array) -> Effects:
-        """All effects, after a step in sz."""
+        """All effects, after a `step` in the whitened values times their standard deviations."""
         for (term, row), onto_levels in zip(self.effects, self.onto_levels, strict=True):
             values = effects.random[term]
             in_row = (np.arange(len(values)) == row)[:, None]
