@@ -31,7 +31,6 @@ class SymmetricFactor:
         return float(np.log(self._factor.U.diagonal()).sum())
 
     def solve(self, values: np.ndarray) -> np.ndarray:
-        """The inverse times some columns."""
         return self._factor.solve(values)
 
     def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:

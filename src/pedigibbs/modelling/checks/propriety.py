@@ -12,7 +12,7 @@ from pedigibbs.modelling.priors import BlockPrior
 def check_propriety(
     model: Model, priors: list[BlockPrior], allowed: bool, notes: list[str]
 ) -> None:
-    """Refuse priors that give an improper posterior, unless `allowed`. Warn of all improper ones."""
+    """Refuse priors that give an improper posterior, unless `allowed`. Warn of any improper one."""
     for stated in priors:
         prior = stated.block.prior
         if prior.impropriety(0, False) is None:

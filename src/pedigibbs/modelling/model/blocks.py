@@ -41,7 +41,7 @@ class Block:
 
     @property
     def free(self) -> bool:
-        """Whether the block is sampled."""
+        """Whether the block is sampled, and not held at one value."""
         return self.prior.free
 
     @property

@@ -4,7 +4,7 @@ from enum import Enum
 
 
 class Feature(Enum):
-    """Each value is the feature's wording in a refusal, and in the manual."""
+    """What a component may conflict with. Each value is its wording in a refusal and the manual."""
 
     INTEGRATION = "`solve`, the `collapsed` and `rotated` kernels, or the evidence of `compare`"
     FACTORING = (

@@ -33,7 +33,6 @@ class PriorTable:
 
     @property
     def size(self) -> int:
-        """The number of effects in the group."""
         return len(self.rows)
 
     def error(self, name: str, cause: str) -> SettingError:

@@ -32,7 +32,6 @@ class Part(NamedTuple):
 
     @property
     def is_numeric(self) -> bool:
-        """Whether the column is read as numbers."""
         return self.function not in ("factor", "inbreeding")
 
     def __str__(self) -> str:

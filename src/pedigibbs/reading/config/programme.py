@@ -237,7 +237,7 @@ class Programme(Section):
 
     @property
     def firsts(self) -> list[int]:
-        """The positions of the traits that are no second predictor."""
+        """The positions of the traits, without their second predictors."""
         return [at for at, trait in enumerate(self.traits.values()) if not trait.part_of]
 
     def residual_covariance(self) -> np.ndarray:

@@ -156,7 +156,6 @@ class ReadOptions:
 
 
 def numbered_markers(count: int) -> list[Marker]:
-    """The markers of a file that does not name them."""
     return [Marker(str(number)) for number in range(1, count + 1)]
 
 

@@ -48,7 +48,7 @@ class Genotypes:
 
     @cached_property
     def markers(self) -> np.ndarray:
-        """The markers' names."""
+        """The names of the markers that are kept."""
         return np.array([marker.name for marker in self.described], object)
 
     @cached_property

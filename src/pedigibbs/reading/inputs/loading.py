@@ -139,11 +139,8 @@ def override(table: dict[str, Any], overrides: Overrides) -> dict[str, Any]:
             inner = found[0] if isinstance(found, list) and len(found) == 1 else found
             if not isinstance(inner, dict):
                 raise InputError(f"Cannot set {dotted}, because {part} is not one table.")
-        if (
-            last == "family"
-            and is_prior(".".join(parents))
-            and inner.get("family", DEFAULT_FAMILY) != value
-        ):
+        sets_a_family = last == "family" and is_prior(".".join(parents))
+        if sets_a_family and inner.get("family", DEFAULT_FAMILY) != value:
             for key in set(inner) - {"groups", "classes"}:
                 del inner[key]
         inner[last] = _copy_tables(value)
@@ -161,9 +158,8 @@ def _parse_override(text: str) -> tuple[str, Any]:
 
 
 def _key_parts(dotted: str) -> list[str]:
-    return [
-        part.strip().strip("\"'") for part in re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted)
-    ] or [""]
+    parts = re.findall(r"""\s*"[^"]*"|\s*'[^']*'|[^.]+""", dotted)
+    return [part.strip().strip("\"'") for part in parts] or [""]
 
 
 def validate(schema: type[Schema], table: dict[str, Any], source: Source) -> Schema:
@@ -185,18 +181,16 @@ def validate(schema: type[Schema], table: dict[str, Any], source: Source) -> Sch
                 known = re.findall(r"'([^']*)'", fault["msg"])
                 nearest = suggestion(str(fault["input"]), known)
                 cause = f"{fault['input']!r} is not one of the choices. {nearest}"
-            faults.setdefault(
-                ".".join(key), f"{_place(source, key)}{'.'.join(key)}{': ' * bool(key)}{cause}"
-            )
+            dotted = ".".join(key)
+            faults.setdefault(dotted, f"{_place(source, key)}{dotted}{': ' * bool(key)}{cause}")
         raise InputError("\n".join(faults.values())) from None
 
 
 def _dotted_name(key: list[str], value: Any) -> str:
     """Advice for a heading such as [traits.body.mass], where TOML takes the dot for a new table."""
     *table, start, rest = ["", *key]
-    if table[-1:] not in (["traits"], ["random"], ["subset"], ["relationships"]) or not isinstance(
-        value, dict
-    ):
+    takes_names = table[-1:] in (["traits"], ["random"], ["subset"], ["relationships"])
+    if not (takes_names and isinstance(value, dict)):
         return ""
     while len(value) == 1 and isinstance(inner := next(iter(value.values())), dict):
         rest, value = f"{rest}.{next(iter(value))}", inner
@@ -225,9 +219,8 @@ def _walk(
 
 def _container(annotation: Any) -> Any:
     """The schema or dictionary type inside lists, unions and annotations."""
-    if typing.get_origin(annotation) is dict or (
-        isinstance(annotation, type) and issubclass(annotation, BaseModel)
-    ):
+    is_schema = isinstance(annotation, type) and issubclass(annotation, BaseModel)
+    if is_schema or typing.get_origin(annotation) is dict:
         return annotation
     return next(filter(None, map(_container, typing.get_args(annotation))), None)
 

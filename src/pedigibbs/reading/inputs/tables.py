@@ -92,7 +92,7 @@ class Table:
         return f"{self.name}, {unit} {listing(lines)}"
 
     def header_place(self) -> str:
-        """The place of the header, for a message."""
+        """The file and the line of the header, for a message."""
         if not self.header_line:
             return self.name
         return f"{self.name}, {self._unit} {self.header_line}"

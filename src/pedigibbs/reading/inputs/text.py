@@ -202,7 +202,7 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 
 def read_text(path: Path) -> str:
-    """The text of a config."""
+    """The text of a config, which may be packed and must be Unicode."""
     return decode(read_bytes(path), str(path))
 
 

@@ -50,7 +50,6 @@ class ColumnValues:
         return None if key in self.unknown else key
 
     def has_unknowns(self, column: str) -> bool:
-        """Whether some id in a column is unknown."""
         return bool(pd.isna(self.keys(column)).any())
 
     def count(self, column: str) -> int:

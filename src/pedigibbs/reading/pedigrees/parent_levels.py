@@ -18,7 +18,6 @@ def names_parents(column: str) -> bool:
 
 
 def names_fathers(column: str) -> bool:
-    """Whether a column's name is a word for a father."""
     return bool(headings.headed([column], headings.FATHERS))
 
 

@@ -216,7 +216,6 @@ def _genes_of(animals: np.ndarray, lower: sp.csc_array) -> Iterator[tuple[slice,
 
 
 def unrelated(ids: np.ndarray) -> Pedigree:
-    """A pedigree of founders."""
     return Pedigree(ids, np.full((2, len(ids)), -1), np.zeros(len(ids), int))
 
 

@@ -26,7 +26,6 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     def of(self, step: Array) -> Array:
-        """The log likelihood of a step."""
         return (step * (self.gradient - self.curvature * step / 2)).sum()
 
     def after(self, step: Array) -> "Quadratic":

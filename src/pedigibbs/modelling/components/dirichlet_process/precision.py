@@ -87,11 +87,8 @@ def within_bins(
     def log_density(precision: Array) -> Array:
         """The log density of log M, given the number of levels in each bin."""
         each = jnp.log((precision * mass + earlier_in_bin) / (precision + places.astype(dtype)))
-        return (
-            jnp.where(live, each, 0).sum()
-            + prior.shape * jnp.log(precision)
-            - prior.rate * precision
-        )
+        of_bins = jnp.where(live, each, 0).sum()
+        return of_bins + prior.shape * jnp.log(precision) - prior.rate * precision
 
     def walk(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:
         precision, before = carry

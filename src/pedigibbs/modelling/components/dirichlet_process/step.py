@@ -87,9 +87,8 @@ class ProcessStep(EffectStep):
         links = Links.of(planner, planner.incidences[index], term.traits, np.arange(term.size))
         (incidence,) = planner.incidences[index]
         # A level moves by about one over the root of what its descendants' records tell of it.
-        probes = incidence.T @ np.random.default_rng(0).choice(
-            [-1, 1], (incidence.shape[0], _PROBES)
-        )
+        signs = np.random.default_rng(0).choice([-1, 1], (incidence.shape[0], _PROBES))
+        probes = incidence.T @ signs
         information = (term.relationship.gene_shares(probes, transposed=True) ** 2).mean(axis=1)
         sizes = (1 + information) ** -0.5
         is_parent = np.isin(np.arange(term.size), descent.parents[descent.shares > 0])
@@ -121,9 +120,8 @@ class ProcessStep(EffectStep):
             precision = given_clusters(next(keys), self.prior, process, count, given.plan.choose)
             process = process._replace(precision=precision)
         if self.regroups:
-            process, partition = self._regrouped(
-                next(keys), process, partition, records_at(partition)
-            )
+            records = records_at(partition)
+            process, partition = self._regrouped(next(keys), process, partition, records)
         candidates = self._candidates(next(keys), process, partition)
         records = records_at(partition)
         partition = draw_labels(
@@ -169,12 +167,10 @@ class ProcessStep(EffectStep):
         if self.prior:
             proposed = within_bins(bins_key, self.prior, process, partition, records)
             step = self.descent.down(proposed[1].values - partition.values)
-            accepted = accepts(accept_key, records.of(step)) & (
-                process.clusters(proposed[1]) <= most
-            )
-            precision, partition = stored(
-                select(accepted, proposed, (process.precision, partition))
-            )
+            accepted = accepts(accept_key, records.of(step))
+            accepted &= process.clusters(proposed[1]) <= most
+            chosen = select(accepted, proposed, (process.precision, partition))
+            precision, partition = stored(chosen)
             process = process._replace(precision=precision)
             records = records.after(jnp.where(accepted, step, 0))
         separated = self.descent.separate(separate_key, records, self.sizes)

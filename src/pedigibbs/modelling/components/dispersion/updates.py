@@ -141,7 +141,7 @@ class DispersionRoot(Move):
 
 
 def offers(planner: Planner) -> Iterator[Offer]:
-    """The updates of each dispersion."""
+    """The offers of each dispersion's updates: of its effects, and of their covariances."""
     model = planner.model
     observed = model.with_every_predictor().observed
     for trait in model.dispersions:

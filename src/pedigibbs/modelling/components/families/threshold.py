@@ -204,9 +204,8 @@ def _refuse_empty_classes(columns: TraitColumns) -> None:
             f"{file}: {name} has {len(levels):,} classes, over {MOST_CLASSES}. "
             "Treat it as Gaussian."
         )
-    if empty := [
-        repr(level) for at, level in enumerate(levels) if not (columns.values == at).any()
-    ]:
+    empty = [repr(level) for at, level in enumerate(levels) if not (columns.values == at).any()]
+    if empty:
         raise InputError(
             f"{file}: no record of {name} is in the class {listing(empty)}. Drop it from `levels`."
         )

@@ -35,6 +35,7 @@ _SHARP_COUNT = 30
 """Beside so large a count, the chance of a zero is too small to matter."""
 _NEVER = -40.0
 """A predictor at which the zero part gives no zero."""
+_KEYS = Keys(optional=("exposure", "zero"))
 _CONFLICTS = Feature.INTEGRATION, Feature.ROBUST_RESIDUALS
 
 
@@ -65,18 +66,15 @@ class _Positive:
         return 1 + random_state.poisson((rates - first).clip(0))
 
 
-class _WithZeroPart(Poisson):
-    keys: ClassVar[Keys] = Keys(optional=("exposure", "zero"))
-    simulation_keys: ClassVar[Keys] = Keys(optional=("zero",))
-    conflicts: ClassVar[tuple[Feature, ...]] = _CONFLICTS
-
-
 @pytree
-class HurdlePoisson(_WithZeroPart):
+class HurdlePoisson(Poisson):
     """The counts above zero. A zero says nothing of the rate, and so is missing here."""
 
     title: ClassVar[str] = "a hurdle Poisson trait"
     stands_for: ClassVar[Mapping[str, str]] = {"hu(rdle)?(poiss?on|negbinomial)?|zapoisson": ""}
+    keys: ClassVar[Keys] = _KEYS
+    simulation_keys: ClassVar[Keys] = Keys(optional=("zero",))
+    conflicts: ClassVar[tuple[Feature, ...]] = _CONFLICTS
     second: ClassVar[Second | None] = Second("zero", "zero_part", always=True)
 
     @staticmethod
@@ -115,7 +113,7 @@ class HurdlePoisson(_WithZeroPart):
 
 
 @pytree
-class ZeroInflatedPoisson(_WithZeroPart):
+class ZeroInflatedPoisson(Poisson):
     """Counts with excess zeros. Their latent values move with the zero part's integrated out.
 
     That is exact because the zero part's update comes next, and draws its latent values afresh.
@@ -123,6 +121,9 @@ class ZeroInflatedPoisson(_WithZeroPart):
 
     title: ClassVar[str] = "a zero-inflated Poisson trait"
     stands_for: ClassVar[Mapping[str, str]] = {"zip|zinb|z(i|eroinflated)(poiss?on|neg.*)": ""}
+    keys: ClassVar[Keys] = _KEYS
+    simulation_keys: ClassVar[Keys] = Keys(optional=("zero",))
+    conflicts: ClassVar[tuple[Feature, ...]] = _CONFLICTS
     second: ClassVar[Second | None] = Second("zero", "excess_zeros", always=True)
     zero_predictors: Array | None = per_record(default=None)
 

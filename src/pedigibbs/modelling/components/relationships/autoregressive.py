@@ -146,12 +146,10 @@ class Autoregressive(Parametric):
         return values.reshape(-1)
 
     def log_det_inverse(self) -> Array:
-        steps = (
-            self.fields * math.prod(self.lengths) * (1 - 1 / length) for length in self.lengths
-        )
-        return 2 * sum(
-            step * jnp.log(jnp.cosh(at)) for step, at in zip(steps, self.position, strict=True)
-        )
+        size = self.fields * math.prod(self.lengths)
+        steps = (size * (1 - 1 / length) for length in self.lengths)
+        by_direction = zip(steps, self.position, strict=True)
+        return 2 * sum(step * jnp.log(jnp.cosh(at)) for step, at in by_direction)
 
     def carried(self, values: Array, origin: Self) -> Array:
         size = self.fields * math.prod(self.lengths)

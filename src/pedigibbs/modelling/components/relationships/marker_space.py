@@ -103,9 +103,8 @@ class MarkerSpace(Relationship, DrawsEffects):
         rank, animals = self.components.values.shape
         sizes = self.polygenic.size - animals, animals, animals, len(self.with_errors), rank
         parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
-        return dict(
-            zip(("groups", "animals", "polygenic", "errors", "components"), parts, strict=True)
-        )
+        names = "groups", "animals", "polygenic", "errors", "components"
+        return dict(zip(names, parts, strict=True))
 
     @cached_property
     def sparse_sums(self) -> sp.csr_array:

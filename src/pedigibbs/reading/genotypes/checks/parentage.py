@@ -167,15 +167,13 @@ def _foreign_shares(calls: Calls, trios: np.ndarray, markers: np.ndarray) -> np.
     return foreign / np.maximum(compared, 1)
 
 
-def _suspect_parents(dropped: Dropped, families: Families, wrong: np.ndarray) -> list[str]:
+def _suspect_parents(dropped: Dropped, families: Families, wrong: np.ndarray) -> Iterator[str]:
     """A warning of parents with whom most of their offspring conflict."""
     conflicts = np.bincount(families.parents[wrong], minlength=len(dropped.ids))
     offspring = np.bincount(families.parents[families.parents >= 0], minlength=len(dropped.ids))
-    suspects = dropped.ids[(conflicts > 1) & (2 * conflicts > offspring)]
-    if not len(suspects):
-        return []
-    return [
-        f"{dropped.calls.name}: most genotyped offspring of {listing(suspects)} conflict with that "
-        "parent. If its own sample is the wrong one, remove it from the file. If they are later "
-        "generations of its cross, set genomic.max_conflicts = 1."
-    ]
+    if len(suspects := dropped.ids[(conflicts > 1) & (2 * conflicts > offspring)]):
+        yield (
+            f"{dropped.calls.name}: most genotyped offspring of {listing(suspects)} conflict with "
+            "that parent. If its own sample is the wrong one, remove it from the file. If they are "
+            "later generations of its cross, set genomic.max_conflicts = 1."
+        )
