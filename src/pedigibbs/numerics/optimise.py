@@ -138,9 +138,9 @@ class Surface:
         ahead, behind = np.split(values[1:], 2)
         falls = np.zeros((self.size, self.size))
         falls[i, j] = falls[j, i] = 2 * values[0] - (ahead + behind)
-        own = np.diag(falls)
-        bends = (falls - own - own[:, None]) / 2
-        np.fill_diagonal(bends, own)
+        diagonal = np.diag(falls)
+        bends = (falls - diagonal - diagonal[:, None]) / 2
+        np.fill_diagonal(bends, diagonal)
         return bends
 
 
@@ -181,7 +181,7 @@ def maximise(
 def finish_by_newton(
     surface: Surface, position: np.ndarray, tolerance: float, show: Callable[[int], None]
 ) -> tuple[np.ndarray, bool]:
-    """As `maximise`, with the whole curvature at each step.
+    """Climb to the maximum with the whole curvature at each step, and say whether it converged.
 
     That is dear, but it does not stall where several coordinates run off to a boundary.
     """

@@ -9,8 +9,10 @@ from pedigibbs.reading.config.data import Selection
 from pedigibbs.reading.config.fields import (
     Column,
     ComponentSection,
+    Correlation,
     Count,
     Matrix,
+    NotNegative,
     Positive,
     Positives,
     Section,
@@ -23,7 +25,6 @@ from pedigibbs.registry import FAMILIES, Registry
 MOST_SIMULATED_ANIMALS = 10_000_000
 _SIMULATED_COLUMNS = ("animal", "sire", "dam", "year", "group", "sex")
 _LOCI_OF_DOMINANCE = 1000
-Correlation = Annotated[float, Field(gt=-1, lt=1)]
 
 
 class Population(Section):
@@ -69,7 +70,7 @@ class SimulatedPredictor(Section):
 
     mean: float = 0
     male: float = 0
-    group_sd: Annotated[float, Field(ge=0)] = 0
+    group_sd: NotNegative = 0
     maternal: bool = False
 
 
@@ -80,8 +81,8 @@ class SimulatedTrait(ComponentSection):
     keys_attribute: ClassVar[str] = "simulation_keys"
     mean: float = 0
     male: float = 0
-    group_sd: Annotated[float, Field(ge=0)] = 0
-    herd_sd: Annotated[float, Field(ge=0)] = 0
+    group_sd: NotNegative = 0
+    herd_sd: NotNegative = 0
     trend: float = 0
     maternal: bool = False
     recorded: Literal["all", "males", "females"] = "all"
@@ -118,7 +119,7 @@ class SimulatedTrait(ComponentSection):
 
     @property
     def categorical(self) -> bool:
-        """Whether its residual variance is 1."""
+        """Whether the trait has classes, and so a residual variance of 1."""
         return FAMILIES[self.family].categorical
 
     @property
@@ -130,7 +131,6 @@ class SimulatedTrait(ComponentSection):
 
     @property
     def censored(self) -> bool:
-        """Whether it has a limit."""
         return bool(np.isfinite(self.limits).any())
 
     def side_columns(self, name: str) -> dict[str, str]:
@@ -218,7 +218,7 @@ class Programme(Section):
     @field_validator("traits")
     @classmethod
     def _write_out_second_predictors(cls, traits: dict[str, SimulatedTrait]) -> Any:
-        """Each becomes a trait that follows the one that it is part of."""
+        """Make each second predictor a trait, which follows the one that it is part of."""
         written: dict[str, SimulatedTrait] = {}
         for name, trait in traits.items():
             written[name] = trait
@@ -228,16 +228,16 @@ class Programme(Section):
             table = getattr(trait, second.key)
             if table or second.always:
                 keys = table.model_dump() if table else {}
-                own = SimulatedTrait(family=second.family, part_of=name, **keys)
+                predictor = SimulatedTrait(family=second.family, part_of=name, **keys)
                 written[name] = trait.model_copy(update={second.key: None})
-                if (own_name := f"{name}_{second.key}") in traits:
-                    raise ValueError(f"{own_name!r} is the name of a second predictor of {name}")
-                written[own_name] = own
+                if (second_name := f"{name}_{second.key}") in traits:
+                    raise ValueError(f"{second_name!r} is the name of a second predictor of {name}")
+                written[second_name] = predictor
         return written
 
     @property
     def firsts(self) -> list[int]:
-        """The positions of the traits that are no second predictor."""
+        """The positions of the traits, without their second predictors."""
         return [at for at, trait in enumerate(self.traits.values()) if not trait.part_of]
 
     def residual_covariance(self) -> np.ndarray:
@@ -247,7 +247,7 @@ class Programme(Section):
         return matrix
 
     def acting_genome(self) -> Genome | None:
-        """Dominance needs loci, even where nobody is genotyped."""
+        """The stated genome, or else one for dominance, which needs loci even without genotypes."""
         if self.genome is None and self.covariances.dominance:
             return Genome(markers=_LOCI_OF_DOMINANCE, loci=_LOCI_OF_DOMINANCE)
         return self.genome

@@ -33,17 +33,14 @@ _CELLS_TO_JUDGE = 100
 
 
 class Row(NamedTuple):
-    """Cells as text. Those of a frame may be floats, from the third on."""
+    """A line's number and its cells as text. Those of a frame may be floats, from the third on."""
 
-    """A row's cells are texts. Those of a frame may be floats, from the third on."""
     line: int
     cells: list[Any]
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Rows to go through once, from any header on. `headed` is None where nobody has said."""
-
     """Rows to go through once, from any header on.
 
     Attributes:
@@ -53,6 +50,7 @@ class Grid:
         decimal: The decimal mark, if it is known.
         unit: What a message calls a row.
     """
+
     name: str
     key: str
     rows: Iterator[Row]
@@ -61,7 +59,7 @@ class Grid:
     unit: str = "line"
 
     def at(self, line: int) -> str:
-        """A place for a message."""
+        """A place for a message, such as "markers.csv, line 4"."""
         return f"{self.name}, {self.unit} {line}" if line else self.name
 
     def numbers(

@@ -53,9 +53,9 @@ def in_layout_of(blank: Arrays, old: Arrays, unpadded: Shapes) -> Arrays:
     }
 
 
-def _padded_anew(rows: np.ndarray, own: list[int], like: np.ndarray) -> np.ndarray:
+def _padded_anew(rows: np.ndarray, unpadded: list[int], like: np.ndarray) -> np.ndarray:
     """An array without its old padding, and with today's. One that is too small stays as it is."""
-    shape = len(like), *own
+    shape = len(like), *unpadded
     if rows.ndim != like.ndim or np.less(rows.shape, shape).any():
         return rows
     padded = np.zeros_like(like)
@@ -65,7 +65,7 @@ def _padded_anew(rows: np.ndarray, own: list[int], like: np.ndarray) -> np.ndarr
 
 
 def tuned(old: Arrays) -> Arrays:
-    """The collapsed kernel's proposal. Version 0.1 kept every variance on the log scale."""
+    """A stored proposal under today's names. Version 0.1 kept every variance on the log scale."""
     if not old:
         return old
     zeros = np.zeros_like(old["tuned/proposal/centre"])
@@ -77,7 +77,7 @@ def tuned(old: Arrays) -> Arrays:
 
 
 def sums(old: Arrays, empty: Arrays) -> Arrays:
-    """The running sums. Version 0.1 had none for reliabilities."""
+    """Stored running sums under today's names. Version 0.1 had none for reliabilities."""
     named = {
         f"{RESIDUALS}/weight" if name == "weights" else name: rows for name, rows in old.items()
     }
@@ -85,7 +85,7 @@ def sums(old: Arrays, empty: Arrays) -> Arrays:
 
 
 def trace(old: Arrays, model: Model, with_effects: bool) -> Arrays:
-    """A piece of the trace."""
+    """A piece of the trace of format 1, under today's names."""
     process = f"components/{_process_label(model)}"
     renamed = {
         "parameters/df": f"components/{RESIDUALS}/df",
@@ -94,9 +94,8 @@ def trace(old: Arrays, model: Model, with_effects: bool) -> Arrays:
         "statistics/predictive": f"{process}/new_effects",
     }
     for trait in model.latent_traits:
-        renamed[f"parameters/thresholds/{trait}"] = (
-            f"components/{label('family', trait)}/parameters"
-        )
+        family = f"components/{label('family', trait)}"
+        renamed[f"parameters/thresholds/{trait}"] = f"{family}/parameters"
     named = {renamed.get(name, name): rows for name, rows in old.items()}
     if "parameters/clusters" in old:
         zeros = np.zeros_like(old["parameters/precision"])
@@ -113,7 +112,7 @@ def _process_label(model: Model) -> str:
 
 
 def _packed(named: Arrays, model: Model, kind: str) -> Arrays:
-    """Each residual class had a matrix of its own."""
+    """Stack the residual classes' matrices of one `kind`, which format 1 kept apart."""
     names = [f"{kind}/{index}" for index in range(len(model.terms) + model.classes)]
     if not all(name in named for name in names):
         return named

@@ -8,7 +8,6 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 
-from pedigibbs.modelling.components.relationships import Additive
 from pedigibbs.modelling.model.relationship import Relationship
 from pedigibbs.numerics.draws import noise
 from pedigibbs.numerics.fusion import stored
@@ -27,11 +26,10 @@ class Quadratic(NamedTuple):
     curvature: Array
 
     def of(self, step: Array) -> Array:
-        """The log likelihood of a step."""
         return (step * (self.gradient - self.curvature * step / 2)).sum()
 
     def after(self, step: Array) -> "Quadratic":
-        """For further steps."""
+        """The log likelihood of further steps, once this `step` has been taken."""
         return Quadratic(self.gradient - self.curvature * step, self.curvature)
 
 
@@ -56,11 +54,9 @@ class Descent:
 
     @staticmethod
     def of(relationship: Relationship, wide: bool) -> "Descent":
-        """For a pedigree, or for unrelated levels."""
+        """Plan the passes through a pedigree, or through unrelated levels."""
         size = relationship.size
-        parents, shares = np.zeros((size, 2), int), np.zeros((size, 2))
-        if isinstance(relationship, Additive):
-            parents, shares = relationship.parents.T, relationship.shares.T
+        parents, shares = map(np.transpose, relationship.parents_and_shares())
         tiles = _tiles(parents, shares, wide)
         place = np.zeros(size, int)
         place[tiles[tiles >= 0]] = np.flatnonzero(tiles >= 0)
@@ -73,7 +69,7 @@ class Descent:
         return Descent(1 / relationship.weights, parents, shares, Places.of(tiles), sums, matrix)
 
     def down(self, whitened: Array) -> Array:
-        """Tw."""
+        """The levels' effects Tw, from their `whitened` values w."""
         if self.matrix is not None:
             return self.matrix @ whitened
 
@@ -85,7 +81,7 @@ class Descent:
         return lax.scan(inherit, whitened * self.deviations, younger)[0]
 
     def up(self, values: Array, power: int = 1) -> Array:
-        """T′v. With a power of 2, about the same for T with its entries squared."""
+        """T′ times `values`: a sum over each level's descendants, with shares to some `power`."""
         if self.matrix is not None:
             return values @ self.matrix**power
 
@@ -94,9 +90,9 @@ class Descent:
 
         return self._gathered(values[:, None], sent)[:, 0] * self.deviations**power
 
-    def _gathered(self, own: Array, sent: Callable[[Array, Places], Array]) -> Array:
-        """Each level's `own` row, plus the rows that `sent` makes of its offspring's totals."""
-        columns = own.shape[1]
+    def _gathered(self, rows: Array, sent: Callable[[Array, Places], Array]) -> Array:
+        """Add to each level's row the rows that `sent` makes of its offspring's totals."""
+        columns = rows.shape[1]
 
         def gather(carry: tuple[Array, Array], inputs: Any) -> tuple[tuple[Array, Array], None]:
             totals, messages = carry
@@ -104,7 +100,7 @@ class Descent:
             reached = tile.read(totals) + from_offspring.times(messages.reshape(-1, columns))
             return (tile.write(totals, reached), tile.write(messages, sent(reached, tile))), None
 
-        start = own, jnp.zeros((len(own), 2, columns), own.dtype)
+        start = rows, jnp.zeros((len(rows), 2, columns), rows.dtype)
         return lax.scan(gather, start, (self.tiles, self.from_offspring), reverse=True)[0][0]
 
     def separate(self, key: Array, records: Quadratic, sizes: Array) -> Quadratic:

@@ -23,12 +23,12 @@ from pedigibbs.registry import Keys
 
 MOST_CLASSES = 50
 _GUESSED_SD = 2**0.5
-"""That of the liability at a heritability of ½."""
+"""The standard deviation of the liability at a heritability of ½."""
 
 
 @pytree
 class Ordinal(RankedInIntervals):
-    """The first threshold is 0. The others are its parameters, and are flat in units of σ.
+    """Ordered classes. The first threshold is 0, and the others are flat in phenotypic SDs.
 
     Its auxiliary values are what each record's class counts as on the observed scale.
 
@@ -204,9 +204,8 @@ def _refuse_empty_classes(columns: TraitColumns) -> None:
             f"{file}: {name} has {len(levels):,} classes, over {MOST_CLASSES}. "
             "Treat it as Gaussian."
         )
-    if empty := [
-        repr(level) for at, level in enumerate(levels) if not (columns.values == at).any()
-    ]:
+    empty = [repr(level) for at, level in enumerate(levels) if not (columns.values == at).any()]
+    if empty:
         raise InputError(
             f"{file}: no record of {name} is in the class {listing(empty)}. Drop it from `levels`."
         )

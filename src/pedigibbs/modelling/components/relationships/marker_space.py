@@ -38,7 +38,9 @@ _BATCHES_FOR_VARIANCES = 8
 
 @pytree
 class MarkerSpace(Relationship, DrawsEffects):
-    """All members but `whitener`, `components` and `spectrum` serve the host.
+    """Genetic effects u = p + ε + Mα: a polygenic part, an error, and the markers' components.
+
+    Only `whitener`, `components` and `spectrum` serve compiled code.
 
     Attributes:
         whitener: The rows of W, with K⁻¹ = W′W on the parts and the groups.
@@ -75,7 +77,7 @@ class MarkerSpace(Relationship, DrawsEffects):
         components: np.ndarray,
         counts: np.ndarray,
     ) -> "MarkerSpace":
-        """`error_root` is a W of ε, whose columns are the animals `with_errors`."""
+        """Put the parts together. `error_root` whitens the ε of the animals `with_errors`."""
         rank, animals = components.shape
         groups = polygenic.size - animals
         root = polygenic.root()
@@ -101,9 +103,8 @@ class MarkerSpace(Relationship, DrawsEffects):
         rank, animals = self.components.values.shape
         sizes = self.polygenic.size - animals, animals, animals, len(self.with_errors), rank
         parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
-        return dict(
-            zip(("groups", "animals", "polygenic", "errors", "components"), parts, strict=True)
-        )
+        names = "groups", "animals", "polygenic", "errors", "components"
+        return dict(zip(names, parts, strict=True))
 
     @cached_property
     def sparse_sums(self) -> sp.csr_array:
@@ -193,24 +194,26 @@ class MarkerSpace(Relationship, DrawsEffects):
     def diagonal(self) -> np.ndarray:
         """The diagonal of the animals' relationships, with 1 for the other levels."""
         matrix = self.components.values
-        own = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
-        own[self.with_errors] += self._error_variances()
+        of_animals = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
+        of_animals[self.with_errors] += self._error_variances()
         variances = np.ones(self.size)
-        variances[self.levels["animals"]] = own
+        variances[self.levels["animals"]] = of_animals
         return variances
 
     def _error_variances(self) -> np.ndarray:
-        """Among many animals, each is 1 / its precision plus its mean's simulated variance."""
+        """Each ε's variance. Among many, it is 1 / its precision plus its mean's simulated one."""
         levels = self.levels["errors"]
         if self._errors is None:
             return np.zeros(0)
         if len(levels) <= _MOST_EXACT_VARIANCES:
             return self._errors.solve(np.eye(len(levels))).diagonal()
         precision = self._inverse[levels][:, levels]
-        own = 1 / precision.diagonal()
+        conditional = 1 / precision.diagonal()
         rng = np.random.default_rng(0)
         squares = []
         for _ in range(_BATCHES_FOR_VARIANCES):
             draws = self._errors.simulate(rng, _DRAWS_FOR_VARIANCES)
-            squares.append(np.square(draws - own[:, None] * (precision @ draws)).mean(axis=1))
-        return own + np.mean(squares, axis=0)
+            squares.append(
+                np.square(draws - conditional[:, None] * (precision @ draws)).mean(axis=1)
+            )
+        return conditional + np.mean(squares, axis=0)

@@ -13,7 +13,6 @@ import pandas as pd
 from pedigibbs.errors import InputError, counted, listing
 from pedigibbs.modelling.model.assumptions import Assumption, Evidence
 from pedigibbs.reading.inputs.column_names import PLACES, has_word_of
-from pedigibbs.reading.inputs.named_columns import NamedColumns
 from pedigibbs.reading.inputs.tables import Table
 
 _USUAL_SHARE_OF_PLACES = 0.8
@@ -30,16 +29,16 @@ class Places(NamedTuple):
 
     @staticmethod
     def of(labels: np.ndarray, directions: int) -> "Places":
-        """Read some levels' labels."""
+        """Parse labels such as "north:3:12", which end in a number for each direction."""
         pieces = [label.rsplit(":", directions) for label in labels]
-        fields = [own[0] if len(own) > directions else "" for own in pieces]
-        numbers = [own[-directions:] for own in pieces]
+        fields = [parts[0] if len(parts) > directions else "" for parts in pieces]
+        numbers = [parts[-directions:] for parts in pieces]
         return Places(np.array(fields, object), np.array(numbers, int))
 
     def labels(self) -> np.ndarray:
-        """Undo `of`."""
+        """Each level's label, such as "3:12" or "north:3:12"."""
         rows = zip(self.fields, self.numbers.tolist(), strict=True)
-        labels = [":".join(map(str, [field, *own] if field else own)) for field, own in rows]
+        labels = [":".join(map(str, [field, *place] if field else place)) for field, place in rows]
         return np.array(labels, object)
 
     def origins(self) -> pd.DataFrame:
@@ -52,7 +51,7 @@ class Places(NamedTuple):
 
 
 def refuse_shared_places(table: Table, column: str, places: np.ndarray, fields: np.ndarray) -> None:
-    """Where a `column` names the plots, a place has one plot and a plot has one place."""
+    """Refuse two plots of a `column` at one place, and one plot at two."""
     pairs = pd.DataFrame({"field": fields, "plot": table.labels(column), "place": places})
     pairs = pairs.drop_duplicates()
     faults = {"place": "two plots are at the place", "plot": "two places are given for the plot"}
@@ -67,12 +66,13 @@ def refuse_shared_places(table: Table, column: str, places: np.ndarray, fields: 
 
 
 def _stacked_fields(evidence: Evidence) -> Iterator[str]:
-    """A factor parts fields if it varies at most places, and so do the varieties grown there."""
+    """A warning if most places hold several varieties, or levels of what may name the fields."""
     if len(evidence.settings.autoregressive) < 2:
         return
     table, places = evidence.table, evidence.levels
     varieties_differ = any(_mostly_varies(ids, places) for ids in evidence.ids.values())
-    for column, levels in {**_columns_of_places(table), **evidence.factors}.items():
+    sites = {name: table.labels(name) for name in table.unique_columns if has_word_of(name, PLACES)}
+    for column, levels in {**sites, **evidence.factors}.items():
         parts_them = varieties_differ and not _is_repeated(evidence, places + ":" + levels)
         if _mostly_varies(levels, places) and (parts_them or has_word_of(column, PLACES)):
             yield (
@@ -89,12 +89,6 @@ def _stacked_fields(evidence: Evidence) -> Iterator[str]:
         )
 
 
-def _columns_of_places(table: NamedColumns) -> dict[str, np.ndarray]:
-    headings = table.cells.columns
-    once = headings[~headings.duplicated(keep=False)]
-    return {column: table.labels(column) for column in once if has_word_of(column, PLACES)}
-
-
 def _mostly_varies(levels: np.ndarray, places: np.ndarray) -> bool:
     """Whether at least a third of the places hold several levels. Fields may overlap in part."""
     return bool((pd.Series(levels).groupby(places).nunique() > 1).mean() >= 1 / 3)
@@ -103,7 +97,7 @@ def _mostly_varies(levels: np.ndarray, places: np.ndarray) -> bool:
 def _is_repeated(evidence: Evidence, cells: np.ndarray) -> bool:
     """Whether most records of some trait share their cell with another."""
     of_traits = (pd.Series(cells[np.isfinite(values)]) for values in evidence.values)
-    return any(own.duplicated(keep=False).mean() > 1 / 2 for own in of_traits)
+    return any(seen.duplicated(keep=False).mean() > 1 / 2 for seen in of_traits)
 
 
 def _is_individual(ids: np.ndarray) -> bool:

@@ -1,5 +1,6 @@
 """Offspring whose markers cannot have come from the parents that the pedigree gives them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -111,15 +112,14 @@ def parent_conflicts(dropped: Dropped, pedigree: Pedigree, notes: list[str]) -> 
     return families.reasons(dropped.ids, shares, limit)
 
 
-def _absent_chromosomes(calls: Calls, sex_chromosomes: list[str]) -> list[str]:
+def _absent_chromosomes(calls: Calls, sex_chromosomes: list[str]) -> Iterator[str]:
     present = {chromosome_key(marker.chromosome) for marker in calls.markers}
-    absent = [name for name in sex_chromosomes if chromosome_key(name) not in present]
-    if not absent:
-        return []
-    return [
-        f"{calls.name}: no marker is on chromosome {listing(absent)} of genomic.sex_chromosomes. "
-        "Correct the key, or give a format that has the markers' chromosomes, such as a .bed."
-    ]
+    if absent := [name for name in sex_chromosomes if chromosome_key(name) not in present]:
+        yield (
+            f"{calls.name}: no marker is on chromosome {listing(absent)} of "
+            "genomic.sex_chromosomes. Correct the key, or give a format that has the markers' "
+            "chromosomes, such as a .bed."
+        )
 
 
 def _lines_of_crosses(
@@ -167,15 +167,13 @@ def _foreign_shares(calls: Calls, trios: np.ndarray, markers: np.ndarray) -> np.
     return foreign / np.maximum(compared, 1)
 
 
-def _suspect_parents(dropped: Dropped, families: Families, wrong: np.ndarray) -> list[str]:
+def _suspect_parents(dropped: Dropped, families: Families, wrong: np.ndarray) -> Iterator[str]:
     """A warning of parents with whom most of their offspring conflict."""
     conflicts = np.bincount(families.parents[wrong], minlength=len(dropped.ids))
     offspring = np.bincount(families.parents[families.parents >= 0], minlength=len(dropped.ids))
-    suspects = dropped.ids[(conflicts > 1) & (2 * conflicts > offspring)]
-    if not len(suspects):
-        return []
-    return [
-        f"{dropped.calls.name}: most genotyped offspring of {listing(suspects)} conflict with that "
-        "parent. If its own sample is the wrong one, remove it from the file. If they are later "
-        "generations of its cross, set genomic.max_conflicts = 1."
-    ]
+    if len(suspects := dropped.ids[(conflicts > 1) & (2 * conflicts > offspring)]):
+        yield (
+            f"{dropped.calls.name}: most genotyped offspring of {listing(suspects)} conflict with "
+            "that parent. If its own sample is the wrong one, remove it from the file. If they are "
+            "later generations of its cross, set genomic.max_conflicts = 1."
+        )
