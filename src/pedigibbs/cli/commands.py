@@ -1,12 +1,17 @@
 """The commands. Each calls the function of the same name in `pedigibbs`, and prints its tables."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from cyclopts import App, Parameter
 
 import pedigibbs
 from pedigibbs.cli.printing import GrowingTable, show
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from pedigibbs.answering.results.solving import Solution
 
 app = App(
     name="pedigibbs",
@@ -29,7 +34,7 @@ Force = Annotated[bool, Parameter(help="Replace earlier outputs.", show_default=
 _SHOWN = ["parameter", "mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "rhat"]
 
 
-def _without_levels(summary: Any) -> Any:
+def _without_levels(summary: "pd.DataFrame") -> "pd.DataFrame":
     """A summary less its cohorts and kept effects, of which there may be thousands."""
     names = summary["parameter"].astype(str)
     return summary[
@@ -38,7 +43,7 @@ def _without_levels(summary: Any) -> Any:
     ]
 
 
-def _show_run(run: Any) -> None:
+def _show_run(run: "pedigibbs.Run | Solution") -> None:
     show(_without_levels(run.summary)[_SHOWN])
 
 
@@ -188,7 +193,7 @@ def benchmark(
     """Check an accelerator's posterior against the CPU's, and time it as the batch grows."""
     speeds = GrowingTable("Speed")
 
-    def print_rows(table: str, rows: Any) -> None:
+    def print_rows(table: str, rows: "pd.DataFrame") -> None:
         if table == "speed":
             speeds.add(rows)
         else:

@@ -14,7 +14,7 @@ from pedigibbs.modelling.checks.second_predictors import refuse_conflicts
 from pedigibbs.modelling.checks.unused_keys import unused_keys
 from pedigibbs.modelling.components import registered  # noqa: F401 (it fills the registries)
 from pedigibbs.modelling.conventions import TODAY, Conventions
-from pedigibbs.modelling.effects.fixed import FixedEffects, build_fixed
+from pedigibbs.modelling.effects.fixed import build_fixed
 from pedigibbs.modelling.effects.fixed_priors import record_times, with_fixed_priors
 from pedigibbs.modelling.effects.groups import FixedGroups
 from pedigibbs.modelling.effects.labels import label_effects
@@ -24,7 +24,7 @@ from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.distributions import ResidualDistribution
 from pedigibbs.modelling.model.family import Family, TraitColumns
 from pedigibbs.modelling.model.features import Feature
-from pedigibbs.modelling.model.model import GENETIC, Model
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.terms import Term
 from pedigibbs.modelling.priors import BlockPrior, read_priors
 from pedigibbs.modelling.problem import Problem
@@ -64,11 +64,14 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     terms = build_terms(
         config.traits, config.members, records, related, residuals.root_weights, notes
     )
-    if groups := _fixed_groups(records, terms, fixed):
-        groups.refuse_unbounded([response.family for response in responses], terms[GENETIC].levels)
-        terms[GENETIC] = replace(terms[GENETIC], term=replace(groups.term, free=groups.free))
-
     layout = _layout(config, responses, terms, residuals, conventions)
+    groups = None
+    if pedigree and pedigree.groups and not pedigree.groups.random:
+        genetic = terms[layout.genetic]
+        groups = FixedGroups.of(genetic.term, len(pedigree.groups.names), fixed, records.observed)
+        groups.refuse_unbounded([response.family for response in responses], genetic.levels)
+        terms[layout.genetic] = replace(genetic, term=replace(groups.term, free=groups.free))
+
     tables = part_unlinked(tables, config.traits, records.observed, notes)
     config = config.with_keys("priors", residual=tables)
     priors = read_priors(config.priors, layout)
@@ -147,10 +150,10 @@ def _observed_scales(
         response, predicted = responses[trait], records.predicted[trait]
         if response.family.continuous or trait in model.seconds:
             continue
-        if model.partner(trait) is None:
+        if (second := model.second_of(trait)) is None:
             scales.append(conventions.observed_scale(trait, response, predicted))
         else:
-            scales += ObservedScale.of_both(trait, responses[trait : trait + 2], predicted)
+            scales += ObservedScale.of_both({trait: response, second: responses[second]}, predicted)
     return scales
 
 
@@ -233,12 +236,3 @@ def _refuse_meaningless_means(config: Config, records: Records) -> None:
                 ("g_matrix", "standardize"),
                 f'{name} has negative, logged or latent values, so its mean is no unit. Use "sd".',
             )
-
-
-def _fixed_groups(
-    records: Records, terms: list[TermDesign], fixed: list[FixedEffects]
-) -> FixedGroups | None:
-    groups = records.pedigree.groups if records.pedigree else None
-    if groups is None or groups.random:
-        return None
-    return FixedGroups.of(terms[GENETIC].term, len(groups.names), fixed, records.observed)

@@ -9,7 +9,6 @@ from pedigibbs.errors import InputError
 from pedigibbs.modelling.effects.fixed import FixedEffects, on_fewer_records
 from pedigibbs.modelling.effects.fixed_priors import with_fewer_levels
 from pedigibbs.modelling.effects.groups import FixedGroups
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.quantities.derived import Derived
 from pedigibbs.modelling.quantities.functionals import build_functionals
@@ -79,10 +78,11 @@ def hide(whole: Problem, hidden: np.ndarray, name: str) -> Fold:
     families = tuple(some_records(family, kept) for family in model.families)
     groups = None
     if whole.groups:
+        genetic = whole.layout.genetic
         count = whole.groups.free.shape[1]
-        groups = FixedGroups.of(replace(terms[GENETIC], free=None), count, fixed, observed)
-        groups.refuse_unbounded(families, whole.terms[GENETIC].levels)
-        terms[GENETIC] = replace(terms[GENETIC], free=groups.free)
+        groups = FixedGroups.of(replace(terms[genetic], free=None), count, fixed, observed)
+        groups.refuse_unbounded(families, whole.terms[genetic].levels)
+        terms[genetic] = replace(terms[genetic], free=groups.free)
     model = replace(
         model,
         records=model.records[:, kept],

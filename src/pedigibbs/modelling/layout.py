@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pedigibbs.modelling.model.blocks import Block
-from pedigibbs.modelling.model.model import GENETIC
 
 _RATIOS = {"direct": "h2", "sire": "h2", "maternal": "m2"}
 _SIRE_SHARE = 0.25
@@ -132,6 +131,16 @@ class Layout:
         """The position of each residual class's matrix."""
         return range(len(self.terms), len(self.matrices))
 
+    @property
+    def has_genetic(self) -> bool:
+        """Whether the model has a genetic term."""
+        return any(matrix.is_genetic for matrix in self.matrices)
+
+    @property
+    def genetic(self) -> int:
+        """The position of the genetic term and its matrix. Without one, this is a `ValueError`."""
+        return [matrix.is_genetic for matrix in self.matrices].index(True)
+
     def effects(self, matrix: int) -> list[str]:
         """The names of a matrix's rows, such as "direct.weight"."""
         rows = self.matrices[matrix]
@@ -140,8 +149,7 @@ class Layout:
 
     def additive_rows(self) -> list[int]:
         """The rows of the genetic matrix that are a trait's direct or sire effect."""
-        genetic = self.matrices[GENETIC]
-        names = genetic.names if genetic.is_genetic else []
+        names = self.matrices[self.genetic].names if self.has_genetic else []
         return [row for row, name in enumerate(names) if name in ("direct", "sire")]
 
     def entry_name(self, matrix: int, row: int, column: int) -> str:

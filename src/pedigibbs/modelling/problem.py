@@ -9,7 +9,6 @@ import pandas as pd
 
 from pedigibbs.modelling.checks.assumptions import Finding
 from pedigibbs.modelling.checks.identifiability import Confounding
-from pedigibbs.modelling.components.relationships import SingleStep
 from pedigibbs.modelling.conventions import Conventions
 from pedigibbs.modelling.effects.fixed import FixedEffects
 from pedigibbs.modelling.effects.fixed_priors import learned_names
@@ -19,7 +18,8 @@ from pedigibbs.modelling.effects.terms import TermDesign
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.model.component import Component, Subject
-from pedigibbs.modelling.model.model import GENETIC, RESIDUALS, Model, label
+from pedigibbs.modelling.model.model import RESIDUALS, Model, label
+from pedigibbs.modelling.model.terms import Term
 from pedigibbs.modelling.priors import BlockPrior, central_values
 from pedigibbs.modelling.quantities.derived import Derived
 from pedigibbs.modelling.quantities.functionals import Functionals
@@ -66,9 +66,18 @@ class Problem:
         return Equations.of(self.model)
 
     @property
+    def genetic(self) -> Term:
+        """The genetic term, of a model that has one."""
+        return self.model.terms[self.layout.genetic]
+
+    def genetic_part(self, flat: np.ndarray) -> np.ndarray:
+        """The genetic term's values, (…, effects, levels), among those of all effects."""
+        return self.model.effects_from(flat).random[self.layout.genetic]
+
+    @property
     def markers(self) -> Markers | None:
-        """The markers behind the genetic relationships, if there are any."""
-        return self.related["genetic"].markers if self.records.pedigree else None
+        """The markers of the genetic term, if it has any. Other terms' are in `related`."""
+        return self.related["genetic"].markers if self.layout.has_genetic else None
 
     @cached_property
     def neutral(self) -> Covariances:
@@ -123,10 +132,10 @@ class Problem:
         """The prior variance of each genetic level, in genetic variances, such as 1 + F."""
         pedigree = self.records.pedigree
         assert pedigree is not None
-        relationship = self.model.terms[GENETIC].relationship
+        relationship = self.genetic.relationship
         own = np.ones(len(pedigree)) if pedigree.ignore_inbreeding else 1 + pedigree.inbreeding
-        if isinstance(relationship, SingleStep):
-            return own + relationship.added_variances()
+        if (added := relationship.added_variances()) is not None:
+            return own + added
         if self.related["genetic"].source:
             return relationship.diagonal()
         if not (pedigree.groups and pedigree.groups.random):
@@ -148,7 +157,9 @@ class Problem:
             if design.loadings is not None:
                 total += np.log(design.loadings[seen]).sum()
         if self.groups:
-            total += self.groups.free.sum(axis=1) @ np.log(self.layout.row_units(GENETIC))
+            total += self.groups.free.sum(axis=1) @ np.log(
+                self.layout.row_units(self.layout.genetic)
+            )
         return float(total)
 
 

@@ -234,6 +234,6 @@ class Kernel(ABC):
         """The name of the proposal, for `run.json`."""
         return None
 
-    def solver(self, plan: Any) -> Solver | None:
-        """A solver that a plan without padding has already paid for, if there is one."""
+    def solver(self, plan: Any, term: int) -> Solver | None:
+        """A solver for a term's error variances, if a plan without padding has paid for one."""
         return None

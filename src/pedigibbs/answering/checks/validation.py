@@ -22,7 +22,6 @@ from pedigibbs.answering.checks.validation_statistics import (
 from pedigibbs.errors import InputError, SettingError, counted
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.modelling.hiding import Fold, hide, plain, random_folds
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.reading import config
@@ -134,12 +133,12 @@ def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Jud
     """What is judged of each trait that has enough hidden animals. There must be some."""
     model = whole.model
     layout = whole.layout
-    term = model.terms[GENETIC]
+    term = whole.genetic
     fold_of = np.full(len(model.pattern), -1)
     for index, fold in enumerate(folds):
         fold_of[fold.hidden] = index
-    positions = model.effects_from(np.arange(model.size)).random[GENETIC]
-    real = ~is_stand_in(whole.terms[GENETIC].levels)
+    positions = whole.genetic_part(np.arange(model.size))
+    real = ~is_stand_in(whole.terms[layout.genetic].levels)
 
     found = []
     for row in layout.additive_rows():
@@ -164,7 +163,7 @@ def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Jud
                 f"{name} is not judged: fewer than {_FEWEST_ANIMALS} animals have it hidden."
             )
             continue
-        unit = layout.row_units(GENETIC)[row]
+        unit = layout.row_units(layout.genetic)[row]
         found.append(
             Judged(trait, rows, folds=fold_of[rows], effects=effects, animals=animals, unit=unit)
         )
@@ -178,7 +177,7 @@ def _lost_groups(whole: Problem, folds: Sequence[Fold]) -> list[str]:
     """A warning for each fold without which some fixed genetic group cannot be estimated."""
 
     def estimated(problem: Problem) -> int:
-        return problem.model.terms[GENETIC].free_effects().sum()
+        return problem.genetic.free_effects().sum()
 
     return [
         f"Without {fold.name}, a genetic group has no estimate and counts as 0, which adds bias."

@@ -8,7 +8,6 @@ import numpy as np
 from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.run import Run
 from pedigibbs.errors import InputError, listing
-from pedigibbs.modelling.components.covariances.wishart import InverseWishart
 from pedigibbs.reading.config import Config
 from pedigibbs.reading.inputs.tables import sorted_levels
 from pedigibbs.registry import FAMILIES
@@ -150,21 +149,23 @@ def _line(*cells: object) -> str:
 def _covariances(matrices: Matrices, notes: list[str]) -> list[_Section]:
     """A section for each block, with the scale and shape of its inverse Wishart conditional."""
     layout = matrices.layout
+    genetic = layout.genetic if layout.has_genetic else None  # MTGSAM has it first.
     has_ratios = any(stated.block.prior.is_ratio for stated in matrices.priors)
-    blocks = zip(matrices.priors, matrices.counts, strict=True)
+    blocks = list(zip(matrices.priors, matrices.counts, strict=True))
+    blocks.sort(key=lambda pair: (pair[0].block.matrix != genetic, pair[0].block.matrix))
     sections: list[_Section] = []
-    for stated, count in sorted(blocks, key=lambda pair: pair[0].block.matrix):
+    for stated, count in blocks:
         block = stated.block
-        prior = block.prior
         kind = layout.matrices[block.matrix].key[0]
         drawn = block.cut(matrices.covariances[block.matrix])
         bounds_others = kind == "residual" and has_ratios
         is_conjugate = stated.distribution.normal and not bounds_others
-        if is_conjugate and isinstance(prior, InverseWishart) and len(prior.sizes) == 1:
+        if is_conjugate and (wishart := block.prior.wishart_parameters()):
+            df, prior_scale = wishart
             # The manual's scale is the inverse of the sums of squares plus the prior's part.
-            prior_part = prior.scales[0] * block.cut(layout.units(block.matrix))
+            prior_part = prior_scale * block.cut(layout.units(block.matrix))
             scale = np.linalg.inv(block.cut(matrices.scatters[block.matrix]) + prior_part)
-            shape = count + float(prior.df[0])
+            shape = count + df
         elif block.free:
             scale = np.full_like(drawn, np.nan)
             shape = _SHAPE_OF_ANY_OTHER

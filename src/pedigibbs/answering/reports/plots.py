@@ -19,7 +19,6 @@ from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import in_order_of_interest, main_parameters
 from pedigibbs.errors import InputError, suggestion
 from pedigibbs.modelling.layout import Layout
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.quantities.cohorts import cohort_name
 from pedigibbs.sampling.runs.diagnostics import autocorrelation, varies
 
@@ -182,7 +181,8 @@ def trend(run: Run) -> Figure:
     cohorts = run.info["response"]["cohorts"]["cohort"]
     if not cohorts:
         raise InputError("This run has no cohorts. Name a column in [response], and fit again.")
-    effects = Layout.from_json(run.info["layout"]).effects(GENETIC)[:_MOST_PANELS]
+    layout = Layout.from_json(run.info["layout"])
+    effects = layout.effects(layout.genetic)[:_MOST_PANELS]
     figure, axes = panels(effects, columns=2, height=2.7)
     table = run.response.set_index("parameter")
     for panel, effect in zip(axes, effects, strict=True):
@@ -259,8 +259,10 @@ def _cell_names(layout: Layout) -> list[str]:
     """The parameter in each cell of the heat map, row by row."""
     traits = layout.traits
     suffix = layout.matrices[layout.residuals[0]].suffix
-    trait_of = layout.matrices[GENETIC].traits
-    genetic = {trait_of[row]: layout.effects(GENETIC)[row] for row in layout.additive_rows()}
+    genetic = {
+        layout.matrices[layout.genetic].traits[row]: layout.effects(layout.genetic)[row]
+        for row in layout.additive_rows()
+    }
     names = []
     for row, column in np.ndindex(len(traits), len(traits)):
         if row > column:

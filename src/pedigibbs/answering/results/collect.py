@@ -16,7 +16,7 @@ from pedigibbs.answering.results.summary import is_negligible
 from pedigibbs.answering.results.tree import draws_tree
 from pedigibbs.messages import Note, Recurring, as_json, condensed
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC, RESIDUALS, Variation
+from pedigibbs.modelling.model.model import RESIDUALS, Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.quantities.cohorts import RESPONSE_MEASURES
 from pedigibbs.sampling.runs.chains import EFFECT_SUMS
@@ -117,15 +117,13 @@ def _effect_tables(
         sd[position] = draws[name].std()
 
     columns = {"reliability": np.zeros(0), "p_top": np.zeros(0)}
-    if problem.records.pedigree:
+    if problem.layout.has_genetic:
         if reliabilities is None:
-            genetic = problem.model.effects_from(variance).random[GENETIC]
-            reliabilities = estimated_reliability(
-                problem, sums, genetic, np.diag(covariances[GENETIC])
-            )
+            genetic_variances = np.diag(covariances[problem.layout.genetic])
+            of_levels = problem.genetic_part(variance)
+            reliabilities = estimated_reliability(problem, sums, of_levels, genetic_variances)
         snapshots = settings.chains * progress.trace()["conditionals"].shape[1]
-        best = problem.model.effects_from(sums["best"]).random[GENETIC]
-        shares = best / (snapshots or np.nan)
+        shares = problem.genetic_part(sums["best"]) / (snapshots or np.nan)
         columns = {"reliability": reliabilities, "p_top": shares.round(_DIGITS_OF_A_SHARE)}
         if problem.observed_scales:
             columns["expected"] = effects.expected_records(

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.quantities.observed import Predictors
 from pedigibbs.modelling.records.animals import is_stand_in
@@ -22,7 +21,7 @@ def breeding_values(
     """
     frame = problem.labels.frame(("genetic",)).rename(columns={"level": "animal"})
     rows = frame.index.to_numpy()
-    first = sum(len(design.free) for design in problem.model.fixed)
+    first = problem.genetic_part(np.arange(len(mean)))[0, 0] if problem.layout.has_genetic else 0
     further = {name: values.ravel()[rows - first] for name, values in columns.items()}
     frame = frame[["animal", "effect", "trait"]].assign(mean=mean[rows], sd=sd[rows], **further)
     return frame.reset_index(drop=True)
@@ -38,9 +37,9 @@ def expected_records(
     mean.
     """
     layout = problem.layout
-    genetic = layout.matrices[GENETIC]
-    means = problem.model.effects_from(mean).random[GENETIC]
-    deviations = problem.model.effects_from(sd).random[GENETIC]
+    genetic = layout.matrices[layout.genetic]
+    means = problem.genetic_part(mean)
+    deviations = problem.genetic_part(sd)
     matrices = layout.in_user_units(covariances)
     sizes = [layout.matrices[index].levels for index in layout.residuals]
     total = np.average(list(layout.phenotypic_by_class(matrices).values()), axis=0, weights=sizes)
@@ -49,7 +48,7 @@ def expected_records(
         typical = Predictors(*(_mean_repeated(own, means.shape[1]) for own in draws))
         for row, (name, trait) in enumerate(zip(genetic.names, genetic.traits, strict=True)):
             if trait == scale.trait and name in ("direct", "sire", "maternal"):
-                of_others = max(total[trait, trait] - matrices[GENETIC][row, row], 0)
+                of_others = max(total[trait, trait] - matrices[layout.genetic][row, row], 0)
                 shifted = typical._replace(means=typical.means + means[row][:, None])
                 expected[row] = scale.moments(shifted, of_others + deviations[row] ** 2).mean
     return expected

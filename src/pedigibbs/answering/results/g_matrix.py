@@ -8,7 +8,6 @@ import pandas as pd
 
 from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.summary import INTERVAL
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.reading.config import GMatrix
 
 COLUMNS = ["parameter", "mean", "sd", "median", "hdi_low", "hdi_high"]
@@ -23,23 +22,24 @@ def g_matrix_summary(
     """The rows of g_matrix.csv. There are none unless two traits have a direct or sire effect."""
     layout = matrices.layout
     rows = layout.additive_rows()
-    matrix = layout.matrices[GENETIC]
     if len(rows) < 2:
         return pd.DataFrame(columns=COLUMNS)
     from arviz_stats.base import array_stats
 
+    matrix = layout.matrices[layout.genetic]
     traits = [matrix.traits[row] for row in rows]
     names = [layout.traits[trait] for trait in traits]
-    step = math.ceil(len(matrices.covariances[GENETIC]) / _MOST_DRAWS)
+    step = math.ceil(len(matrices.covariances[layout.genetic]) / _MOST_DRAWS)
     covariances = [draws[::step] for draws in matrices.covariances]
-    units = np.ones((len(covariances[GENETIC]), len(rows)))
+    genetic = covariances[layout.genetic][:, rows][..., rows]
+    units = np.ones((len(genetic), len(rows)))
     if settings.standardize == "mean":
         units *= [means[name] for name in names]
     elif settings.standardize == "sd":
         units *= np.sqrt(layout.phenotypic(covariances)[:, traits, traits])
     # A sire's effect is half of his breeding value.
     factors = np.array([2 if matrix.roles[row] == "sire" else 1 for row in rows]) / units
-    genetic = covariances[GENETIC][:, rows][..., rows] * factors[:, None] * factors[..., None]
+    genetic = genetic * factors[:, None] * factors[..., None]
     table = []
     for name, draws in measures(genetic, names, settings.gradient).items():
         low, high = array_stats.hdi(draws, INTERVAL) if np.ptp(draws) else (draws[0], draws[0])

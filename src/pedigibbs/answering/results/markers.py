@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.answering.results.windows import window_shares
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.relationships.related import Markers
 from pedigibbs.reading.genotypes.calls import Marker, position_of
@@ -51,8 +50,8 @@ def marker_results(
         return None
     genotypes = markers.genotypes
     layout = problem.layout
-    matrix = layout.matrices[GENETIC]
-    values = problem.model.effects_from(mean).random[GENETIC]
+    matrix = layout.matrices[layout.genetic]
+    values = problem.genetic_part(mean)
     if kept is not None:
         values = markers.realigned(values)
     effects = markers.effects(values[:, markers.levels])
@@ -75,7 +74,7 @@ def marker_results(
     }
     polygenic = markers.polygenic(values)
     info = {
-        "bases": dict(zip(layout.effects(GENETIC), effects[:, -1].tolist(), strict=True)),
+        "bases": dict(zip(layout.effects(layout.genetic), effects[:, -1].tolist(), strict=True)),
         "markers_in_file": genotypes.markers_in_file,
         "coding": genotypes.calls.coding,
         "animals": genotypes.ids.tolist(),
@@ -99,7 +98,7 @@ def _draws(
         return None
     rng = np.random.default_rng(problem.config.sampler.seed)
     draws = np.empty((len(kept), *means.shape), np.float32)
-    for effect, unit in enumerate(problem.layout.row_units(GENETIC)):
+    for effect, unit in enumerate(problem.layout.row_units(problem.layout.genetic)):
         values, deviations = kept[:, effect, :-1], np.sqrt(kept[:, effect, -1:])
         own = deviations * markers.draws(values / deviations, rng)
         draws[:, effect] = means[effect] + unit * (own - own.mean(axis=0))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pedigibbs.machine.compiling import cores, single_threaded_lapack
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.sampling.runs.resources import spare_memory
 from pedigibbs.sampling.runs.traces import Arrays, at_draw
@@ -49,14 +49,15 @@ class ExactReliability:
         problem = self._problem
         model = problem.model
         too_large = model.dimension and model.size > _MOST_REPEATED_EFFECTS
-        if too_large or not (problem.records.pedigree and model.gaussian):
+        if too_large or not (problem.layout.has_genetic and model.gaussian):
             return None
         seconds = _MOST_REPEATED_SECONDS if model.dimension else MOST_FACTOR_SECONDS
         if self._offered and self._offered.seconds.error_variances < seconds:
             return self._offered
         solver = sparse_factor(problem.equations, seconds, spare_memory(problem) / _MOST_THREADS)
         if solver and model.dimension:
-            solver.error_variances(Variation(problem.neutral))  # This compiles it.
+            # This compiles it.
+            solver.error_variances(Variation(problem.neutral), problem.layout.genetic)
         return solver
 
     @single_threaded_lapack()
@@ -71,10 +72,12 @@ class ExactReliability:
             count = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
         chosen = np.unique(np.linspace(0, len(draws.covariances[0]) - 1, count).astype(int))
 
+        genetic = problem.layout.genetic
+
         def at(draw: int) -> np.ndarray:
             variation = at_draw(draws, draw)
-            genetic = np.diag(variation.covariances[GENETIC])
-            return reliability(problem, solver.error_variances(variation), genetic)
+            variances = np.diag(variation.covariances[genetic])
+            return reliability(problem, solver.error_variances(variation, genetic), variances)
 
         weights = _calibrated(problem, draws.covariances, chosen)
         with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:

@@ -18,7 +18,7 @@ from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.display import Show, show_nothing
 from pedigibbs.messages import as_json
 from pedigibbs.modelling.model.component import Subject
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.model.relationship import Parametric
 from pedigibbs.modelling.priors import central_values
 from pedigibbs.modelling.problem import Problem
@@ -179,10 +179,11 @@ def _refuse_other_models(problem: Problem) -> None:
 
 
 def _reliabilities(problem: Problem, variation: Variation, sd: np.ndarray) -> np.ndarray:
-    if not problem.records.pedigree:
+    layout = problem.layout
+    if not layout.has_genetic:
         return np.zeros(0)
-    variances = np.diag(variation.covariances[GENETIC] * problem.layout.units(GENETIC))
-    return reliability(problem, problem.model.effects_from(sd).random[GENETIC] ** 2, variances)
+    variances = np.diag(variation.covariances[layout.genetic] * layout.units(layout.genetic))
+    return reliability(problem, problem.genetic_part(sd) ** 2, variances)
 
 
 def _prediction_errors(

@@ -9,13 +9,13 @@ It is normalised by quadrature, so it serves every prior, bounds included.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pedigibbs.answering.results.densities import Density, cell_mixture, spread_out
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.blocks import Block
+from pedigibbs.modelling.model.prior import MatrixPrior
 from pedigibbs.modelling.model.roots import Roots
 
 _EDGES = 65
@@ -103,23 +103,23 @@ class VarianceConditional:
         """The probability of each of some values of t, (draws, nodes)."""
         block = self.block
         roots = self.roots
-        prior: Any = block.prior
+        assert isinstance(block.prior, MatrixPrior)
         size = len(block.members)
         factors = np.where(np.arange(size) == member, np.exp(nodes / 2)[..., None], 1)
         scaled = Roots(
             roots.lower[:, None] * factors[..., None],
             roots.inverse[:, None] / factors[..., None, :],
         )
-        log_density = prior.log_density(scaled, block.residual(self.covariances)[:, None])
+        log_density = block.prior.log_density(scaled, block.residual(self.covariances)[:, None])
         log_density += (size + 1 - self.count) / 2 * nodes
         weighted = (roots.precision * self.scatter)[:, member]
         own = weighted[:, member, None]
         across = weighted.sum(axis=1, keepdims=True) - own
         log_density -= own / 2 * np.exp(-nodes) + across * np.exp(-nodes / 2)
         for other in self.bounded:
-            prior = other.prior
+            assert isinstance(other.prior, MatrixPrior)
             theirs = Roots.of(other.cut(self.covariances[other.matrix])[:, None])
             variance = roots.variances[:, member, None] * np.exp(nodes)
-            log_density += prior.log_density(theirs, variance)
+            log_density += other.prior.log_density(theirs, variance)
         mass = np.exp(log_density - log_density.max(axis=1, keepdims=True))
         return mass / mass.sum(axis=1, keepdims=True)

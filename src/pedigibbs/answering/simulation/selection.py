@@ -8,7 +8,7 @@ from pedigibbs.answering.simulation.recording import RecordSet
 from pedigibbs.answering.simulation.true_model import matching_analysis, true_covariance
 from pedigibbs.errors import InputError, counted
 from pedigibbs.modelling.assembly import build_problem
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.reading.config import Config
 from pedigibbs.reading.config.programme import Programme
 
@@ -37,13 +37,10 @@ def blup(programme: Programme, records: pd.DataFrame, pedigree: pd.DataFrame) ->
             'Use more dams, fewer herds, or "phenotype".'
         ) from None
     layout = problem.layout
-    covariances = tuple(
-        true_covariance(programme, matrix) / layout.units(index)
-        for index, matrix in enumerate(layout.matrices)
-    )
+    true = [true_covariance(programme, matrix) for matrix in layout.matrices]
+    covariances = layout.in_model_units(true)
     solution = problem.equations.solve(Variation(covariances), tolerance=_BLUP_TOLERANCE)[0]
-    genetic = problem.model.effects_from(solution).random[GENETIC]
-    genetic = genetic * layout.row_units(GENETIC)[:, None]
+    genetic = problem.genetic_part(solution) * layout.row_units(layout.genetic)[:, None]
 
     # The direct effects are the first rows, and any genetic groups are the first levels.
     animals = problem.records.pedigree

@@ -15,6 +15,7 @@ from pedigibbs.modelling.components.covariances.fixed import Fixed
 from pedigibbs.modelling.layout import Layout, Matrix
 from pedigibbs.modelling.model.blocks import Block
 from pedigibbs.modelling.model.family import Family
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.reading.config.programme import GeneticRow, Programme, SimulatedTrait
 from pedigibbs.registry import FAMILIES
 
@@ -119,7 +120,7 @@ def true_parameters(programme: Programme, records: pd.DataFrame, made: RecordSet
     spreads = np.ones(len(traits))
     for at, second in second_predictors.items():
         each = second.spread_of_first(made.values[at, seen[at]])
-        spreads[at - 1] = np.sqrt(np.mean(np.square(each)))
+        spreads[Model.first_of(at)] = np.sqrt(np.mean(np.square(each)))
     true[-1] = true[-1] * np.outer(spreads, spreads)
     blocks = [
         Block(prior=Fixed(value), matrix=index, members=tuple(range(len(value))), trait=0)

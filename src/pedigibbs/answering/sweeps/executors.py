@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import numpy as np
@@ -20,6 +20,10 @@ from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.reading.config.sweeps import Executor
 from pedigibbs.sampling.runs.files import replacing
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
+    from submitit.helpers import DelayedSubmission
 
 Work = Callable[[Design, Sequence[Task], Path], None]
 
@@ -52,7 +56,7 @@ class Job:
         ):
             np.savez(file, allow_pickle=False, **stopwatch.spells())
 
-    def checkpoint(self) -> Any:
+    def checkpoint(self) -> "DelayedSubmission":
         """submitit calls this to requeue a job that is preempted or out of time."""
         from submitit.helpers import DelayedSubmission
 
@@ -77,7 +81,7 @@ def local_workers(places: Sequence[Place]) -> Iterator[Execute]:
 
     Each worker is a pool of one process, so that a crash costs one job.
     """
-    pools: dict[int, Any] = {}
+    pools: dict[int, ProcessPoolExecutor] = {}
     try:
         yield partial(_run_locally, places, pools)
     finally:
@@ -87,7 +91,7 @@ def local_workers(places: Sequence[Place]) -> Iterator[Execute]:
 
 def _run_locally(
     places: Sequence[Place],
-    pools: dict[int, Any],
+    pools: dict[int, "ProcessPoolExecutor"],
     jobs: Sequence[Job],
     settings: Executor,
     tick: Callable[[], None],
@@ -113,7 +117,7 @@ def _run_locally(
     return causes
 
 
-def _pool(place: Place) -> Any:
+def _pool(place: Place) -> "ProcessPoolExecutor":
     import loky
 
     environment = _WORKER_ENVIRONMENT | place.environment

@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pedigibbs.answering.sweeps.executors import Job
 from pedigibbs.errors import InputError, RunError
 from pedigibbs.reading.config.sweeps import Executor
 from pedigibbs.sampling.runs.files import write_text
+
+if TYPE_CHECKING:
+    import submitit
 
 _POLL_SECONDS = 2
 _MOST_REQUEUES = 20
@@ -96,7 +99,9 @@ def run_on_slurm(
     return causes
 
 
-def _run_array(jobs: Sequence[Job], settings: Executor, tick: Callable[[], None]) -> list[Any]:
+def _run_array(
+    jobs: Sequence[Job], settings: Executor, tick: Callable[[], None]
+) -> list["submitit.Job[None]"]:
     import submitit
 
     executor = submitit.SlurmExecutor(jobs[0].root / "slurm", max_num_timeout=_MOST_REQUEUES)

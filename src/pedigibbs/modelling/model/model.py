@@ -30,8 +30,6 @@ from pedigibbs.modelling.model.terms import Term
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array, pytree, static
 
-GENETIC = 0
-"""The position of the genetic term, in a model that has one."""
 RESIDUALS = "residuals"
 """The label of the residuals' distribution. The other labels are made by `label`."""
 _LARGE_MATRIX_BYTES = 3e7
@@ -228,8 +226,9 @@ class Model:
         """The predictors that act on a residual variance, and so have no residuals of their own."""
         return [second for second in self.seconds if second not in self.trait_families]
 
-    def first_of(self, second: int) -> int:
-        """The trait whose second predictor is at some position."""
+    @staticmethod
+    def first_of(second: int) -> int:
+        """The position of the trait that a second predictor belongs to, which it follows."""
         return second - 1
 
     def second_of(self, trait: int) -> int | None:

@@ -117,6 +117,10 @@ class Prior(Component):
         """
         return None
 
+    def wishart_parameters(self) -> tuple[float, np.ndarray] | None:
+        """The degrees of freedom and the scale, if the prior is an ordinary inverse Wishart."""
+        return None
+
     def held_at_one(self) -> tuple[int, ...]:
         """The rows whose variance is 1, as that of a liability's residual is."""
         return ()

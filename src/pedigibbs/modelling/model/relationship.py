@@ -91,6 +91,10 @@ class Relationship(Component):
         """About the diagonal of the records' information on the parts, from that on the sums."""
         return information
 
+    def added_variances(self) -> np.ndarray | None:
+        """If K is a pedigree's A with a correction, the diagonal of K − A, on the host."""
+        return None
+
     def stored_bytes(self) -> int:
         """The size of its arrays, if they are large."""
         return 0

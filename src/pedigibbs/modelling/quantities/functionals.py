@@ -188,11 +188,15 @@ def contrast_row(
         raise SettingError(key, "all its weights are zero.")
 
     ends = np.cumsum([len(effects.design.free) for effects in fixed])
-    *on_fixed, on_random = np.split(labels.readout.T @ row, ends)
+    on_effects = labels.readout.T @ row
+    *on_fixed, _ = np.split(on_effects, ends)
     estimable = all(effects.estimable(part) for effects, part in zip(fixed, on_fixed, strict=True))
     if groups and estimable:
         shape = len(groups.term.traits), groups.term.size
-        estimable = groups.estimable(on_fixed, on_random[: np.prod(shape)].reshape(shape))
+        # The genetic term begins with its groups.
+        start = next(span.start for span in labels.spans if span.kind == "group")
+        on_genetic = on_effects[start : start + np.prod(shape)].reshape(shape)
+        estimable = groups.estimable(on_fixed, on_genetic)
     if not estimable:
         raise SettingError(
             key,

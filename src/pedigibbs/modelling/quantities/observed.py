@@ -7,7 +7,7 @@ value. Ψ and the records' variance are averaged over the fixed effects of all r
 a zero part has a slope on each of its two latent values, and the additive variance Ψ′GΨ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -63,17 +63,15 @@ class ObservedScale:
         return records.in_strata(trait, records.strata(MOST_STRATA))
 
     @staticmethod
-    def of_both(
-        trait: int, responses: Sequence[Response], predicted: np.ndarray
-    ) -> list["ObservedScale"]:
-        """The observed scales of a trait's two predictors, which share their strata."""
-        both = [_Records(response, predicted) for response in responses]
+    def of_both(responses: Mapping[int, Response], predicted: np.ndarray) -> list["ObservedScale"]:
+        """The scales of a trait's two predictors, given by position, which share their strata."""
+        both = {trait: _Records(response, predicted) for trait, response in responses.items()}
         for most in (MOST_STRATA, _MOST_STRATA_OF_A_PART):
-            pairs = [records.strata(most) for records in both]
+            pairs = [records.strata(most) for records in both.values()]
             kinds, stratum = np.unique(pairs, axis=1, return_inverse=True)
             if kinds.shape[1] <= MOST_STRATA:
                 break
-        return [records.in_strata(trait + at, stratum) for at, records in enumerate(both)]
+        return [records.in_strata(trait, stratum) for trait, records in both.items()]
 
     def predictors(
         self, means: np.ndarray, mean_square: np.ndarray | None, parameters: np.ndarray

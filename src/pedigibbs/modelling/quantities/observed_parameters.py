@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pedigibbs.modelling.layout import Layout
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.quantities.observed import ObservedScale, Predictors
 from pedigibbs.numerics.normal import normal_nodes
 
@@ -26,14 +27,15 @@ def observed_parameters(
 ) -> Named:
     """From the parameters on the `latent` scale, whose flattened draws go with the predictors'."""
     parts = {scale.trait: _Part(scale, predictors) for scale, predictors in scales}
+    zero_parts = {Model.first_of(second): second for second in layout.seconds}
     named: Named = {}
     for trait, part in parts.items():
         name = layout.traits[trait]
         for suffix in (layout.matrices[index].suffix for index in layout.residuals):
             variance = latent[f"var(phenotypic.{name}){suffix}"]
             found: Named = {}
-            if trait + 1 in layout.seconds:
-                found = _of_whole_trait(layout, part, parts[trait + 1], latent, suffix)
+            if trait in zero_parts:
+                found = _of_whole_trait(layout, part, parts[zero_parts[trait]], latent, suffix)
             elif (ratio := latent.get(f"h2({name}){suffix}")) is not None:
                 observed = part.scale.heritability(part.predictors, ratio.ravel(), variance.ravel())
                 found = {f"h2_observed({name})": observed}
@@ -45,7 +47,7 @@ def _of_whole_trait(
     layout: Layout, count: _Part, zero: _Part, latent: Mapping[str, np.ndarray], suffix: str
 ) -> Named:
     """The mean of a count with a zero part, its additive variance, and that over two measures."""
-    names = layout.traits[count.scale.trait : zero.scale.trait + 1]
+    names = layout.traits[count.scale.trait], layout.traits[zero.scale.trait]
 
     def matrix(role: str, suffix: str = "") -> np.ndarray:
         first, second = (f"{role}.{name}" for name in names)
@@ -58,7 +60,8 @@ def _of_whole_trait(
     step = _VALUES_AT_ONCE // len(count.scale.weights)
     cuts = [slice(first, first + step) for first in range(0, total.shape[-1], step)]
     mean, square, *slopes = np.hstack([_moments(count, zero, total, cut) for cut in cuts])
-    additive = matrix("direct") + 4 * matrix("sire") * _has_genetic_sires(layout)
+    has_sires = layout.has_genetic and "sire" in layout.matrices[layout.genetic].roles
+    additive = matrix("direct") + 4 * matrix("sire") * has_sires
     named = {f"mean_observed({names[0]})": mean}
     if additive.any():
         variance = np.einsum("ad,abd,bd->d", slopes, additive, slopes)
@@ -66,10 +69,6 @@ def _of_whole_trait(
         named[f"evolvability_observed({names[0]})"] = variance / mean**2
         named[f"h2_observed({names[0]})"] = variance / (square - mean**2)
     return named
-
-
-def _has_genetic_sires(layout: Layout) -> bool:
-    return any(matrix.is_genetic and "sire" in matrix.roles for matrix in layout.matrices)
 
 
 def _moments(count: _Part, zero: _Part, total: np.ndarray, cut: slice) -> np.ndarray:

@@ -18,7 +18,13 @@ from pedigibbs.modelling.relationships.principal_components import (
     basis_size,
     principal_components,
 )
-from pedigibbs.modelling.relationships.related import Markers, Related, additive
+from pedigibbs.modelling.relationships.related import (
+    Markers,
+    Related,
+    additive,
+    with_groups,
+    without_groups,
+)
 from pedigibbs.reading.config import Config, Genomic
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.pedigrees.pedigree import Pedigree
@@ -98,7 +104,7 @@ def in_marker_space(
     found = principal_components(rows, most, share, dtype)
 
     polygenic, variances = _polygenic(pedigree, max(settings.blend, _LEAST_VARIANCE))
-    error_root = _animals_alone(pedigree).root()[:, imputation.others]
+    error_root = without_groups(pedigree).root()[:, imputation.others]
     error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
     with_errors = imputation.others
     stretches = np.ones(len(found.scores))
@@ -188,17 +194,11 @@ def refuse_too_many(settings: Genomic, shape: tuple[int, int], animals: int, mem
     )
 
 
-def _animals_alone(pedigree: Pedigree) -> Additive:
-    return Additive(
-        np.maximum(pedigree.parents, 0), pedigree.shares, pedigree.mendelian_variance**-0.5
-    )
-
-
 def _pedigree_means(pedigree: Pedigree, genotyped: np.ndarray) -> tuple[float, float]:
     """The mean diagonal and the mean of A₂₂."""
     shares = np.zeros((len(pedigree), 1))
     shares[genotyped] = 1 / len(genotyped)
-    mean = float((shares * _animals_alone(pedigree).times(shares)).sum())
+    mean = float((shares * without_groups(pedigree).times(shares)).sum())
     if not pedigree.ignore_inbreeding:
         return float(1 + pedigree.inbreeding[genotyped].mean()), mean
     some = genotyped[:: 1 + len(genotyped) // _SAMPLED_ANIMALS]
@@ -208,13 +208,11 @@ def _pedigree_means(pedigree: Pedigree, genotyped: np.ndarray) -> tuple[float, f
 def _polygenic(pedigree: Pedigree, blend: float) -> tuple[Additive, np.ndarray]:
     """The relationships of any groups and of p, and each animal's variance under them."""
     variances = blend * (1 + pedigree.inbreeding)
-    related = additive(pedigree)
-    whole = related.relationship
-    if not isinstance(whole, Additive):
-        whole = _animals_alone(pedigree)
-    is_animal = np.arange(whole.size) >= related.groups
+    whole = with_groups(pedigree)
+    groups = whole.size - len(pedigree)
+    is_animal = np.arange(whole.size) >= groups
     scaled = replace(whole, weights=whole.weights / np.where(is_animal, np.sqrt(blend), 1))
-    for group in np.flatnonzero(whole.weights[: related.groups]).tolist():
+    for group in np.flatnonzero(whole.weights[:groups]).tolist():
         variances += whole.gene_shares(np.eye(1, whole.size, group)[0])[is_animal] ** 2
     return scaled, variances
 

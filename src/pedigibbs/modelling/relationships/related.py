@@ -82,22 +82,36 @@ class Related:
 
 
 def additive(pedigree: Pedigree) -> Related:
-    """A pedigree's relationships. Any genetic groups are levels in front of the animals."""
+    """A pedigree's relationships and labels. Any genetic groups are levels before the animals."""
+    relationship = with_groups(pedigree)
+    if groups := pedigree.groups:
+        levels = np.concatenate([groups.names, pedigree.ids])
+        return Related(relationship, levels, groups=len(groups.names))
+    if not pedigree.shares.any():
+        return Related(Unrelated(relationship.weights), pedigree.ids)
+    return Related(relationship, pedigree.ids)
+
+
+def without_groups(pedigree: Pedigree) -> Additive:
+    """The additive relationships among a pedigree's animals alone."""
     weights = pedigree.mendelian_variance**-0.5
-    groups = pedigree.groups
-    if groups is None:
-        related = Additive(np.maximum(pedigree.parents, 0), pedigree.shares, weights)
-        return Related(related if pedigree.shares.any() else Unrelated(weights), pedigree.ids)
+    return Additive(np.maximum(pedigree.parents, 0), pedigree.shares, weights)
+
+
+def with_groups(pedigree: Pedigree) -> Additive:
+    """The additive relationships among a pedigree's genetic groups, if any, and its animals."""
+    animals = without_groups(pedigree)
+    if (groups := pedigree.groups) is None:
+        return animals
     count = len(groups.names)
     parents = np.where(pedigree.parents >= 0, pedigree.parents + count, groups.of_parents)
     shares = np.array(SHARES[pedigree.rule])[:, None] * (parents >= 0)
     in_front = ((0, 0), (count, 0))
-    relationship = Additive(
+    return Additive(
         np.pad(np.maximum(parents, 0), in_front),
         np.pad(shares, in_front),
-        np.concatenate([np.full(count, float(groups.random)), weights]),
+        np.concatenate([np.full(count, float(groups.random)), animals.weights]),
     )
-    return Related(relationship, np.concatenate([groups.names, pedigree.ids]), groups=count)
 
 
 def with_strangers(

@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from pedigibbs.modelling.model.features import Feature
-from pedigibbs.modelling.model.model import GENETIC, Model
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.sampling.rotated import round
@@ -90,7 +90,7 @@ class Rotated(Kernel):
     def describe(self, proposal: str | None) -> str:
         return "Hamiltonian Monte Carlo on the covariances, with the related effects integrated out"
 
-    def solver(self, plan: round.Plan) -> Eigenvectors | None:
-        if plan.rotation.term != GENETIC:
+    def solver(self, plan: round.Plan, term: int) -> Eigenvectors | None:
+        if plan.rotation.term != term:
             return None
         return Eigenvectors(plan.model, lambda: plan.rotation)

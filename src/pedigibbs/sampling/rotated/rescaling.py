@@ -4,13 +4,12 @@ Among many traits, some variance is often near zero. Its covariances then shrink
 funnel that a Hamiltonian path is too coarse to enter or leave. These steps do either at once.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from pedigibbs.modelling.model.blocks import Covariances
+from pedigibbs.modelling.model.prior import MatrixPrior
 from pedigibbs.modelling.model.roots import Roots
 from pedigibbs.numerics.draws import open_uniform, select, standard_normal
 from pedigibbs.numerics.metropolis import passes
@@ -25,7 +24,7 @@ def rescale(
     """G and R after a step for each of their rows. Each must be one free block."""
     size = len(left)
     places = rotation.term, len(covariances) - 1
-    priors: dict[int, Any] = {block.matrix: block.prior for block in rotation.model.blocks}
+    priors = {block.matrix: block.prior for block in rotation.model.blocks}
     for_test, *for_steps = open_uniform(key, (3, 2 * size + 1), left.dtype)
     # Steps of many sizes need no tuning.
     directions, sizes = map(standard_normal, for_steps)
@@ -42,7 +41,9 @@ def rescale(
         proposed = both * factors[:, :, None] * factors[:, None]
         reached = log_likelihood(proposed[0], proposed[1], rotation.values, rotation.live, left)
         for place, value in zip(places, proposed, strict=True):
-            reached += priors[place].log_density(Roots.of(value), None)
+            prior = priors[place]
+            assert isinstance(prior, MatrixPrior)
+            reached += prior.log_density(Roots.of(value), None)
         log_ratio = reached - log_density + size * jnp.log(jnp.abs(factor))
         return select(passes(for_test[turn], log_ratio), (proposed, reached), carry)
 

@@ -202,8 +202,9 @@ class Engine:
             self._unpadded = self.kernel.adopt(self._unpadded, tuned)
 
     def solver(self) -> Solver | None:
-        """A solver that the kernel has already paid for, if there is one."""
-        return self.kernel.solver(self._unpadded)
+        """A solver for the genetic term's error variances, if the kernel has paid for one."""
+        layout = self.problem.layout
+        return self.kernel.solver(self._unpadded, layout.genetic) if layout.has_genetic else None
 
     @cached_property
     def snapshots(self) -> Snapshots:

@@ -7,7 +7,7 @@ them further apart. So the host's work stays small beside that of any device.
 import numpy as np
 
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.sampling.runs.traces import Arrays, at_draw, pooled
 
@@ -53,9 +53,8 @@ def empty_sums(problem: Problem, batches: int) -> Arrays:
     Those are the latest of the levels that tell of any markers. Each row ends with its variance.
     """
     effects = levels = 0
-    if problem.records.pedigree:
-        genetic = problem.model.terms[GENETIC]
-        effects, levels = len(genetic.traits), genetic.size
+    if problem.layout.has_genetic:
+        effects, levels = len(problem.genetic.traits), problem.genetic.size
     kept = {}
     if markers := problem.markers:
         shape = -(-_MARKER_DRAWS // batches), effects, len(markers.levels) + 1
@@ -105,13 +104,12 @@ class Snapshots:
 
     def _add_moments(self, flat: np.ndarray, covariances: Covariances, sums: Arrays) -> None:
         """Add what `estimated_reliability` needs, and keep the latest draws behind any markers."""
-        model = self._problem.model
-        variances, residual = (
-            np.diagonal(covariances[at], axis1=1, axis2=2)[..., None] for at in (GENETIC, -1)
-        )
-        log_ratios = np.log(variances / residual[:, list(model.terms[GENETIC].traits)])
-        values = model.effects_from(flat).random[GENETIC]
-        if markers := self._problem.markers:
+        problem = self._problem
+        variances = np.diagonal(covariances[problem.layout.genetic], axis1=1, axis2=2)[..., None]
+        residual = np.diagonal(covariances[-1], axis1=1, axis2=2)[..., None]
+        log_ratios = np.log(variances / residual[:, list(problem.genetic.traits)])
+        values = problem.genetic_part(flat)
+        if markers := problem.markers:
             turns = int(sums["ratio_moments"][0, 0, 0]) + np.arange(len(flat))
             marked = np.concatenate([values[..., markers.levels], variances], axis=-1)
             sums["marked"][turns % len(sums["marked"])] = marked

@@ -130,8 +130,9 @@ class Eigenvectors(Solver):
         in_slot = np.eye(slots.width)[list(slots.slot)] * self._model.observed.T[:, :, None]
         return Precision((weighted[:, None] @ in_slot)[:, 0], in_slot.mT @ blocks @ in_slot)
 
-    def error_variances(self, variation: Variation) -> np.ndarray:
+    def error_variances(self, variation: Variation, term: int) -> np.ndarray:
         rotation = self._rotation
+        assert term == rotation.term, "only the related term has error variances here"
         system = self._system(variation)
         canonical = system.canonical
         columns, traits = self._others

@@ -43,8 +43,8 @@ class Solver(ABC):
         """The restricted log likelihood."""
 
     @abstractmethod
-    def error_variances(self, variation: Variation) -> np.ndarray:
-        """The variances of the first term's effects given the covariances, (effects, levels)."""
+    def error_variances(self, variation: Variation, term: int) -> np.ndarray:
+        """The variances of one term's effects given the covariances, (effects, levels)."""
 
     @abstractmethod
     def precision(self, variation: Variation) -> Precision:

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pedigibbs.machine.compiling import compile_soon, on_device
 from pedigibbs.modelling.model.blocks import Packed
-from pedigibbs.modelling.model.model import GENETIC, Effects, Variation
+from pedigibbs.modelling.model.model import Effects, Variation
 from pedigibbs.numerics import cholesky
 from pedigibbs.numerics.elimination import Order
 from pedigibbs.numerics.sparse import ranges
@@ -84,8 +84,8 @@ class SparseFactor(Solver):
         like = model.effects_from(np.zeros(model.size))
         return unpadded(self._call(prediction_variances, variation), like)
 
-    def error_variances(self, variation: Variation) -> np.ndarray:
-        return self.all_error_variances(variation).random[GENETIC]
+    def error_variances(self, variation: Variation, term: int) -> np.ndarray:
+        return self.all_error_variances(variation).random[term]
 
     def precision(self, variation: Variation) -> Precision:
         equations = self._equations

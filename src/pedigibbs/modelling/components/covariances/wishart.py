@@ -71,6 +71,9 @@ class InverseWishart(MatrixPrior):
             )
         return Stated(cls.plain(df, given * over_centre[name]), given)
 
+    def wishart_parameters(self) -> tuple[float, np.ndarray] | None:
+        return (float(self.df[0]), self.scales[0]) if len(self.sizes) == 1 else None
+
     def _spans(self) -> list[tuple[int, int]]:
         return list(pairwise(np.cumsum([0, *self.sizes]).tolist()))
 
