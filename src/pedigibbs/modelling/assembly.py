@@ -80,7 +80,9 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
         model, layout, config.priors.fixed_effects, record_times(config, records)
     )
     model = model.with_blocks([stated.block for stated in priors])
-    fixed = [replace(own, design=design) for own, design in zip(fixed, model.fixed, strict=True)]
+    fixed = [
+        replace(effects, design=design) for effects, design in zip(fixed, model.fixed, strict=True)
+    ]
     refuse_conflicts(config, model, records)
     check_propriety(model, priors, config.priors.allow_improper, notes)
 
@@ -125,11 +127,13 @@ def _responses(
 ) -> list[Response]:
     responses = []
     for index, (name, trait) in enumerate(config.traits.items()):
-        own, predicted = records.of_trait(index), records.predicted[index]
+        of_trait, predicted = records.of_trait(index), records.predicted[index]
         weights = residuals.root_weights[index]
-        fixed = build_fixed(name, trait, own, predicted, weights, conventions.main_effects_first)
+        fixed = build_fixed(
+            name, trait, of_trait, predicted, weights, conventions.main_effects_first
+        )
         values, levels = records.read[index], records.levels[index]
-        columns = TraitColumns(name, trait, own.table, values, levels, own.numbers, notes)
+        columns = TraitColumns(name, trait, of_trait.table, values, levels, of_trait.numbers, notes)
         responses.append(build_response(columns, fixed))
     return responses
 
@@ -196,8 +200,11 @@ def _with_distributions(
         if stated.distribution.normal:
             continue
         index = stated.block.matrix
-        if own := related.get(designs[index].matrix.key[-1]):
-            present = {Feature.GENETIC_GROUPS: own.groups, Feature.MARKERS_OR_MATRIX: own.source}
+        if relation := related.get(designs[index].matrix.key[-1]):
+            present = {
+                Feature.GENETIC_GROUPS: relation.groups,
+                Feature.MARKERS_OR_MATRIX: relation.source,
+            }
             stated.refuse({feature for feature, there in present.items() if there})
         terms[index] = replace(terms[index], distribution=stated.distribution)
     return terms

@@ -75,10 +75,10 @@ def _replaced(
     traits: Mapping[str, Trait], name: str, new: Mapping[str, Trait], key: Key
 ) -> dict[str, Trait]:
     """The traits, with some new ones in the place of one."""
-    if taken := [own for own in new if own in traits and own != name]:
+    if taken := [other for other in new if other in traits and other != name]:
         raise SettingError(key, f"this makes a trait {taken[0]!r}, so rename the one that exists.")
-    groups = (new if own == name else {own: trait} for own, trait in traits.items())
-    return {own: trait for group in groups for own, trait in group.items()}
+    groups = (new if other == name else {other: trait} for other, trait in traits.items())
+    return {other: trait for group in groups for other, trait in group.items()}
 
 
 def _split_trait(config: Config, name: str, table: NamedColumns) -> Config:
@@ -116,14 +116,15 @@ def _regrouped(priors: Priors, name: str, new: Collection[str]) -> Priors:
     def spelled_out(word: str) -> list[str]:
         for ending in ("", *(f"_{key}" for key in SECOND_PREDICTORS)):
             if word == name + ending or word.endswith(f".{name}{ending}"):
-                return [word.removesuffix(name + ending) + own + ending for own in new]
+                return [word.removesuffix(name + ending) + split + ending for split in new]
         return [word]
 
     def regrouped(tables: list[Prior]) -> list[Prior]:
         found = []
         for table in tables:
             groups = table.groups and [
-                [own for word in group for own in spelled_out(word)] for group in table.groups
+                [spelled for word in group for spelled in spelled_out(word)]
+                for group in table.groups
             ]
             found.append(table.model_copy(update={"groups": groups}))
         return found
@@ -141,7 +142,7 @@ def _with_second_predictor(config: Config, name: str) -> Config:
     terms = getattr(trait, second.key)
     if terms is None and not second.always:
         return config
-    own = Trait.model_construct(
+    part = Trait.model_construct(
         **trait.second_terms(second.key),
         family=second.family,
         part_of=name,
@@ -149,7 +150,7 @@ def _with_second_predictor(config: Config, name: str) -> Config:
         subset=trait.subset,
         missing=trait.missing,
     )
-    new = {name: trait.model_copy(update={second.key: None}), f"{name}_{second.key}": own}
+    new = {name: trait.model_copy(update={second.key: None}), f"{name}_{second.key}": part}
     traits = _replaced(config.traits, name, new, ("traits", name, second.key))
     return config.model_copy(update={"traits": traits})
 
@@ -170,7 +171,7 @@ def _field_labels(config: Config, name: str, table: NamedColumns) -> dict[str, n
     within = str(config.relationships[name].within)
     users = {user: trait for user, trait in config.traits.items() if name in trait.random}
     return {
-        user: _levels(config, own.part_of or user, within, table) for user, own in users.items()
+        user: _levels(config, trait.part_of or user, within, table) for user, trait in users.items()
     }
 
 
@@ -213,9 +214,9 @@ def _split_fields(config: Config, name: str, table: NamedColumns) -> Config:
     relationships = {
         other: settings for other, settings in config.relationships.items() if other != name
     }
-    random = {other: own for other, own in config.priors.random.items() if other != name}
+    random = {other: tables for other, tables in config.priors.random.items() if other != name}
     members = dict(config.members)
-    levels = list(dict.fromkeys(level for own in levels_of.values() for level in own))
+    levels = list(dict.fromkeys(level for of_user in levels_of.values() for level in of_user))
     for level in levels:
         rows = np.any([labels == level for labels in by_user.values()], axis=0)
         if field := _field(relationship, level, table.rows(rows)):
@@ -230,8 +231,8 @@ def _split_fields(config: Config, name: str, table: NamedColumns) -> Config:
     _warn_of_no_layout(name, without_layout, table)
 
     traits = dict(config.traits)
-    for user, own in levels_of.items():
-        terms = [f"{name}_{level}" for level in own if level not in without_layout]
+    for user, user_levels in levels_of.items():
+        terms = [f"{name}_{level}" for level in user_levels if level not in without_layout]
         others = [column for column in traits[user].random if column != name]
         traits[user] = traits[user].model_copy(update={"random": [*others, *terms]})
     changes = {"traits": traits, "relationships": relationships, "members": members}

@@ -280,7 +280,7 @@ class Layout:
                 named[name] = named[of_term] / named[of_residual]
         for rows in self.matrices:
             named |= {
-                name: np.full(covariances[-1].shape[:-2], own) for name, own in rows.constants
+                name: np.full(covariances[-1].shape[:-2], value) for name, value in rows.constants
             }
         return named
 

@@ -55,12 +55,12 @@ def read_priors(section: config.Priors, layout: Layout) -> list[BlockPrior]:
     priors = []
     for index in (*layout.residuals, *layout.terms):
         matrix = layout.matrices[index]
-        own = [
+        applying = [
             table
             for table in tables.get(matrix.key, [])
             if not table.classes or matrix.residual_class in table.classes
         ]
-        for table, spanned, group in _grouped(own, layout, index):
+        for table, spanned, group in _grouped(applying, layout, index):
             priors.append(_block_prior(table, layout, index, spanned, group))
 
     covarying = {

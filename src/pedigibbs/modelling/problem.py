@@ -98,16 +98,16 @@ class Problem:
         names = [*latent, *observed_parameters(self.layout, scales, latent)]
         for name, unknowns in self.model.first_unknowns(self.neutral, None).items():
             component, subject = self.components[name]
-            traced = {key: np.asarray(own) for key, own in component.traced(unknowns).items()}
+            traced = {key: np.asarray(value) for key, value in component.traced(unknowns).items()}
             names += component.named(traced, subject) if traced else {}
         return [*names, *self.functionals.names]
 
     def tables(self, traced: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, pd.DataFrame]:
         """The tables that components make of what they traced, which is given by their labels."""
         parts: dict[str, list[pd.DataFrame]] = {}
-        for name, own in traced.items():
+        for name, arrays in traced.items():
             component, subject = self.components[name]
-            for file, table in component.tables(own, subject).items():
+            for file, table in component.tables(arrays, subject).items():
                 parts.setdefault(file, []).append(table)
         return {file: pd.concat(frames, ignore_index=True) for file, frames in parts.items()}
 
@@ -125,7 +125,9 @@ class Problem:
         for index, alike in enumerate(self.model.priors):
             block = next(iter(alike.blocks().values()))
             subjects[label("prior", index)] = block_subject(layout, block.matrix, block.members)
-        return {name: (own, subjects[name]) for name, own in self.model.components().items()}
+        return {
+            name: (component, subjects[name]) for name, component in self.model.components().items()
+        }
 
     @cached_property
     def self_relationships(self) -> np.ndarray:
@@ -133,16 +135,16 @@ class Problem:
         pedigree = self.records.pedigree
         assert pedigree is not None
         relationship = self.genetic.relationship
-        own = np.ones(len(pedigree)) if pedigree.ignore_inbreeding else 1 + pedigree.inbreeding
+        diagonal = np.ones(len(pedigree)) if pedigree.ignore_inbreeding else 1 + pedigree.inbreeding
         if (added := relationship.added_variances()) is not None:
-            return own + added
+            return diagonal + added
         if self.related["genetic"].source:
             return relationship.diagonal()
         if not (pedigree.groups and pedigree.groups.random):
-            return np.pad(own, (relationship.size - len(own), 0), constant_values=1)
+            return np.pad(diagonal, (relationship.size - len(diagonal), 0), constant_values=1)
         groups = range(len(pedigree.groups.names))
         shares = (relationship.gene_shares(np.eye(1, relationship.size, at)[0]) for at in groups)
-        return np.pad(own, (len(groups), 0)) + sum(share**2 for share in shares)
+        return np.pad(diagonal, (len(groups), 0)) + sum(share**2 for share in shares)
 
     @property
     def log_jacobian(self) -> float:

@@ -105,24 +105,24 @@ def _exact_counts(problem: Problem) -> np.ndarray:
     return np.sum([model.observed[trait] * family.exact() for trait, family in families], axis=0)
 
 
-def _are_same_values(own: np.ndarray, theirs: np.ndarray) -> bool:
-    if own.shape != theirs.shape:
+def _are_same_values(ours: np.ndarray, theirs: np.ndarray) -> bool:
+    if ours.shape != theirs.shape:
         return False
-    return np.allclose(own, theirs, rtol=_SAME_VALUE, atol=0, equal_nan=True)
+    return np.allclose(ours, theirs, rtol=_SAME_VALUE, atol=0, equal_nan=True)
 
 
 def _refuse_different_records(fitted: Fitted) -> None:
     problems = {name: problem for name, (_, problem) in fitted.items()}
     (name, first), *others = problems.items()
-    own = _sorted_values(first)
+    ours = _sorted_values(first)
     for other, problem in others:
         theirs = _sorted_values(problem)
-        if not _are_same_values(own, theirs):
-            own_count = np.isfinite(own).sum()
+        if not _are_same_values(ours, theirs):
+            our_count = np.isfinite(ours).sum()
             their_count = np.isfinite(theirs).sum()
             how = "the values or their order differ"
-            if own_count != their_count:
-                how = f"{own_count:,} values against {their_count:,}"
+            if our_count != their_count:
+                how = f"{our_count:,} values against {their_count:,}"
             raise InputError(
                 f"{name} and {other} were fitted to different records: {how}. "
                 "Fit both to the same rows and traits, with the same `transform`."

@@ -44,13 +44,11 @@ def needed_draws(problem: Problem) -> int:
 
 def obstacle(problem: Problem, draws: int) -> str | None:
     """Why a Gaussian model's run has no evidence, if it has none."""
-    unknown = [own for own in problem.priors if own.block.prior.log_constant() is None]
-    for own in unknown:
-        if own.block.prior.impropriety(0, False) is None:
-            return (
-                f"the draws of {own.block.prior.title} have many modes, which a bridge would miss"
-            )
-    improper = [".".join(own.key) for own in unknown]
+    unknown = [stated for stated in problem.priors if stated.block.prior.log_constant() is None]
+    for prior in (stated.block.prior for stated in unknown):
+        if prior.impropriety(0, False) is None:
+            return f"the draws of {prior.title} have many modes, which a bridge would miss"
+    improper = [".".join(stated.key) for stated in unknown]
     if improper:
         keys = listing(dict.fromkeys(improper))
         return f"{keys} is improper, so its height is arbitrary. Use a proper prior"

@@ -49,7 +49,7 @@ def predictive_checks(
     equations = problem.equations
     fitted = equations.on_values(means)
     families = enumerate(problem.model.families)
-    traits = [_Trait(problem, index, fitted) for index, own in families if own.has_records]
+    traits = [_Trait(problem, index, fitted) for index, family in families if family.has_records]
     for draw in draws:
         predictors = equations.on_values(draw.effects)
         for trait in traits:
@@ -169,7 +169,7 @@ class _Trait:
             "group_means": np.mean(self.groups, axis=0).T,
         }
         statistics = [
-            _judged(name, np.array([own[name] for own in self.statistics]))
+            _judged(name, np.array([of_draw[name] for of_draw in self.statistics]))
             for name in self.statistics[0]
         ]
         named = {
@@ -228,10 +228,10 @@ def _quantile_residuals(
     at_most: np.ndarray, at_least: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     """A record with a probability of its own takes a random place within that."""
-    own = (at_most + at_least - 1).clip(0, np.minimum(at_most, at_least))
-    share = rng.random(len(own))
-    lower = (at_most - share * own).clip(_TINY, 1)
-    upper = (at_least - (1 - share) * own).clip(_TINY, 1)
+    mass = (at_most + at_least - 1).clip(0, np.minimum(at_most, at_least))
+    share = rng.random(len(mass))
+    lower = (at_most - share * mass).clip(_TINY, 1)
+    upper = (at_least - (1 - share) * mass).clip(_TINY, 1)
     return np.where(lower < upper, 1, -1) * ndtri(np.minimum(lower, upper))
 
 
@@ -267,12 +267,12 @@ def _judged(name: str, values: np.ndarray) -> dict[str, Any]:
 
     In `p`, a tie counts as a half.
     """
-    own, replicated = values.T
+    observed, replicated = values.T
     low, high = np.quantile(replicated, _BAND)
     return {
         "statistic": name,
-        "observed": float(own.mean()),
+        "observed": float(observed.mean()),
         "low": float(low),
         "high": float(high),
-        "p": float(1 + np.sign(replicated - own).mean()) / 2,
+        "p": float(1 + np.sign(replicated - observed).mean()) / 2,
     }

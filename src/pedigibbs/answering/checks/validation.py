@@ -73,15 +73,17 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
         )
 
     means = np.stack([_mean_effects(whole, fit) for fit in fits])
-    draws = [working_covariances(whole, fit, own) for fit, own in zip(fits, means, strict=True)]
+    draws = [working_covariances(whole, fit, mean) for fit, mean in zip(fits, means, strict=True)]
     means *= _common_scale(whole, traits, fits)
     values = lr_statistics(whole, traits, means, whole.model.records)
     positions = variation_draws(whole.model, fits[WHOLE].trace()).positions
-    mean_positions = {name: own.mean(axis=(0, 1), dtype=float) for name, own in positions.items()}
+    mean_positions = {
+        name: draws.mean(axis=(0, 1), dtype=float) for name, draws in positions.items()
+    }
     errors = standard_errors(whole, folds, traits, draws, mean_positions)
     rows = []
-    for judged, own_values, own_errors in zip(traits, values, errors, strict=True):
-        for statistic, value, error in zip(STATISTICS, own_values, own_errors, strict=True):
+    for judged, trait_values, trait_errors in zip(traits, values, errors, strict=True):
+        for statistic, value, error in zip(STATISTICS, trait_values, trait_errors, strict=True):
             rows.append([whole.layout.traits[judged.trait], statistic, value, error])
     summary = pd.DataFrame(rows, columns=["trait", "statistic", "value", "se"])
     info = {

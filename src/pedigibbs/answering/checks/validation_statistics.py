@@ -136,8 +136,8 @@ def standard_errors(
 
     def statistics(records: np.ndarray, by_fold: Sequence[Covariances]) -> np.ndarray:
         means = [_blup(whole, records, covariances)]
-        for fold, own in zip(folds, by_fold, strict=True):
-            means.append(_blup(fold.problem, records[:, ~fold.hidden], own))
+        for fold, of_fold in zip(folds, by_fold, strict=True):
+            means.append(_blup(fold.problem, records[:, ~fold.hidden], of_fold))
         return lr_statistics(whole, traits, np.stack(means), records)
 
     simulated = []
@@ -148,7 +148,7 @@ def standard_errors(
     perturbed = []
     for _ in range(_SIMULATIONS if model.dimension else 2):  # Known covariances have no spread.
         pairs = zip(folds, of_folds, strict=True)
-        by_fold = [_perturbed(covariances, fold, own, rng) for fold, own in pairs]
+        by_fold = [_perturbed(covariances, fold, fold_draws, rng) for fold, fold_draws in pairs]
         perturbed.append(statistics(model.records, by_fold))
     return np.hypot(np.std(simulated, axis=0, ddof=1), np.std(perturbed, axis=0, ddof=1))
 

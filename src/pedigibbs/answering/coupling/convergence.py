@@ -196,7 +196,7 @@ def study_convergence(problem: Problem, show: Show) -> CouplingStudy:
     unmet = int(np.isnan(met).sum())
     info = {"kernel": coupler.kernel.name, "lag": lag, "max_rounds": most, "unmet": unmet}
     info |= dict.fromkeys(_RECOMMENDATION) if unmet else recommendation(meetings)
-    info["differences"] = _differences(problem, coupler, jax.tree.map(lambda own: own[0], first))
+    info["differences"] = _differences(problem, coupler, jax.tree.map(lambda leaf: leaf[0], first))
     return CouplingStudy(
         pd.DataFrame({"pair": numbers + 1, "agreement_round": agreed, "meeting_round": met}),
         pd.DataFrame({"round": rounds, "bound": bound, "se": error, "upper": upper}),

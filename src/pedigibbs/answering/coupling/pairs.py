@@ -45,12 +45,12 @@ def tied(attempt: Array) -> Choose:
     ) -> Any:
         follows = (attempt | exactly) & (lax.axis_index(_PAIR) == 1)
         # As the state of a Metropolis step, the follower's value must be independent of the offer.
-        own = draw(jax.random.fold_in(key, follows.astype(jnp.uint32)))
-        both = lax.all_gather(own, _PAIR)
+        drawn = draw(jax.random.fold_in(key, follows.astype(jnp.uint32)))
+        both = lax.all_gather(drawn, _PAIR)
         of_offer, of_followers = jax.vmap(log_density)(both)
         to_leader, to_follower = lax.all_gather(of_offer - of_followers, _PAIR)
         taken = follows & accepts(jax.random.fold_in(key, 2), to_follower - to_leader)
-        return select(taken, jax.tree.map(lambda values: values[0], both), own)
+        return select(taken, jax.tree.map(lambda values: values[0], both), drawn)
 
     return choose
 
@@ -84,7 +84,7 @@ def advance_pairs(
     def succeeded(pair: Any) -> Array:
         limits = zip(pair.covariances, stage.tolerances, strict=True)
         agree = jnp.stack(
-            [(jnp.abs(own[0] - own[1]) <= limit).all() for own, limit in limits]
+            [(jnp.abs(both[0] - both[1]) <= limit).all() for both, limit in limits]
         ).all()
         return jnp.where(stage.exact, _distance(kernel, pair) < _SAME, agree)
 

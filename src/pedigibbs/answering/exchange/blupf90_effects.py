@@ -101,9 +101,9 @@ def _renumf90_groups(section: Section, effect: Effect) -> list[RandomGroup]:
     details = section.details
     kind = section.detail("RANDOM").word()
     has_slopes = details.keys() & {"RANDOM_REGRESSION", "RR_POSITION"}
-    own = _regressions(section, effect, "RANDOM_REGRESSION") if has_slopes else [effect]
+    direct = _regressions(section, effect, "RANDOM_REGRESSION") if has_slopes else [effect]
     if kind.startswith("diag"):
-        return [RandomGroup(section, "diagonal", own, details.get("(CO)VARIANCES"))]
+        return [RandomGroup(section, "diagonal", direct, details.get("(CO)VARIANCES"))]
     if kind not in ("animal", "sire"):
         raise section.detail("RANDOM").fault(f"the type {kind} is not supported.")
     optional = details["OPTIONAL"].words if "OPTIONAL" in details else []
@@ -112,11 +112,11 @@ def _renumf90_groups(section: Section, effect: Effect) -> list[RandomGroup]:
     if stray := extras - supported:
         raise details["OPTIONAL"].fault(f"{stray.pop()} is not supported.")
 
-    maternal = [replace(one, of_dam=True) for one in own]
-    genetic = own + maternal if "mat" in extras else own
+    maternal = [replace(one, of_dam=True) for one in direct]
+    genetic = direct + maternal if "mat" in extras else direct
     groups = [RandomGroup(section, kind, genetic, details.get("(CO)VARIANCES"))]
     if "pe" in extras:
-        groups.append(RandomGroup(section, "diagonal", own, details.get("(CO)VARIANCES_PE")))
+        groups.append(RandomGroup(section, "diagonal", direct, details.get("(CO)VARIANCES_PE")))
     if "mpe" in extras:
         groups.append(RandomGroup(section, "diagonal", maternal, details.get("(CO)VARIANCES_MPE")))
     return groups
@@ -167,8 +167,8 @@ def blupf90_effects(entries: list[Entry], traits: int) -> list[Effect | RandomGr
             has_genetic = True
         else:
             raise section.detail("RANDOM_TYPE").fault(f"{word} is not supported.")
-        own = [effects.pop(number) for number in numbers]
-        groups.append(RandomGroup(section, kind, own, section.details.get("(CO)VARIANCES")))
+        correlated = [effects.pop(number) for number in numbers]
+        groups.append(RandomGroup(section, kind, correlated, section.details.get("(CO)VARIANCES")))
     # Genetic effects come first, so that their fields are named "animal" and "dam".
     return [*effects.values(), *sorted(groups, key=lambda group: group.kind == "diagonal")]
 

@@ -71,10 +71,10 @@ def _renumbered_fields(entries: list[Entry], named: Mapping[str, Entry]) -> list
     weights = [position for position in _integers(named.get("WEIGHT(S)")) if position]
     fields = traits + weights
     for section in sections(entries, "EFFECT"):
-        own = set(section.entry.integers(section.entry.words[: len(traits)])) - {0}
-        if len(own) > 1 or section.details.keys() & {"NESTED", "RR_POSITION", "OPTIONAL"}:
+        positions = set(section.entry.integers(section.entry.words[: len(traits)])) - {0}
+        if len(positions) > 1 or section.details.keys() & {"NESTED", "RR_POSITION", "OPTIONAL"}:
             return fields
-        fields += own
+        fields += positions
     return fields + _integers(named.get("FIELDS_PASSED"))
 
 

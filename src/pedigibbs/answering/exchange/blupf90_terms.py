@@ -93,8 +93,8 @@ class Terms:
         """Add a term for each field of a group that has no pedigree, and give those fields."""
         columns = list(dict.fromkeys(row.column for row in covariances.rows))
         for column in columns:
-            own = covariances.part([row for row in covariances.rows if row.column == column])
-            if covariances.links(own.rows):
+            term = covariances.part([row for row in covariances.rows if row.column == column])
+            if covariances.links(term.rows):
                 raise group.section.entry.fault(
                     "diagonal effects on different fields cannot be correlated here. "
                     "Set their covariances to 0."
@@ -104,14 +104,14 @@ class Terms:
                     "a field with a matrix can have no other such effect. Copy the field."
                 )
             if earlier := self.covariances.get(column):
-                if set(earlier.rows) & set(own.rows):
+                if set(earlier.rows) & set(term.rows):
                     self.notes.append(
                         f"Two random effects of one trait share the levels of {column}, "
                         "so no data can separate them. "
                         "They become one, with the sum of their (co)variances."
                     )
-                own += earlier
-            self.covariances[column] = own
+                term += earlier
+            self.covariances[column] = term
         if group.has_matrix:
             self._related += columns
         return columns

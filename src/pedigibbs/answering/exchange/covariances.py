@@ -38,11 +38,11 @@ class Covariances:
     def read(entry: Entry | None, rows: Sequence[Row | None], notes: list[str]) -> "Covariances":
         """The matrix under any keyword, less the rows that are None or have no variance."""
         places = [index for index, row in enumerate(rows) if row]
-        own = [row for row in rows if row]
+        named = [row for row in rows if row]
         if entry is None or not entry.words:
-            return Covariances(own, np.full((len(own), len(own)), np.nan))
+            return Covariances(named, np.full((len(named), len(named)), np.nan))
         matrix = entry.matrix(len(rows))[np.ix_(places, places)]
-        for index, row in enumerate(own):
+        for index, row in enumerate(named):
             if matrix[index, index] <= 0 and (matrix[index].any() or matrix[:, index].any()):
                 raise entry.fault(
                     f"the variance of {row} must be positive, or else 0 with all its covariances."
@@ -51,15 +51,15 @@ class Covariances:
         unequal = ~np.isclose(matrix, matrix.T, rtol=_ROUNDING, atol=0)
         for first, second in np.argwhere(np.triu(unequal)):
             notes.append(
-                f"{place} is not symmetric: {own[first]} and {own[second]} have the covariances "
-                f"{matrix[first, second]:g} and {matrix[second, first]:g}. "
+                f"{place} is not symmetric: {named[first]} and {named[second]} have the "
+                f"covariances {matrix[first, second]:g} and {matrix[second, first]:g}. "
                 "Their mean is used. Correct the one that is wrong."
             )
-        present = [row for row, variance in zip(own, matrix.diagonal(), strict=True) if variance]
-        if dropped := [str(row) for row in own if row not in present]:
+        present = [row for row, variance in zip(named, matrix.diagonal(), strict=True) if variance]
+        if dropped := [str(row) for row in named if row not in present]:
             effects = ", ".join(dropped)
             notes.append(Note(f"{place} gives no variance to {effects}, which is left out there."))
-        return Covariances(own, (matrix + matrix.T) / 2).part(present)
+        return Covariances(named, (matrix + matrix.T) / 2).part(present)
 
     def part(self, rows: list[Row]) -> "Covariances":
         """Some rows, in their order. One that is not here has zeros."""

@@ -201,11 +201,11 @@ def _about_the_mean(problem: Problem, label: str) -> dict[str, float]:
         labels = [f"{text}.{name}" for text in trait.covariates]
         powers = dict(zip(labels, trait.powers(), strict=True))
         if label in powers:
-            column, own = powers[label]
+            column, degree = powers[label]
             mean = float(problem.records.numbers[column][np.isfinite(values)].mean())
             return {
-                other: math.comb(power, own) * mean ** (power - own)
+                other: math.comb(power, degree) * mean ** (power - degree)
                 for other, (other_column, power) in powers.items()
-                if other_column == column and power >= own
+                if other_column == column and power >= degree
             }
     return {label: 1.0}

@@ -203,7 +203,12 @@ def curves(run: Run) -> Figure:
     by_curve = run.curves.groupby(["parameter", "covariate"], sort=False)
     tables = {(name, covariate): rows for (name, covariate), rows in by_curve}
     names = in_order_of_interest([name for name, _ in tables if not name.startswith("share(")])
-    ordered = [(own, covariate) for name in names for own, covariate in tables if own == name]
+    ordered = [
+        (parameter, covariate)
+        for name in names
+        for parameter, covariate in tables
+        if parameter == name
+    ]
     shown = ordered[: 2 * _MOST_PANELS]
     figure, axes = panels([f"{name} by {covariate}" for name, covariate in shown])
     for panel, key in zip(axes, shown, strict=True):

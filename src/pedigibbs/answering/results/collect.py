@@ -58,7 +58,7 @@ def collect(
     variations: Variation = pooled(variation_draws(model, trace))
     centre = Variation(
         tuple(matrix.mean(axis=0, dtype=float) for matrix in variations.covariances),
-        {name: own.mean(axis=0, dtype=float) for name, own in variations.positions.items()},
+        {name: rows.mean(axis=0, dtype=float) for name, rows in variations.positions.items()},
     )
     reliabilities = exact(variations) if exact else None
     tables, genomic = _effect_tables(problem, progress, draws, reliabilities, centre.covariances)
@@ -86,7 +86,7 @@ def collect(
         **genomic,
     }
     tables |= problem.tables(
-        {name: {"position": own} for name, own in variations.positions.items()}
+        {name: {"position": rows} for name, rows in variations.positions.items()}
     )
     tree = draws_tree(problem, draws, trace)
     return Run(info, tree, folder=folder, curves=curves(problem, variations.covariances), **tables)
@@ -131,7 +131,7 @@ def _effect_tables(
             )
 
     tables: dict[str, Any] = {"effects": effects.other_effects(problem, mean, sd)}
-    if of_records := {name: own / rounds for name, own in under(sums, f"{RESIDUALS}/").items()}:
+    if of_records := {name: total / rounds for name, total in under(sums, f"{RESIDUALS}/").items()}:
         tables["weights"] = effects.record_table(problem, of_records)
     if genomic := marker_results(problem, mean, progress.sums.get("marked")):
         tables |= genomic.tables

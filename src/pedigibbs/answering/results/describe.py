@@ -44,7 +44,7 @@ def describe_pedigree(pedigree: Pedigree) -> dict[str, float]:
 def describe(problem: Problem) -> dict[str, list[Row]]:
     """The rows of each table, as JSON holds them."""
     records = problem.records
-    sources = {name: own for name, own in problem.related.items() if own.source}
+    sources = {name: related for name, related in problem.related.items() if related.source}
     pedigree = records.pedigree
     if "genetic" in sources:
         pedigree = records.pedigree_file.pedigree if records.pedigree_file else None
@@ -61,8 +61,8 @@ def describe(problem: Problem) -> dict[str, list[Row]]:
             if design.prior
         ],
         "relationships": [
-            {"term": name, "levels": len(own.levels), "from": own.source}
-            for name, own in sources.items()
+            {"term": name, "levels": len(related.levels), "from": related.source}
+            for name, related in sources.items()
         ],
         "assumptions": [finding._asdict() for finding in problem.findings],
         "genetic groups": list(_groups(records.pedigree)),
@@ -107,7 +107,7 @@ def _levels(problem: Problem) -> Iterator[Row]:
             columns.append(("residual class", config.residuals.classes))
         for role, column in columns:
             labels = np.concatenate(
-                [of_trait[own][seen] for own in id_columns(column, config.members)]
+                [of_trait[source][seen] for source in id_columns(column, config.members)]
             )
             counts = np.bincount(pd.factorize(labels[labels != ""])[0])
             yield {

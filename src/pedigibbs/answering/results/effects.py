@@ -45,7 +45,7 @@ def expected_records(
     total = np.average(list(layout.phenotypic_by_class(matrices).values()), axis=0, weights=sizes)
     expected = np.full(means.shape, np.nan)
     for scale, draws in predictor_draws(problem, trace):
-        typical = Predictors(*(_mean_repeated(own, means.shape[1]) for own in draws))
+        typical = Predictors(*(_mean_repeated(part, means.shape[1]) for part in draws))
         for row, (name, trait) in enumerate(zip(genetic.names, genetic.traits, strict=True)):
             if trait == scale.trait and name in ("direct", "sire", "maternal"):
                 of_others = max(total[trait, trait] - matrices[layout.genetic][row, row], 0)

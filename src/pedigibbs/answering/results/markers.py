@@ -64,8 +64,8 @@ def marker_results(
         for trait, role in zip(matrix.traits, matrix.names, strict=True)
     ]
     frames = [
-        _marker_rows(genotypes, *label, own[:-1], sd[:-1])
-        for label, own, sd in zip(labels, effects, deviations, strict=True)
+        _marker_rows(genotypes, *label, means[:-1], sd[:-1])
+        for label, means, sd in zip(labels, effects, deviations, strict=True)
     ]
     tables: dict[str, Any] = {
         "markers": pd.concat(frames, ignore_index=True),
@@ -100,8 +100,8 @@ def _draws(
     draws = np.empty((len(kept), *means.shape), np.float32)
     for effect, unit in enumerate(problem.layout.row_units(problem.layout.genetic)):
         values, deviations = kept[:, effect, :-1], np.sqrt(kept[:, effect, -1:])
-        own = deviations * markers.draws(values / deviations, rng)
-        draws[:, effect] = means[effect] + unit * (own - own.mean(axis=0))
+        drawn = deviations * markers.draws(values / deviations, rng)
+        draws[:, effect] = means[effect] + unit * (drawn - drawn.mean(axis=0))
     return draws
 
 

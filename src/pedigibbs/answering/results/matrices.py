@@ -67,7 +67,7 @@ class Matrices:
             if not _has_conditional(stated, layout) or self._bounded_by(block):
                 continue
             assert isinstance(block.prior, MatrixPrior)
-            current, scatter = (block.cut(own[block.matrix]) for own in (covariances, scatters))
+            current, scatter = (block.cut(draws[block.matrix]) for draws in (covariances, scatters))
             if (means := block.prior.conditional_means(current, scatter, count)) is None:
                 continue
             means = means * block.cut(layout.units(block.matrix))

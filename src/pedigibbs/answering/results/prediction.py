@@ -184,7 +184,7 @@ def _from_markers(
     variances = drawn.var(axis=0, ddof=1).T + blend * genetic
     ids = pd.Index(genotypes.ids, dtype=object)
     return _Marked(
-        *(pd.DataFrame(own, ids, evaluation.labels) for own in (means, variances, priors))
+        *(pd.DataFrame(values, ids, evaluation.labels) for values in (means, variances, priors))
     )
 
 

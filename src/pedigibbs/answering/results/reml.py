@@ -48,7 +48,9 @@ class Estimates:
 def parameters_at(problem: Problem, variation: Variation) -> Arrays:
     """Every reported parameter but the effects. The arrays may have leading axes."""
     named = problem.parameters(variation.covariances)
-    positions = {name: own.position for name, own in problem.model.parametric.items()}
+    positions = {
+        name: relationship.position for name, relationship in problem.model.parametric.items()
+    }
     for label, position in (positions | dict(variation.positions)).items():
         component, subject = problem.components[label]
         named |= component.named({"position": position}, subject)
@@ -117,8 +119,8 @@ def _confined_likelihood(marginal: Marginal, position: Array) -> Array:
 def _trespass(model: Model, positions: Mapping[str, Array]) -> Array:
     """The sum of squares of how far the relationships' positions lie beyond their `farthest`."""
     return sum(
-        ((abs(positions[label]) - own.farthest).clip(0) ** 2).sum(axis=-1)
-        for label, own in model.parametric.items()
+        ((abs(positions[label]) - relationship.farthest).clip(0) ** 2).sum(axis=-1)
+        for label, relationship in model.parametric.items()
     )
 
 
@@ -135,8 +137,8 @@ def _with_errors(
     curved = values > _BOUNDARY
     root = vectors[:, curved] / np.sqrt(values[curved])
     errors, unknown = {}, []
-    for name, own in parameters_at(problem, around).items():
-        slopes = (own[1 : size + 1] - own[size + 1 :]) / (2 * _STEP)
+    for name, nearby in parameters_at(problem, around).items():
+        slopes = (nearby[1 : size + 1] - nearby[size + 1 :]) / (2 * _STEP)
         errors[name] = slopes @ root
         on_boundary = np.linalg.norm(slopes @ vectors[:, ~curved]) > np.linalg.norm(slopes) / 2
         if on_boundary or name in problem.confounding.parameters:

@@ -43,7 +43,7 @@ def maximise_by_simulation(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The maximum in the `model`'s coordinates, its information, and whether that was reached."""
     model = cast(model, "float64")
-    blank = cast(tuple(np.asarray(own) for own in model.zero_covariances("float32")), "float64")
+    blank = cast(tuple(np.asarray(zeros) for zeros in model.zero_covariances("float32")), "float64")
     expansion = compile_soon(_expansion, model, position, blank, brief=True).result()
     gain, near_steps = np.inf, 0
     for step in range(_MOST_STEPS):
@@ -119,7 +119,7 @@ class _Point:
     def _squares(self, projected: np.ndarray, scaled: list[np.ndarray]) -> list[np.ndarray]:
         """y′PVⱼPy for each entry j of each packed matrix."""
         pairs = zip(scaled, self.equations.relationships, strict=True)
-        of_terms = [own @ (inverse @ own.T) for own, inverse in pairs]
+        of_terms = [effects @ (inverse @ effects.T) for effects, inverse in pairs]
         products = projected[:, :, None] * projected[:, None]
         residual = self.covariances[-1]
         sums = np.bincount(self.entries.ravel(), products.ravel(), residual.size)
@@ -148,13 +148,13 @@ class _Point:
         squares = starmap(self._squares, self._projections(records, _TOLERANCE))
         simulated = zip(*squares, strict=True)
         pairs = zip(self._squares(self.projected, self.scaled), simulated, strict=True)
-        return tuple((own - np.mean(others, axis=0)) / 2 for own, others in pairs)
+        return tuple((observed - np.mean(others, axis=0)) / 2 for observed, others in pairs)
 
     def information(self, slopes: Packed) -> np.ndarray:
         """The average information, given the derivatives of the covariances on a last axis."""
 
         def working(coordinate: int) -> np.ndarray:
-            *of_terms, of_residual = (own[..., coordinate] for own in slopes)
+            *of_terms, of_residual = (slope[..., coordinate] for slope in slopes)
             values = self._on_records(list(map(np.matmul, of_terms, self.scaled)))
             values += self.equations.weigh(of_residual.ravel()[self.entries], self.projected)
             return values * self.seen

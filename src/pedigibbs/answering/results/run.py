@@ -103,7 +103,7 @@ class Run:
     def rao_blackwell(self) -> pd.DataFrame:
         """The (co)variances as averages of their conditional means, with Monte Carlo errors."""
         means = self._matrices.conditional_means()
-        by_chain = {name: own.reshape(self.info["chains"], -1) for name, own in means.items()}
+        by_chain = {name: rows.reshape(self.info["chains"], -1) for name, rows in means.items()}
         table = summary.summarise(by_chain, self.info["superchains"], modes=False)
         return table[["parameter", "mean", "mcse_mean"]]
 

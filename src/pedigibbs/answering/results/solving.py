@@ -94,7 +94,7 @@ def solve_problem(
     values |= dict(
         zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True)
     )
-    errors |= {name: float(np.linalg.norm(own)) for name, own in found.errors.items()}
+    errors |= {name: float(np.linalg.norm(changes)) for name, changes in found.errors.items()}
     if found.errors:
         errors |= _derived_errors(problem, values, found)
     values |= problem.derived.values(values)
@@ -113,7 +113,7 @@ def solve_problem(
     columns = {"reliability": _reliabilities(problem, found.variation, sd)}
     tables = {"curves": curves(problem, [matrix[None] for matrix in found.variation.covariances])}
     tables |= problem.tables(
-        {name: {"position": own} for name, own in found.variation.positions.items()}
+        {name: {"position": position} for name, position in found.variation.positions.items()}
     )
     if genomic := marker_results(problem, mean):
         tables |= genomic.tables
@@ -136,10 +136,12 @@ def _values_nobody_gave(problem: Problem) -> Iterator[str]:
             "shared out. Use --reml to estimate it."
         )
     for name, related in problem.related.items():
-        if isinstance(own := related.relationship, Parametric):
-            values = own.named({"position": np.asarray(own.position)}, Subject(name))
+        if isinstance(relationship := related.relationship, Parametric):
+            values = relationship.named(
+                {"position": np.asarray(relationship.position)}, Subject(name)
+            )
             assumed = listing(f"{parameter} = {value:g}" for parameter, value in values.items())
-            key = f"relationships.{name}.{own.held_by}".removesuffix(".")
+            key = f"relationships.{name}.{relationship.held_by}".removesuffix(".")
             yield (
                 f"No value is given by {key}, so {assumed} was assumed. Use --reml to estimate it."
             )
@@ -156,7 +158,9 @@ def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) 
     errors = {}
     for name, slopes in problem.derived.slopes(values).items():
         changes = [
-            slope * found.errors[own] for own, slope in slopes.items() if own in found.errors
+            slope * found.errors[parameter]
+            for parameter, slope in slopes.items()
+            if parameter in found.errors
         ]
         variance = np.square(sum(changes)).sum()
         weights = np.array([slopes.get(name, 0) for name in functionals.names])

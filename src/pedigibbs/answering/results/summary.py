@@ -42,7 +42,9 @@ _NEGLIGIBLE = 1e-3
 
 def headlines() -> dict[str, str]:
     """The kinds of parameter that components want shown first, with their meanings."""
-    return {kind: words for own in registered() for kind, words in own.headlines.items()}
+    return {
+        kind: words for component in registered() for kind, words in component.headlines.items()
+    }
 
 
 def in_order_of_interest(names: Collection[str]) -> list[str]:
@@ -83,7 +85,7 @@ def summarise(
         # In a short over-relaxed chain, an ESS above the number of draws is too uncertain to lower
         # the error.
         errors = sd / np.sqrt(np.minimum(for_mean, pooled.shape[1]))
-        peaks = [_mode(own.ravel()) if modes else np.nan for own in draws]
+        peaks = [_mode(chains.ravel()) if modes else np.nan for chains in draws]
         columns = [
             pooled.mean(axis=1),
             sd,

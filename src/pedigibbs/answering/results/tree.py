@@ -78,7 +78,11 @@ def matrices_of(tree: "xr.DataTree", kind: str) -> list[np.ndarray]:
 def positions_of(tree: "xr.DataTree") -> Arrays:
     """The positions of structures and relationships, by their labels."""
     variables = tree["conditionals"].data_vars.values()
-    return {own.attrs["component"]: own.to_numpy() for own in variables if "component" in own.attrs}
+    return {
+        variable.attrs["component"]: variable.to_numpy()
+        for variable in variables
+        if "component" in variable.attrs
+    }
 
 
 def posterior_group(parameters: Mapping[str, np.ndarray]) -> "xr.Dataset":

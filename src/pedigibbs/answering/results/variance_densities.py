@@ -95,8 +95,8 @@ class VarianceConditional:
             top = np.minimum(top, np.log(ceiling[..., member, None] / variance))
         bottom = np.full_like(variance, -width)
         for other in self.bounded:
-            own = other.cut(self.covariances[other.matrix])[:, 0]
-            bottom = np.maximum(bottom, np.log(own / other.prior.ceiling(variance[:, 0])))
+            bounded = other.cut(self.covariances[other.matrix])[:, 0]
+            bottom = np.maximum(bottom, np.log(bounded / other.prior.ceiling(variance[:, 0])))
         return bottom + (top - bottom) * np.linspace(0, 1, _EDGES)
 
     def _mass(self, member: int, nodes: np.ndarray) -> np.ndarray:
@@ -113,9 +113,9 @@ class VarianceConditional:
         log_density = block.prior.log_density(scaled, block.residual(self.covariances)[:, None])
         log_density += (size + 1 - self.count) / 2 * nodes
         weighted = (roots.precision * self.scatter)[:, member]
-        own = weighted[:, member, None]
-        across = weighted.sum(axis=1, keepdims=True) - own
-        log_density -= own / 2 * np.exp(-nodes) + across * np.exp(-nodes / 2)
+        diagonal = weighted[:, member, None]
+        across = weighted.sum(axis=1, keepdims=True) - diagonal
+        log_density -= diagonal / 2 * np.exp(-nodes) + across * np.exp(-nodes / 2)
         for other in self.bounded:
             assert isinstance(other.prior, MatrixPrior)
             theirs = Roots.of(other.cut(self.covariances[other.matrix])[:, None])

@@ -26,12 +26,12 @@ def window_shares(
     animals = np.arange(0, len(genotypes.ids), step)
     values = np.zeros((len(effects), len(described), len(animals)))
     for part, centred in genotypes.blocks(np.float32, animals):
-        for own, row in zip(values, effects[:, part].astype(np.float32), strict=True):
+        for by_window, row in zip(values, effects[:, part].astype(np.float32), strict=True):
             places = window[part], np.arange(len(row))
-            own += sp.csr_array((row, places), (len(described), len(row))) @ centred.T
+            by_window += sp.csr_array((row, places), (len(described), len(row))) @ centred.T
     frames = []
-    for (trait, role), own in zip(labels, values, strict=True):
-        shares = own.var(axis=1) / (own.sum(axis=0).var() or np.inf)
+    for (trait, role), by_window in zip(labels, values, strict=True):
+        shares = by_window.var(axis=1) / (by_window.sum(axis=0).var() or np.inf)
         frames.append(described.assign(trait=trait, role=role, share=shares))
     return pd.concat(frames, ignore_index=True)
 

@@ -66,7 +66,7 @@ class Loci:
         """The haplotypes of young with some `parents`, (2, young)."""
         parts = []
         for some in self._batches(parents.shape[1]):
-            gametes = [self._gametes(haplotypes[..., own], rng) for own in parents[:, some]]
+            gametes = [self._gametes(haplotypes[..., parent], rng) for parent in parents[:, some]]
             parts.append(np.stack(gametes))
         return np.concatenate(parts, axis=-1)
 

@@ -71,19 +71,19 @@ class Recorder:
         traits = self.programme.traits
         population = self.programme.population
         _, dam = parents
-        own = np.repeat(np.arange(len(male)), population.records)
-        herd = older.herd[dam[own]]
-        is_male = male[own]
+        animal = np.repeat(np.arange(len(male)), population.records)
+        herd = older.herd[dam[animal]]
+        is_male = male[animal]
         columns: Columns = {}
-        residuals = self._residuals(len(own), columns)
-        values = self._random_effects(older, dam, genetic, own, columns) + dominance[:, own]
+        residuals = self._residuals(len(animal), columns)
+        values = self._random_effects(older, dam, genetic, animal, columns) + dominance[:, animal]
         if self.field:
             effects, places = self.field.plant(len(male))
-            values += effects[:, own]
-            columns |= {name: place[own] for name, place in places.items()}
-        inbred = np.zeros(len(own))
+            values += effects[:, animal]
+            columns |= {name: place[animal] for name, place in places.items()}
+        inbred = np.zeros(len(animal))
         if any(trait.inbreeding for trait in traits.values()):
-            inbred = inbreeding(np.hstack([older.parents, parents]))[len(older) + own]
+            inbred = inbreeding(np.hstack([older.parents, parents]))[len(older) + animal]
 
         predictors = np.zeros_like(values)
         by_trait = list(zip(traits.items(), values, residuals, predictors, strict=True))
@@ -113,7 +113,7 @@ class Recorder:
                     columns[column] = auxiliary[key].copy()
                     if columns[column].dtype.kind == "U":
                         columns[column][unrecorded] = ""
-        self.years.append(RecordSet(len(older) + own, values, predictors, columns))
+        self.years.append(RecordSet(len(older) + animal, values, predictors, columns))
 
     def _unrecorded(self, trait: SimulatedTrait, is_male: np.ndarray) -> np.ndarray:
         """A mask of the records that lack a trait, by chance or for their sex."""
@@ -129,36 +129,36 @@ class Recorder:
         older: Animals,
         dam: np.ndarray,
         genetic: np.ndarray,
-        own: np.ndarray,
+        animal: np.ndarray,
         columns: Columns,
     ) -> np.ndarray:
         """The sum of the random effects on each record, (traits, records).
 
         Args:
             dam, genetic: The dam and the genetic effects of each of the young.
-            own: Each record's animal among the young.
+            animal: Each record's animal among the young.
             columns: The columns that the effects depend on are added here.
         """
         programme = self.programme
         traits = programme.traits.values()
         direct = genetic[: len(traits)]
-        values = direct[:, own]
+        values = direct[:, animal]
         if programme.covariances.permanent:
-            values += draw_normal(programme.covariances.permanent, len(dam), self.rng)[:, own]
+            values += draw_normal(programme.covariances.permanent, len(dam), self.rng)[:, animal]
 
         maternal_traits = np.flatnonzero([trait.maternal for trait in traits])
         maternal_rows = slice(len(traits), len(traits) + len(maternal_traits))
         maternal = older.genetic[maternal_rows, dam] + older.environment[:, dam]
-        values[maternal_traits] += maternal[:, own]
+        values[maternal_traits] += maternal[:, animal]
 
         if any(trait.slope for trait in traits):
-            columns["x"] = self.rng.uniform(-1, 1, len(own)).round(_COVARIATE_DECIMALS)
-        mates = self._pen_mates(older.herd[dam])[:, own]
+            columns["x"] = self.rng.uniform(-1, 1, len(animal)).round(_COVARIATE_DECIMALS)
+        mates = self._pen_mates(older.herd[dam])[:, animal]
         mate_ids = np.where(mates < 0, 0, len(older) + mates + 1)
         columns.update(zip(programme.population.mates, mate_ids, strict=True))
         for row, effects in zip(programme.genetic_rows(), genetic, strict=True):
             if row.slope:
-                values[row.trait] += columns["x"] * effects[own]
+                values[row.trait] += columns["x"] * effects[animal]
             elif row.role == "social":
                 values[row.trait] += np.append(effects, 0)[mates].sum(axis=0)
         return values

@@ -18,10 +18,10 @@ _BLUP_TOLERANCE = 1e-6
 def phenotypic_deviations(animals: Animals, records: RecordSet) -> np.ndarray:
     """Each animal's mean deviation from its year, herd and sex, or else 0, (traits, animals)."""
     table = pd.DataFrame(records.values.T)
-    own = records.animals
-    contemporaries = [animals.born[own], animals.herd[own], animals.male[own]]
+    recorded = records.animals
+    contemporaries = [animals.born[recorded], animals.herd[recorded], animals.male[recorded]]
     deviations = table - table.groupby(contemporaries).transform("mean")
-    by_animal = deviations.groupby(own).mean()
+    by_animal = deviations.groupby(recorded).mean()
     return by_animal.reindex(range(len(animals))).fillna(0).to_numpy().T
 
 

@@ -48,8 +48,8 @@ class Place:
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if hasattr(os, "sched_setaffinity"):
             allowed = sorted(os.sched_getaffinity(0))
-            own = range(self.first, self.first + self.cpus)
-            os.sched_setaffinity(0, {allowed[number % len(allowed)] for number in own})
+            numbers = range(self.first, self.first + self.cpus)
+            os.sched_setaffinity(0, {allowed[number % len(allowed)] for number in numbers})
 
 
 def find_devices() -> Devices:
@@ -119,8 +119,8 @@ def _visibility(devices: Devices, worker: int, workers: int) -> dict[str, str]:
         }
     listed = os.environ.get("CUDA_VISIBLE_DEVICES")
     names = listed.split(",") if listed else [str(number) for number in range(devices.number)]
-    own = names[worker % devices.number : devices.number : workers]
-    environment = {"CUDA_VISIBLE_DEVICES": ",".join(own)}
+    visible = names[worker % devices.number : devices.number : workers]
+    environment = {"CUDA_VISIBLE_DEVICES": ",".join(visible)}
     if (sharing := -(-workers // devices.number)) > 1:
         environment["XLA_PYTHON_CLIENT_MEM_FRACTION"] = f"{_GPU_MEMORY_SHARE / sharing:.3f}"
     return environment

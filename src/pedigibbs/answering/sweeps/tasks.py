@@ -248,7 +248,7 @@ class _Step:
         problem, settings = self.problem, engine.settings
         draws = named_draws(problem, progress.trace())
         unreported = problem.functionals.unreported
-        reported = {name: own for name, own in draws.items() if name not in unreported}
+        reported = {name: rows for name, rows in draws.items() if name not in unreported}
         table = summarise(reported, engine.superchains, modes=False).drop(columns="mode")
         table = table.merge(autocorrelations(reported), how="left")
         carried = None

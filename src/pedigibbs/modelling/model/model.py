@@ -166,7 +166,10 @@ class Model:
         self, covariances: Covariances, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """The components' unknowns, by label, for a chain that starts at some covariances."""
-        unknowns = {name: own.first_unknowns(self, rng) for name, own in self.components().items()}
+        unknowns = {
+            name: component.first_unknowns(self, rng)
+            for name, component in self.components().items()
+        }
         for trait, family in self.latent_families.items():
             parameters = family.first_parameters()
             unknowns[label("family", trait)] = LatentState(self.records[trait], parameters)
@@ -175,7 +178,7 @@ class Model:
             value = block.cut(covariances[block.matrix])
             position = block.prior.position_of(value, block.residual(covariances))
             unknowns[label("prior", group)] = position
-        return {name: own for name, own in unknowns.items() if own is not None}
+        return {name: value for name, value in unknowns.items() if value is not None}
 
     def refusal(self, features: Collection[Feature]) -> str | None:
         """Why the model cannot be used with some features, if one of its components says so."""
@@ -282,7 +285,9 @@ class Model:
     def dimension(self) -> int:
         """The number of free coordinates of the covariances and the relationships."""
         of_blocks = sum(alike.coordinates().size for alike in self.priors)
-        return of_blocks + sum(len(own.position) for own in self.parametric.values())
+        return of_blocks + sum(
+            len(relationship.position) for relationship in self.parametric.values()
+        )
 
     def pack(self, covariances: Covariances) -> Packed:
         """Stack the residual classes. The matrices may have leading axes."""
@@ -306,7 +311,9 @@ class Model:
 
     def fitted(self, effects: Effects) -> Array:
         """Xβ + Zu, (traits, records). It means nothing where a record lacks the trait."""
-        rows = [design.times(own) for design, own in zip(self.fixed, effects.fixed, strict=True)]
+        rows = [
+            design.times(values) for design, values in zip(self.fixed, effects.fixed, strict=True)
+        ]
         for term, values in zip(self.terms, effects.random, strict=True):
             for effect, trait in enumerate(term.traits):
                 rows[trait] = rows[trait] + term.on_records(effect, values[effect])

@@ -61,7 +61,7 @@ class Derived:
             step = _RELATIVE_STEP * (abs(parameters[parameter]) or 1)
             around = {**parameters, parameter: parameters[parameter] + np.array([-step, step])}
             moved = self.values(around)
-            for name, own in slopes.items():
+            for name, by_parameter in slopes.items():
                 if np.ndim(values := moved.get(name, np.full(2, np.nan))):
-                    own[parameter] = (values[1] - values[0]) / (2 * step)
+                    by_parameter[parameter] = (values[1] - values[0]) / (2 * step)
         return slopes

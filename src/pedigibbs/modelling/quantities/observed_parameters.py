@@ -39,7 +39,7 @@ def observed_parameters(
             elif (ratio := latent.get(f"h2({name}){suffix}")) is not None:
                 observed = part.scale.heritability(part.predictors, ratio.ravel(), variance.ravel())
                 found = {f"h2_observed({name})": observed}
-            named |= {key + suffix: own.reshape(variance.shape) for key, own in found.items()}
+            named |= {key + suffix: draws.reshape(variance.shape) for key, draws in found.items()}
     return named
 
 

@@ -92,7 +92,7 @@ def dense_single_step(genotypes: Genotypes, settings: Genomic, pedigree: Pedigre
     levels = pedigree.find(genotypes.ids)
     genomic = genotypes.relationship()
     expected = pedigree.relationship_among(levels)
-    means = ((own.diagonal().mean(), own.mean()) for own in (expected, genomic))
+    means = ((matrix.diagonal().mean(), matrix.mean()) for matrix in (expected, genomic))
     weight, base = tuned(settings, *means)
     matrix = weight * genomic + base + settings.blend * expected
     blended = Dense.of(lower_root(matrix, genotypes.calls.name))

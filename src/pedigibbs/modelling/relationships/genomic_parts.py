@@ -226,6 +226,8 @@ def _record_counts(config: Config, records: Records, pedigree: Pedigree) -> np.n
         for column in trait.genetic.values():
             animals = pedigree.find(columns.labels[column][seen])
             known = animals >= 0
-            own = np.bincount(animals[known], weights[known] / weights.mean(), len(pedigree))
-            counts = np.maximum(counts, own)
+            through_column = np.bincount(
+                animals[known], weights[known] / weights.mean(), len(pedigree)
+            )
+            counts = np.maximum(counts, through_column)
     return counts

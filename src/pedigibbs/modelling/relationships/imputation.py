@@ -43,7 +43,7 @@ class Imputation:
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """J′ times a value for every animal."""
-        own = values[self.genotyped]
+        of_genotyped = values[self.genotyped]
         if self._factor is None:
-            return own
-        return own + self._across.T @ self._factor.solve(values[self.others])
+            return of_genotyped
+        return of_genotyped + self._across.T @ self._factor.solve(values[self.others])

@@ -155,14 +155,14 @@ class Coordinates:
         self, rotation: Rotation, position: Array, covariances: Covariances
     ) -> tuple[Covariances, Array]:
         """The covariances with G and R at a position, and the log prior density of that."""
-        own = replace(rotation.model, priors=self.priors)
+        model = replace(rotation.model, priors=self.priors)
         moved = list(covariances)
         if self.shares is None:
-            matrices, _, log_prior = point_at(own, position)
+            matrices, _, log_prior = point_at(model, position)
             moved[rotation.term], moved[-1] = matrices[rotation.term], matrices[-1]
         else:
             moved[rotation.term], moved[-1], log_prior = self.shares.matrices(position)
-            log_prior += sum(block.log_prior(moved) for block in own.blocks)
+            log_prior += sum(block.log_prior(moved) for block in model.blocks)
         for block in rotation.model.blocks:
             if block.matrix in rotation.unrelated and block.prior.is_ratio:
                 log_prior += block.log_prior(moved)

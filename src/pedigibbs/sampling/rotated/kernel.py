@@ -65,8 +65,8 @@ class Rotated(Kernel):
             rounds + 4 * round.WARMUP, 1e-4 + gradients + products + others, 100 * (6 + 2 * traits)
         )
         shared_values = 4 * records**2 + 3 * levels**2
-        own_values = 3 * columns * (columns + traits * records)
-        memory = 8 * (shared_values / budget.workers + own_values)
+        chain_values = 3 * columns * (columns + traits * records)
+        memory = 8 * (shared_values / budget.workers + chain_values)
         cost = Cost(preparation + 4 + len(model.terms) / 2 + imputations / 4 + sampling, memory)
         if memory > budget.memory:
             raise TooCostly(cost.seconds, memory)

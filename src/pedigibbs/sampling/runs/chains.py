@@ -86,7 +86,9 @@ def advance(
             "components": info.traced,
             "statistics": info.statistics,
         }
-        traces = {f"{group}/{name}": own[name] for group, own in groups.items() for name in own}
+        traces = {
+            f"{group}/{name}": arrays[name] for group, arrays in groups.items() for name in arrays
+        }
         traces["functionals"] = basis.times(flat)
         if not loop.slots:
             return state, Recorded(traces, {}, None)
@@ -134,8 +136,8 @@ def _unpacked(packed: Any, like: dict[str, Array]) -> dict[str, Array]:
     traces, start = {}, 0
     for name in sorted(like):
         shape = like[name].shape[1:]
-        own = packed[..., start : start + math.prod(shape)]
-        traces[name] = own.reshape(*packed.shape[:2], *shape).astype(like[name].dtype)
+        columns = packed[..., start : start + math.prod(shape)]
+        traces[name] = columns.reshape(*packed.shape[:2], *shape).astype(like[name].dtype)
         start += math.prod(shape)
     return traces
 

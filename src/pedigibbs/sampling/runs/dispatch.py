@@ -110,9 +110,9 @@ class Dispatcher:
             if request.chunk.kept and engine.effects:
                 _ = engine.snapshots  # Made once, before any thread needs it.
         if jax.process_count() > 1:
-            return [partial(self._run_on_hosts, own) for own in lanes]
-        self._run_lanes([lane for own in lanes for lane in own])
-        return [partial(_result_of, own) for own in lanes]
+            return [partial(self._run_on_hosts, of_request) for of_request in lanes]
+        self._run_lanes([lane for of_request in lanes for lane in of_request])
+        return [partial(_result_of, of_request) for of_request in lanes]
 
     def _run_on_hosts(self, lanes: list[_Lane]) -> Result:
         """Hosts take batches in turn. One with none left repeats the last, to gather alike."""
@@ -132,9 +132,9 @@ class Dispatcher:
         for lane in lanes:
             alike.setdefault(self._programs[lane.engine], []).append(lane)
         calls = []
-        for own in alike.values():
-            for first in range(0, len(own), self.width):
-                some = own[first : first + self.width]
+        for sharing in alike.values():
+            for first in range(0, len(sharing), self.width):
+                some = sharing[first : first + self.width]
                 engines = tuple(lane.engine for lane in some)
                 constants = partial(self._packed, [(one.plan, one.basis) for one in engines])
                 calls.append(Call(engines, constants, partial(self._run_call, some)))
@@ -155,8 +155,8 @@ class Dispatcher:
                     reading.result()  # So that no more than two calls' records are held.
                     reading = reader.submit(self._read, lanes, legs, recorded)
                 reading.result()
-            for lane, own in zip(lanes, self._unpacked(states), strict=False):
-                lane.states = own
+            for lane, lane_states in zip(lanes, self._unpacked(states), strict=False):
+                lane.states = lane_states
                 lane.engine.release_memory()
         except Exception as error:
             for lane in lanes:

@@ -123,7 +123,7 @@ class Engine:
     def _layout_name(self) -> str:
         """Plans that have the same arrays share this name. Only those can be padded alike."""
         paths = sorted(
-            (path, len(own)) for path, own in paddable(shapes_of(self._unpadded)).items()
+            (path, len(shape)) for path, shape in paddable(shapes_of(self._unpadded)).items()
         )
         return f"{self.kernel.name}/{hashlib.sha256(str(paths).encode()).hexdigest()[:8]}"
 
@@ -222,7 +222,9 @@ class Engine:
         for label, component in model.components().items():
             if (unknowns := component.first_unknowns(model, None)) is not None:
                 averaged = component.averaged(unknowns)
-                sums |= {f"{label}/{name}": np.zeros(own.shape) for name, own in averaged.items()}
+                sums |= {
+                    f"{label}/{name}": np.zeros(value.shape) for name, value in averaged.items()
+                }
         return {name: np.zeros((batches, *one.shape), one.dtype) for name, one in sums.items()}
 
     def legs(self, chunk: Chunk) -> Iterator[Leg]:

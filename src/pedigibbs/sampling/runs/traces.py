@@ -24,18 +24,22 @@ Arrays = dict[str, np.ndarray]
 def under(arrays: Arrays, prefix: str) -> Arrays:
     """The arrays whose names start with a prefix, under the rest of their names."""
     return {
-        name.removeprefix(prefix): own for name, own in arrays.items() if name.startswith(prefix)
+        name.removeprefix(prefix): array
+        for name, array in arrays.items()
+        if name.startswith(prefix)
     }
 
 
 def pooled(draws: Any) -> Any:
     """A tree of draws with its chains one after another."""
-    return jax.tree.map(lambda own: own.reshape(own.shape[0] * own.shape[1], *own.shape[2:]), draws)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), draws
+    )
 
 
 def at_draw(draws: Any, index: Any) -> Any:
     """A tree of draws at some index of its leading axes."""
-    return jax.tree.map(lambda own: np.asarray(own[index], float), draws)
+    return jax.tree.map(lambda leaf: np.asarray(leaf[index], float), draws)
 
 
 def covariance_draws(model: Model, trace: Arrays) -> Covariances:
@@ -47,8 +51,8 @@ def variation_draws(model: Model, trace: Arrays) -> Variation:
     """The covariances, with the positions of structures and relationships."""
     traced = under(trace, "components/")
     positions = {
-        name.removesuffix("/position"): own
-        for name, own in traced.items()
+        name.removesuffix("/position"): rows
+        for name, rows in traced.items()
         if name.endswith("/position")
     }
     return Variation(covariance_draws(model, trace), positions)
@@ -57,7 +61,7 @@ def variation_draws(model: Model, trace: Arrays) -> Variation:
 def traced_by(trace: Arrays, component: str) -> Arrays:
     """What the component with some label traced."""
     return {
-        name: own.astype(float) for name, own in under(trace, f"components/{component}/").items()
+        name: rows.astype(float) for name, rows in under(trace, f"components/{component}/").items()
     }
 
 

@@ -71,8 +71,8 @@ def _value_and_slopes(
     weighted = canonical.weights * (canonical.onto @ left)
 
     def slope(by: Array) -> Array:
-        own = (weighted * by[None]) @ weighted.T - jnp.diag(canonical.weights @ by)
-        return canonical.onto.T @ own @ canonical.onto / 2
+        inner = (weighted * by[None]) @ weighted.T - jnp.diag(canonical.weights @ by)
+        return canonical.onto.T @ inner @ canonical.onto / 2
 
     return canonical.log_density(left, live.sum()), (slope(values), slope(live))
 

@@ -82,8 +82,8 @@ class Eigenvectors(Solver):
         for index in rotation.unrelated:
             term = self._model.terms[index]
             places = numbers[np.array(term.traits)[:, None], rotation.places.random[index]]
-            own = np.linalg.inv(covariances[index])[..., None] * term.relationship.weights**2
-            prior[places[:, None], places[None]] += own
+            of_levels = np.linalg.inv(covariances[index])[..., None] * term.relationship.weights**2
+            prior[places[:, None], places[None]] += of_levels
         return _System(
             canonical, genetic, precisions, prior, np.linalg.cholesky(information + prior)
         )
@@ -143,12 +143,14 @@ class Eigenvectors(Solver):
         found = []
         for trait in rotation.related.traits:
             by_direction = canonical.back[trait] ** 2 * canonical.ratios @ canonical.weights
-            own = by_direction @ self._squared_loadings + system.genetic[trait, trait] * unseen
+            given_others = (
+                by_direction @ self._squared_loadings + system.genetic[trait, trait] * unseen
+            )
             # How each other effect carries the mean of the related ones along.
             slopes = np.tensordot(system.genetic[trait], system.precisions, 1)[traits]
             carried = (slopes * columns * np.sqrt(rotation.values)) @ rotation.loadings
             whitened = scipy.linalg.solve_triangular(system.root, carried, lower=True)
-            found.append(own + (whitened**2).sum(axis=0))
+            found.append(given_others + (whitened**2).sum(axis=0))
         return np.array(found)
 
     @cached_property

@@ -34,13 +34,15 @@ def trait_designs(model: Model) -> list[sp.csr_array]:
     designs = []
     for trait, seen in enumerate(observed):
         parts = [
-            design.matrix(seen) if own == trait else sp.csr_array((records, len(design.free)))
-            for own, design in enumerate(model.fixed)
+            design.matrix(seen) if acted_on == trait else sp.csr_array((records, len(design.free)))
+            for acted_on, design in enumerate(model.fixed)
         ]
         parts += [
-            term.incidence(effect, observed) if own == trait else sp.csr_array((records, term.size))
+            term.incidence(effect, observed)
+            if acted_on == trait
+            else sp.csr_array((records, term.size))
             for term in model.terms
-            for effect, own in enumerate(term.traits)
+            for effect, acted_on in enumerate(term.traits)
         ]
         designs.append(_compact(sp.hstack(parts, format="csr") @ free))
     return designs
@@ -72,7 +74,9 @@ class Equations:
     def of(model: Model) -> "Equations":
         """The equations of a model that has not been padded."""
         slots = Slots.of(model)
-        design = sum(slots.spread(own, trait) for trait, own in enumerate(trait_designs(model)))
+        design = sum(
+            slots.spread(of_trait, trait) for trait, of_trait in enumerate(trait_designs(model))
+        )
         relationships = [term.relationship.inverse() for term in model.terms]
         return Equations(model, slots, _compact(design), relationships)
 

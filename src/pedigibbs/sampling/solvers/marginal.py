@@ -204,8 +204,8 @@ def _of_terms(equations: Equations) -> Iterator[_Entries]:
             for second_effect in positions:
                 rows, columns = first_effect[entries.rows], second_effect[entries.columns]
                 both = free[rows] & free[columns]
-                own = Triplets(rows[both], columns[both], entries.values[both])
-                yield _Entries(own, first + numbers[both])
+                kept = Triplets(rows[both], columns[both], entries.values[both])
+                yield _Entries(kept, first + numbers[both])
                 first += _feature_count(model, index) // len(positions) ** 2
 
 
@@ -224,7 +224,7 @@ def _squares(equations: Equations, first: int) -> Triplets:
     model, records = equations.model, equations.records
     products = np.zeros((model.patterns.shape[1], records.shape[1], records.shape[1]))
     for slot, other in np.ndindex(products.shape[1:]):
-        own = records[:, slot] * records[:, other]
-        products[:, slot, other] = np.bincount(model.pattern, own, len(products))
+        by_record = records[:, slot] * records[:, other]
+        products[:, slot, other] = np.bincount(model.pattern, by_record, len(products))
     features = first + np.arange(products.size)
     return Triplets(0 * features, features, products.ravel())

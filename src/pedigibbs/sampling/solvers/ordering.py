@@ -27,13 +27,13 @@ def node_places(equations: Equations) -> tuple[np.ndarray, int]:
     places = np.full(model.size, -1)
     positions = model.effects_from(np.arange(model.size))
     fixed = zip(positions.fixed, model.fixed, strict=True)
-    free = np.concatenate([own[design.free] for own, design in fixed])
+    free = np.concatenate([of_trait[design.free] for of_trait, design in fixed])
     places[free[_alike_first(equations, free)]] = np.arange(len(free))
-    for own in positions.random:
-        effects, levels = own.shape
+    for of_term in positions.random:
+        effects, levels = of_term.shape
         first = (places.max() // width + 1) * width
         stride = -(-effects // width) * width
-        places[own] = first + np.arange(levels) * stride + np.arange(effects)[:, None]
+        places[of_term] = first + np.arange(levels) * stride + np.arange(effects)[:, None]
     return np.where(model.free_effects(), places, -1), width
 
 
@@ -82,8 +82,8 @@ def order_equations(
     recorded = _on_records(equations) @ nodes
     pattern = recorded.T @ recorded
     positions = model.effects_from(np.arange(model.size)).random
-    for own, inverse in zip(positions, equations.relationships, strict=True):
-        of_level = sp.csr_array(sum(nodes[row] for row in own))
+    for of_term, inverse in zip(positions, equations.relationships, strict=True):
+        of_level = sp.csr_array(sum(nodes[row] for row in of_term))
         stored = sp.csr_array(
             (np.ones(inverse.nnz, bool), inverse.indices, inverse.indptr), inverse.shape
         )

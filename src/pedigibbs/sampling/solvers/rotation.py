@@ -109,12 +109,12 @@ def on_all_traits(rotation: Rotation, genetic: Array) -> Array:
 def _loadings(term: Term, observed: np.ndarray) -> np.ndarray | None:
     """Each record's loading, if its effects agree on that. It is 0 without their traits."""
     seen = observed[list(term.traits)] > 0
-    own = np.array(
+    by_effect = np.array(
         [row * (1 if (x := term.loading(at)) is None else x[0]) for at, row in enumerate(seen)],
         float,
     )
-    loadings = own[seen.argmax(axis=0), np.arange(seen.shape[1])]
-    return loadings if np.allclose(own, seen * loadings, rtol=1e-12, atol=0) else None
+    loadings = by_effect[seen.argmax(axis=0), np.arange(seen.shape[1])]
+    return loadings if np.allclose(by_effect, seen * loadings, rtol=1e-12, atol=0) else None
 
 
 def rotate(model: Model) -> Rotation:
@@ -180,9 +180,9 @@ def _other_effects(model: Model, related: int) -> tuple[Effects, np.ndarray]:
     free, places = model.free_effects(), np.zeros(model.size, int)
     columns = [row[free[row]] for row in _by_trait(model, positions)]
     design = np.zeros((len(columns), 1 + max(map(len, columns)), len(model.pattern)))
-    for trait, (own, matrix) in enumerate(zip(columns, trait_designs(model), strict=True)):
-        places[own] = 1 + np.arange(len(own))
-        design[trait, 1 : 1 + len(own)] = matrix[:, own].T.toarray()
+    for trait, (effects, matrix) in enumerate(zip(columns, trait_designs(model), strict=True)):
+        places[effects] = 1 + np.arange(len(effects))
+        design[trait, 1 : 1 + len(effects)] = matrix[:, effects].T.toarray()
     _fill_in(design, model.observed > 0)
     return Effects(
         *(tuple(places[where] for where in part) for part in (positions.fixed, positions.random))

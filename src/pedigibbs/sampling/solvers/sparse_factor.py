@@ -64,8 +64,8 @@ class SparseFactor(Solver):
     def _call(self, function: Callable[[Marginal, Packed], Any], variation: Variation) -> Any:
         model = self._equations.model
         positions = {
-            name: variation.positions.get(name, own.position)
-            for name, own in model.parametric.items()
+            name: variation.positions.get(name, relationship.position)
+            for name, relationship in model.parametric.items()
         }
         arguments = (
             self._on_device,
@@ -90,10 +90,12 @@ class SparseFactor(Solver):
     def precision(self, variation: Variation) -> Precision:
         equations = self._equations
         solution, inverse = self._call(_solution_and_inverse, variation)
-        own = equations.precisions(variation.covariances)
+        precisions = equations.precisions(variation.covariances)
         fitted = np.stack([pairs @ inverse.ravel() for pairs in self._pairs], axis=1)
-        weighted = equations.weigh(own, equations.records - equations.on_values(solution))
-        return Precision(weighted, own - own @ fitted.reshape(own.shape) @ own)
+        weighted = equations.weigh(precisions, equations.records - equations.on_values(solution))
+        return Precision(
+            weighted, precisions - precisions @ fitted.reshape(precisions.shape) @ precisions
+        )
 
     @cached_property
     def _pairs(self) -> list[sp.csr_array]:
@@ -111,15 +113,15 @@ class SparseFactor(Solver):
 
         def pairs(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
             shape = first.shape[0], int(np.prod(pattern.shape))
-            own = first.tocoo()
-            counts = np.diff(second.indptr)[own.row]
+            triplets = first.tocoo()
+            counts = np.diff(second.indptr)[triplets.row]
             if not counts.any():
                 return sp.csr_array(shape)
-            left = np.repeat(np.arange(own.nnz), counts)
-            right = ranges(second.indptr[own.row], counts)
-            where = entries(places[own.col[left]], places[second.indices[right]])
+            left = np.repeat(np.arange(triplets.nnz), counts)
+            right = ranges(second.indptr[triplets.row], counts)
+            where = entries(places[triplets.col[left]], places[second.indices[right]])
             return sp.csr_array(
-                (own.data[left] * second.data[right], (own.row[left], where)), shape
+                (triplets.data[left] * second.data[right], (triplets.row[left], where)), shape
             )
 
         designs = [self._equations.in_slot(slot) for slot in range(self._equations.slots.width)]
