@@ -20,10 +20,12 @@ from pedigibbs.reading.config import Config, Sampler
 from pedigibbs.reading.inputs.loading import load_config
 from pedigibbs.sampling.runs.device_defaults import with_device_defaults
 from pedigibbs.sampling.runs.dispatch import Dispatcher, Request
-from pedigibbs.sampling.runs.driver import Fit, Hooks
+from pedigibbs.sampling.runs.driver import Hooks
 from pedigibbs.sampling.runs.engine import Chunk, Engine
-from pedigibbs.sampling.runs.together import fit_together
+from pedigibbs.sampling.runs.progress import Progress
+from pedigibbs.sampling.runs.together import fit_all
 from pedigibbs.sampling.runs.traces import named_draws
+from pedigibbs.sampling.runs.verdict import Verdict
 
 _FALSE_ALARMS = 1e-3
 """How often a sound device would be said to disagree, were the standard errors exact."""
@@ -89,9 +91,9 @@ def run_benchmark(
 
     `asked` is the user's config, without what the device has chosen for the problem.
     """
-    fit = _fit(problem, Hooks(show=show))
+    engine, progress, verdict = fit_all([problem], hooks=Hooks(show=show))[0]
     device = jax.local_devices()[0]
-    ours, converged = _posterior(fit)
+    ours, converged = _posterior(engine, progress, verdict)
     show("fitting on the CPU", 0, 0)
     theirs, converged_on_cpu = _on_cpu(asked)
     both = ours.join(theirs.add_suffix("_cpu")).dropna(subset="ess_bulk")
@@ -105,31 +107,22 @@ def run_benchmark(
     on_result("posterior", posterior)
 
     default = _MOST_CHAINS_ON_A_CPU if device.platform == "cpu" else _MOST_CHAINS_ON_AN_ACCELERATOR
-    efficiency = both["ess_bulk"].min() / (fit.engine.settings.chains * fit.progress.draws)
+    efficiency = both["ess_bulk"].min() / (engine.settings.chains * progress.draws)
     rows = []
-    for chains, batch, speed in _speeds(fit, most_chains or default, show):
+    for chains, batch, speed in _speeds(engine, progress, most_chains or default, show):
         rows.append((chains, batch, speed, efficiency * speed))
         on_result("speed", pd.DataFrame(rows[-1:], columns=_SPEED_COLUMNS))
     info = {
         "device": device.device_kind,
-        "kernel": fit.engine.kernel.name,
+        "kernel": engine.kernel.name,
         "converged": converged and converged_on_cpu,
     }
     return Benchmark(posterior, pd.DataFrame(rows, columns=_SPEED_COLUMNS), info)
 
 
-def _fit(problem: Problem, hooks: Hooks) -> Fit:
-    (outcome,) = fit_together([problem], hooks=hooks)
-    if isinstance(outcome, Exception):
-        raise outcome
-    return outcome
-
-
-def _posterior(fit: Fit) -> tuple[pd.DataFrame, bool]:
-    engine, progress, verdict = fit.result()
-    summary = summarise(
-        named_draws(engine.problem, progress.trace()), engine.superchains, modes=False
-    )
+def _posterior(engine: Engine, progress: Progress, verdict: Verdict) -> tuple[pd.DataFrame, bool]:
+    draws = named_draws(engine.problem, progress.trace())
+    summary = summarise(draws, engine.superchains, modes=False)
     return summary.set_index("parameter"), verdict.meets(engine.settings.target_ess)
 
 
@@ -151,7 +144,7 @@ def _on_cpu(config: Config) -> tuple[pd.DataFrame, bool]:
 
 
 def _posterior_of(config: Config) -> tuple[pd.DataFrame, bool]:
-    return _posterior(_fit(with_device_defaults(build_problem(config)), Hooks()))
+    return _posterior(*fit_all([with_device_defaults(build_problem(config))])[0])
 
 
 def _chain_counts(most: int) -> Iterator[int]:
@@ -162,16 +155,18 @@ def _chain_counts(most: int) -> Iterator[int]:
     yield most
 
 
-def _speeds(fit: Fit, most: int, show: Show) -> Iterator[tuple[int, int, float]]:
+def _speeds(
+    fitted: Engine, progress: Progress, most: int, show: Show
+) -> Iterator[tuple[int, int, float]]:
     """Chains, batch and draws a second, for ever more chains until the memory is full."""
-    problem = fit.engine.problem
+    problem = fitted.problem
     for chains in _chain_counts(most):
         show("timing", chains, most)
         changes = {"sampler.chains": chains, "sampler.superchains": None}
         config = load_config(problem.config, changes)
         try:
-            engine = Engine(replace(problem, config=config), fit.engine.choice)
-            yield chains, engine.batch, _draws_per_second(engine, fit)
+            engine = Engine(replace(problem, config=config), fitted.choice)
+            yield chains, engine.batch, _draws_per_second(engine, progress)
         except (InputError, jax.errors.JaxRuntimeError) as error:
             if not isinstance(error, InputError) and "RESOURCE_EXHAUSTED" not in str(error):
                 raise
@@ -179,23 +174,23 @@ def _speeds(fit: Fit, most: int, show: Show) -> Iterator[tuple[int, int, float]]
 
 
 @single_threaded_lapack()
-def _draws_per_second(engine: Engine, fit: Fit) -> float:
+def _draws_per_second(engine: Engine, progress: Progress) -> float:
     """The speed of an engine, over chunks that grow until one takes long enough.
 
     Chains go on from the states of the fit, so none needs a warm-up.
     """
     settings = engine.settings
     dispatcher = Dispatcher()
-    engine.adopt(fit.progress.tuned)
+    engine.adopt(progress.tuned)
     dispatcher.compile(engine)
-    stored = engine.restored(fit.progress.states)
+    stored = engine.restored(progress.states)
     states = jax.tree.map(lambda leaf: leaf[np.arange(settings.chains) % len(leaf)], stored)
     batches = engine.in_batches(states)
-    rounds = fit.progress.warmup + fit.progress.draws * settings.thin
+    rounds = progress.warmup + progress.draws * settings.thin
 
     def seconds(draws: int) -> float:
         nonlocal batches
-        chunk = Chunk(rounds, fit.progress.draws, draws, settings.thin, kept=True)
+        chunk = Chunk(rounds, progress.draws, draws, settings.thin, kept=True)
         request = Request(engine, batches, engine.empty_sums(), chunk)
         began = time.perf_counter()
         (result,) = dispatcher.run([request])

@@ -123,9 +123,8 @@ def predict(
     table = pedigibbs.predict(
         folder, out, pedigree=pedigree, genotypes=genotypes, set=set or (), force=force
     )
-    best = (
-        table.sort_values("mean", ascending=False).groupby(["effect", "trait"], sort=False).head(10)
-    )
+    ranked = table.sort_values("mean", ascending=False)
+    best = ranked.groupby(["effect", "trait"], sort=False).head(10)
     show(best.sort_values(["effect", "trait"], kind="stable"), "The highest predictions")
 
 

@@ -27,10 +27,8 @@ def run(arguments: Sequence[str]) -> int:
     except CycloptsError:
         return 2
     except (InputError, RunError, OSError, MemoryError, KeyboardInterrupt) as error:
-        cause = str(error) or (
-            "out of memory." if isinstance(error, MemoryError) else "interrupted."
-        )
-        print(f"error: {plain(cause)}", file=sys.stderr)
+        unsaid = "out of memory." if isinstance(error, MemoryError) else "interrupted."
+        print(f"error: {plain(str(error) or unsaid)}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
     finally:
         log.removeHandler(handler)

@@ -52,19 +52,16 @@ def _cell(column: str, value: Any) -> str:
         return ""
     if column == "rhat":
         return f"{value:.3f}"
-    if column.startswith(
-        ("elpd", "log_evidence")
-    ):  # Only their differences matter, however large they are.
+    # Only the differences of these matter, however large they are.
+    if column.startswith(("elpd", "log_evidence")):
         return f"{value:.2f}"
-    return (
-        f"{value:.0f}" if column.startswith("ess") or 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
-    )
+    is_whole = column.startswith("ess") or 1e4 <= abs(value) < 1e12
+    return f"{value:.0f}" if is_whole else f"{value:.4g}"
 
 
 class Messages(logging.Formatter):
     """Marks warnings, and leaves other messages bare."""
 
     def format(self, record: logging.LogRecord) -> str:
-        return plain(
-            ("warning: " if record.levelno >= logging.WARNING else "") + record.getMessage()
-        )
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        return plain(prefix + record.getMessage())

@@ -76,9 +76,8 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     config = config.with_keys("priors", residual=tables)
     priors = read_priors(config.priors, layout)
     model = _model(config, responses, _with_distributions(terms, priors, related), residuals)
-    model = with_fixed_priors(
-        model, layout, config.priors.fixed_effects, record_times(config, records)
-    )
+    times = record_times(config, records)
+    model = with_fixed_priors(model, layout, config.priors.fixed_effects, times)
     model = model.with_blocks([stated.block for stated in priors])
     fixed = [
         replace(effects, design=design) for effects, design in zip(fixed, model.fixed, strict=True)
@@ -113,9 +112,8 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     )
     if config.derived:
         problem = replace(problem, derived=Derived.of(config.derived, problem.parameter_names()))
-    return replace(
-        problem, notes=condensed([*notes, *design_messages(problem), *unused_keys(problem)])
-    )
+    notes = condensed([*notes, *design_messages(problem), *unused_keys(problem)])
+    return replace(problem, notes=notes)
 
 
 def _responses(
@@ -169,20 +167,15 @@ def _layout(
     conventions: Conventions,
 ) -> Layout:
     prior_scales = tuple(response.prior_scale for response in responses)
-    unscaled = tuple(
-        at for at, response in enumerate(responses) if response.family.scale_noise() is not None
-    )
+    families = list(enumerate(response.family for response in responses))
+    unscaled = tuple(at for at, family in families if family.scale_noise() is not None)
     return Layout(
         traits=tuple(config.traits),
         scales=tuple(response.scale for response in responses),
         matrices=(*(design.matrix for design in terms), *residuals.matrices),
-        categorical=tuple(
-            at for at, response in enumerate(responses) if response.family.categorical
-        ),
+        categorical=tuple(at for at, family in families if family.categorical),
         seconds=_seconds(config),
-        unrecorded=tuple(
-            at for at, response in enumerate(responses) if not isinstance(response.family, Family)
-        ),
+        unrecorded=tuple(at for at, family in families if not isinstance(family, Family)),
         prior_scales=prior_scales if conventions.scales_latent_priors else (),
         in_phenotypic_units=unscaled if config.priors.fixed_effects.units == "phenotypic" else (),
     )

@@ -88,9 +88,7 @@ def _split_trait(config: Config, name: str, table: NamedColumns) -> Config:
     splitting = set(table.parts(column))
 
     def without_constants(terms: Terms) -> Any:
-        varying = [
-            factor for factor in terms.fixed if not splitting.issuperset(table.parts(factor))
-        ]
+        varying = [factor for factor in terms.fixed if not splitting >= set(table.parts(factor))]
         return terms.model_copy(update={"fixed": varying})
 
     shared = {"by": None, "level_of": name, "column": trait.column or name}
@@ -105,9 +103,8 @@ def _split_trait(config: Config, name: str, table: NamedColumns) -> Config:
         for level in _few_levels(labels, column, key, "Merge some, or use slopes on a covariate.")
     }
     traits = _replaced(config.traits, name, new, key)
-    return config.model_copy(
-        update={"traits": traits, "priors": _regrouped(config.priors, name, new)}
-    )
+    priors = _regrouped(config.priors, name, new)
+    return config.model_copy(update={"traits": traits, "priors": priors})
 
 
 def _regrouped(priors: Priors, name: str, new: Collection[str]) -> Priors:
@@ -211,9 +208,8 @@ def _split_fields(config: Config, name: str, table: NamedColumns) -> Config:
         for user, labels in by_user.items()
     }
 
-    relationships = {
-        other: settings for other, settings in config.relationships.items() if other != name
-    }
+    relationships = dict(config.relationships)
+    del relationships[name]
     random = {other: tables for other, tables in config.priors.random.items() if other != name}
     members = dict(config.members)
     levels = list(dict.fromkeys(level for of_user in levels_of.values() for level in of_user))

@@ -197,9 +197,9 @@ class Layout:
             total += incidence.T @ (covariances[index] * rows.weights()) @ incidence
         return total
 
-    def phenotypic(self, covariances: Sequence[np.ndarray], residual: int = -1) -> np.ndarray:
-        """The phenotypic covariance of the traits in one residual class, in the user's units."""
-        return self.of_terms(covariances) + covariances[residual]
+    def phenotypic(self, covariances: Sequence[np.ndarray]) -> np.ndarray:
+        """The traits' phenotypic covariance in the last residual class, in the user's units."""
+        return self.of_terms(covariances) + covariances[-1]
 
     def phenotypic_by_class(self, covariances: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """The phenotypic covariance of the traits in each residual class, under its suffix."""
@@ -279,9 +279,8 @@ class Layout:
                 name, of_term, of_residual = self.ratio_names(block)
                 named[name] = named[of_term] / named[of_residual]
         for rows in self.matrices:
-            named |= {
-                name: np.full(covariances[-1].shape[:-2], value) for name, value in rows.constants
-            }
+            for name, value in rows.constants:
+                named[name] = np.full(covariances[-1].shape[:-2], value)
         return named
 
 

@@ -46,10 +46,8 @@ class BlockPrior:
 
 def read_priors(section: config.Priors, layout: Layout) -> list[BlockPrior]:
     """The blocks of every covariance matrix. The residual's are first: ratios refer to them."""
-    tables: dict[Key, list[config.Prior]] = {
-        ("genetic",): section.genetic,
-        _RESIDUAL: section.residual,
-    }
+    tables: dict[Key, list[config.Prior]]
+    tables = {("genetic",): section.genetic, _RESIDUAL: section.residual}
     tables |= {("random", column): listed for column, listed in section.random.items()}
     _refuse_unknown_names(tables, layout)
     priors = []
@@ -87,9 +85,8 @@ def _refuse_unknown_names(tables: dict[Key, list[config.Prior]], layout: Layout)
                 advice = "Only the residual has classes."
                 if key == _RESIDUAL:
                     advice = suggestion(name, classes)
-                raise SettingError(
-                    ("priors", *key, "classes"), f"there is no class {name!r}. {advice}"
-                )
+                cause = f"there is no class {name!r}. {advice}"
+                raise SettingError(("priors", *key, "classes"), cause)
 
 
 def _grouped(

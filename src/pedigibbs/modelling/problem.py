@@ -102,12 +102,12 @@ class Problem:
             names += component.named(traced, subject) if traced else {}
         return [*names, *self.functionals.names]
 
-    def tables(self, traced: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, pd.DataFrame]:
-        """The tables that components make of what they traced, which is given by their labels."""
+    def tables(self, positions: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        """The tables, such as loadings, that components make of their positions, given by label."""
         parts: dict[str, list[pd.DataFrame]] = {}
-        for name, arrays in traced.items():
+        for name, position in positions.items():
             component, subject = self.components[name]
-            for file, table in component.tables(arrays, subject).items():
+            for file, table in component.tables({"position": position}, subject).items():
                 parts.setdefault(file, []).append(table)
         return {file: pd.concat(frames, ignore_index=True) for file, frames in parts.items()}
 
@@ -125,9 +125,8 @@ class Problem:
         for index, alike in enumerate(self.model.priors):
             block = next(iter(alike.blocks().values()))
             subjects[label("prior", index)] = block_subject(layout, block.matrix, block.members)
-        return {
-            name: (component, subjects[name]) for name, component in self.model.components().items()
-        }
+        components = self.model.components().items()
+        return {name: (component, subjects[name]) for name, component in components}
 
     @cached_property
     def self_relationships(self) -> np.ndarray:

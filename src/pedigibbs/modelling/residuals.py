@@ -130,7 +130,6 @@ def part_unlinked(
             text += " It shows only its prior; priors.residual.groups can hold it at zero."
             notes.append(Recurring(text, "unlinked and free", pair))
         elif parted and not has_levels:
-            notes.append(
-                RecurringNote(f"{text} It is held at zero. {_IF_PAIRED}", "unlinked and held", pair)
-            )
+            text += f" It is held at zero. {_IF_PAIRED}"
+            notes.append(RecurringNote(text, "unlinked and held", pair))
     return tables

@@ -102,17 +102,15 @@ def pedigree(
     found = read_pedigree(data, notes).pedigree
     found.refuse_singular()
     tell(notes)
-    result = Relationships(
-        found.frame(), found.inverse_relationship(), pd.DataFrame([describe_pedigree(found)])
-    )
+    summary = pd.DataFrame([describe_pedigree(found)])
+    result = Relationships(found.frame(), found.inverse_relationship(), summary)
     if destination:
         lower = sp.csr_array(sp.tril(result.inverse)).tocoo()
         entries = pd.DataFrame(
             {"row": found.ids[lower.row], "column": found.ids[lower.col], "value": lower.data}
         )
+        frames = result.animals, entries[np.abs(lower.data) > 0]
         with destination.claimed() as folder:
-            for name, frame in zip(
-                _PEDIGREE_FILES, (result.animals, entries[np.abs(lower.data) > 0]), strict=True
-            ):
+            for name, frame in zip(_PEDIGREE_FILES, frames, strict=True):
                 write_table(folder / name, frame, digits=15)
     return result

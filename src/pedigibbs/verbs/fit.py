@@ -74,9 +74,8 @@ def fit(
             "kernel_reason": choice.reason,
             "batch": engine.batch,
         }
-        return _finish(
-            engine, None, info, Checkpoints(folder) if folder else None, stopwatch, progress
-        )
+        checkpoints = Checkpoints(folder) if folder else None
+        return _finish(engine, None, info, checkpoints, stopwatch, progress)
 
 
 def resume(folder: str | Path, draws: int | None = None, *, progress: bool = True) -> Run:
@@ -102,9 +101,8 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
         damage: list[str] = []
         saved = checkpoints.load(damage)
         tell(damage)
-        engine = Engine(
-            problem, Choice.stored(info["kernel"], info["kernel_reason"]), info["batch"]
-        )
+        choice = Choice.stored(info["kernel"], info["kernel_reason"])
+        engine = Engine(problem, choice, info["batch"])
         if saved:
             fit_to_engine(saved, engine)  # Before run.json is rewritten.
         info |= {

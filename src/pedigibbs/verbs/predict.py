@@ -5,17 +5,16 @@ from typing import Any
 
 import pandas as pd
 
-from pedigibbs.answering.results.markers import MARKER_TEXTS
 from pedigibbs.answering.results.prediction import Evaluation, predict_animals
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.solving import Solution
-from pedigibbs.answering.results.storing import read_marker_draws
+from pedigibbs.answering.results.storing import read_marker_draws, read_result
 from pedigibbs.errors import InputError
 from pedigibbs.messages import tell
 from pedigibbs.reading.config import Data, Genomic
 from pedigibbs.reading.config.fields import Section
 from pedigibbs.reading.inputs.loading import Overrides, override, validate
-from pedigibbs.sampling.runs.files import read_written, write_table
+from pedigibbs.sampling.runs.files import write_table
 from pedigibbs.sampling.runs.folder import Destination, read_info
 
 _FILE = "predictions.csv"
@@ -53,14 +52,9 @@ def predict(
         raise InputError("Give a pedigree of the new animals, their genotypes, or both.")
     destination = Destination.of(out, [_FILE], force, [pedigree, genotypes])
     if isinstance(run, Run | Solution):
-        evaluation = Evaluation(
-            run.info,
-            run.summary,
-            run.breeding_values,
-            run.effects,
-            run.markers,
-            run.marker_draws if isinstance(run, Run) else None,
-        )
+        draws = run.marker_draws if isinstance(run, Run) else None
+        tables = run.summary, run.breeding_values, run.effects, run.markers
+        evaluation = Evaluation(run.info, *tables, draws)
     else:
         evaluation = _stored(Path(run))
     notes: list[str] = []
@@ -99,10 +93,10 @@ def _stored(folder: Path) -> Evaluation:
     try:
         return Evaluation(
             info,
-            read_written(folder / "summary.csv", ["parameter"]),
-            read_written(folder / "breeding_values.csv", ["animal", "effect", "trait"]),
-            read_written(folder / "effects.csv", ["effect", "trait", "level"]),
-            read_written(folder / "markers.csv", MARKER_TEXTS) if "genomic" in info else None,
+            read_result(folder, "summary", info),
+            read_result(folder, "breeding_values", info),
+            read_result(folder, "effects", info),
+            read_result(folder, "markers", info) if "genomic" in info else None,
             read_marker_draws(folder),
         )
     except (OSError, ValueError) as error:

@@ -53,9 +53,8 @@ def solve(
         for field in fields(solution):
             if isinstance(table := getattr(solution, field.name), pd.DataFrame):
                 write_table(folder / f"{field.name}.csv", table)
-        return replace(
-            solution, info=write_info(folder, "solve", problem.config, solution.info, stopwatch)
-        )
+        info = write_info(folder, "solve", problem.config, solution.info, stopwatch)
+        return replace(solution, info=info)
 
 
 def build(
@@ -108,9 +107,8 @@ class MarginalLikelihood:
         problem = self._problem
         matrices = [given[key].reshape(len(rows), -1) for key, rows in self.rows.items()]
         packed = problem.model.pack(problem.layout.in_model_units(matrices))
-        return (
-            log_likelihood(jax.tree.map(jnp.asarray, self._marginal), packed) + problem.log_jacobian
-        )
+        marginal = jax.tree.map(jnp.asarray, self._marginal)
+        return log_likelihood(marginal, packed) + problem.log_jacobian
 
 
 def marginal_likelihood(

@@ -132,12 +132,12 @@ def sweep(
         "versions": folders.versions(),
     }
     earlier = folders.read_info(folder) if (folder / "run.json").exists() and not force else {}
-    if earlier.get("command") == "sweep" and earlier["fingerprint"] != info["fingerprint"]:
+    continued = earlier.get("command") == "sweep"
+    if continued and earlier["fingerprint"] != info["fingerprint"]:
         raise InputError(
             f"{folder} holds a sweep with other settings or data. "
             "Choose another folder, or add --force."
         )
-    continued = earlier.get("command") == "sweep"
     destination = folders.Destination(folder, _SWEEP_FILES, force, [config, *design.files()])
     with folders.locked(folder) if continued else destination.claimed():
         if continued:
@@ -162,10 +162,5 @@ def sweep(
     for note, count in commonest_warnings(notes):
         log.warning("%s (In %d of the analyses.)", note, count)
     for failure in result.failures.head(20).to_dict("records"):
-        log.warning(
-            "%s failed on replicate %s. %s",
-            failure["analysis"],
-            failure["replicate"],
-            failure["cause"],
-        )
+        log.warning("%(analysis)s failed on replicate %(replicate)s. %(cause)s", failure)
     return result

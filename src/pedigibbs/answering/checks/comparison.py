@@ -9,7 +9,6 @@ import pandas as pd
 from pedigibbs.answering.checks import evidence
 from pedigibbs.answering.checks.kfold import k_fold
 from pedigibbs.answering.checks.loo import FEWEST_DRAWS, count_draws, leave_one_out, pareto_limit
-from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.run import Run
 from pedigibbs.errors import InputError, counted
 from pedigibbs.machine.compiling import single_threaded_lapack
@@ -106,9 +105,8 @@ def _exact_counts(problem: Problem) -> np.ndarray:
 
 
 def _are_same_values(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    if ours.shape != theirs.shape:
-        return False
-    return np.allclose(ours, theirs, rtol=_SAME_VALUE, atol=0, equal_nan=True)
+    same_shape = ours.shape == theirs.shape
+    return same_shape and np.allclose(ours, theirs, rtol=_SAME_VALUE, atol=0, equal_nan=True)
 
 
 def _refuse_different_records(fitted: Fitted) -> None:
@@ -158,10 +156,9 @@ def _integrated(fitted: Fitted) -> _Findings | str:
         solver = quickest_for_precision(problem.equations, spare_memory(problem) / 2)
         if solver is None:
             return f"The equations of {name} are too large to factor"
-        matrices = Matrices.of(run.info, run.tree)
         affordable = _SECONDS_A_RUN / solver.seconds.precision
         most = int(np.clip(affordable, _FEWEST_EVALUATIONS, _MOST_EVALUATIONS))
-        draws = matrices.thinned(most)
+        draws = run.matrices.thinned(most)
         found.densities[name], pareto_k = leave_one_out(problem, solver, draws)
         limit = pareto_limit(count_draws(draws))
         rows = np.flatnonzero(pareto_k > limit)
@@ -173,7 +170,7 @@ def _integrated(fitted: Fitted) -> _Findings | str:
             )
         if not comparable:
             continue
-        draws = matrices.thinned(max(most, evidence.needed_draws(problem)))
+        draws = run.matrices.thinned(max(most, evidence.needed_draws(problem)))
         if obstacle := evidence.obstacle(problem, count_draws(draws)):
             found.notes.append(f"The evidence of {name} is withheld: {obstacle}.")
         else:

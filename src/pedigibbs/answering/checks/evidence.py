@@ -48,9 +48,8 @@ def obstacle(problem: Problem, draws: int) -> str | None:
     for prior in (stated.block.prior for stated in unknown):
         if prior.impropriety(0, False) is None:
             return f"the draws of {prior.title} have many modes, which a bridge would miss"
-    improper = [".".join(stated.key) for stated in unknown]
-    if improper:
-        keys = listing(dict.fromkeys(improper))
+    if unknown:
+        keys = listing(dict.fromkeys(".".join(stated.key) for stated in unknown))
         return f"{keys} is improper, so its height is arbitrary. Use a proper prior"
     needed = needed_draws(problem)
     if draws < needed:
@@ -64,12 +63,11 @@ def obstacle(problem: Problem, draws: int) -> str | None:
 def same_fixed_effects(problems: Sequence[Problem]) -> bool:
     """Whether the effects with flat priors have the same names and units, and the same span."""
     first, *others = problems
-    for other in others:
-        if _flat_effects(other) != _flat_effects(first):
-            return False
-        if not np.allclose(_fingerprint(other), _fingerprint(first), atol=_SAME_FINGERPRINT):
-            return False
-    return True
+    return all(
+        _flat_effects(other) == _flat_effects(first)
+        and np.allclose(_fingerprint(other), _fingerprint(first), atol=_SAME_FINGERPRINT)
+        for other in others
+    )
 
 
 def _flat_effects(problem: Problem) -> set[str]:
@@ -137,9 +135,8 @@ def _bridge(posterior: np.ndarray, proposed: np.ndarray) -> Estimate:
     value = optimize.brentq(imbalance, middle - _WIDEST_GAP, middle + _WIDEST_GAP)
     first = expit(proposed - value)
     second = expit(value - posterior)
-    variance = first.var() / len(first) + second.var() / float(
-        Ranked(second[None]).effective_size("mean")
-    )
+    effective_size = float(Ranked(second[None]).effective_size("mean"))
+    variance = first.var() / len(first) + second.var() / effective_size
     return Estimate(value, float(np.sqrt(variance) / first.mean()))
 
 

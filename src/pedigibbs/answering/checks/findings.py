@@ -1,6 +1,7 @@
 """The checks that a fit makes of itself, and the warnings that follow from them."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -26,7 +27,7 @@ def with_checks(run: Run, engine: Engine, progress: Progress) -> Run:
     The running sums of the `progress` are spent on it, to make room for those chains.
     """
     began = time.perf_counter()
-    means = mean_effects(engine, progress)
+    means = mean_effects(engine.problem, progress)
     progress.sums.clear()
     checks = predictive_checks(engine.problem, joint_draws(engine, progress, DRAWS), means)
     run = replace(run, checks=checks)
@@ -45,30 +46,25 @@ def add_findings(run: Run) -> None:
 
 def misfits(checked: dict[str, Any]) -> list[str]:
     """The statistics of one trait's checks that no replicate came near."""
-    return [
-        row["statistic"] for row in checked["statistics"] if min(row["p"], 1 - row["p"]) < _RARE
-    ]
+    rows = checked["statistics"]
+    return [row["statistic"] for row in rows if min(row["p"], 1 - row["p"]) < _RARE]
 
 
-def _misfit_warnings(run: Run) -> list[str]:
-    traits = run.checks["traits"] if run.checks else []
-    parts = [
-        f"{trait['trait']} in: {', '.join(misfits(trait))}" for trait in traits if misfits(trait)
-    ]
-    if not parts:
-        return []
-    return [
-        f"The model does not reproduce {'; or '.join(parts)}. "
-        "See “Does the model fit?” in the report."
-    ]
+def _misfit_warnings(run: Run) -> Iterator[str]:
+    traits = filter(misfits, run.checks["traits"] if run.checks else [])
+    if parts := [f"{trait['trait']} in: {', '.join(misfits(trait))}" for trait in traits]:
+        yield (
+            f"The model does not reproduce {'; or '.join(parts)}. "
+            "See “Does the model fit?” in the report."
+        )
 
 
-def _prior_warnings(run: Run) -> list[str]:
+def _prior_warnings(run: Run) -> Iterator[str]:
     rows = prior_sensitivity(run).query("leans").to_dict("records")
-    if not rows:
-        return []
-    moves = (f"{'raise' if row['direction'] > 0 else 'lower'} {row['parameter']}" for row in rows)
-    return [
-        f"Some results lean on the prior. A stronger prior would {listing(moves, _MOST_NAMED)}. "
-        "Fit again with another prior, to see how far the results move."
-    ]
+    moves = [f"{'raise' if row['direction'] > 0 else 'lower'} {row['parameter']}" for row in rows]
+    if moves:
+        yield (
+            "Some results lean on the prior. "
+            f"A stronger prior would {listing(moves, _MOST_NAMED)}. "
+            "Fit again with another prior, to see how far the results move."
+        )

@@ -52,7 +52,7 @@ def k_fold(problem: Problem, fold_of: np.ndarray, rounds: int) -> tuple[np.ndarr
 
     densities = np.full(len(fold_of), np.nan)
     rng = np.random.default_rng(settings.seed)
-    for fold, (progress, _) in zip(folds, fits, strict=True):
+    for fold, (_, progress, _) in zip(folds, fits, strict=True):
         trace = pooled(progress.trace())
         rows = np.flatnonzero(fold.hidden)
         # The hidden records' predictors follow the problem's own functionals.
@@ -60,7 +60,7 @@ def k_fold(problem: Problem, fold_of: np.ndarray, rounds: int) -> tuple[np.ndarr
         predictors = traced.reshape(-1, len(problem.model.records), most)[..., : len(rows)]
         found = log_densities(whole.model, rows, predictors, trace, rng)
         densities[rows] = np.where(fold.predictable(), found, np.nan)
-    return densities + log_units(problem), max(verdict.rhat for _, verdict in fits)
+    return densities + log_units(problem), max(verdict.rhat for *_, verdict in fits)
 
 
 def _tracing(fold: Fold, most: int) -> Problem:
@@ -88,9 +88,7 @@ def log_densities(
         alike = np.flatnonzero(model.pattern[rows] == pattern)
         for some in np.array_split(alike, math.ceil(len(alike) / _RECORDS_AT_ONCE)):
             means = predictors[..., some][draws]
-            logs = _log_weights(
-                model, rows=rows[some], traits=traits, means=means, root=root, trace=trace, rng=rng
-            )
+            logs = _log_weights(model, rows[some], traits, means, root, trace, rng)
             found[some] = logsumexp(logs, axis=0) - np.log(len(draws))
     return found
 

@@ -200,7 +200,7 @@ class _Trait:
 
     def surprises(self) -> list[dict[str, Any]]:
         """The records with the lowest chances."""
-        records = self.problem.records.of_trait(self.problem.layout.traits.index(self.name))
+        records = self.problem.records.of_trait(self.index)
         trait = self.problem.config.traits[self.name]
         chances = self._chances()
         lowest = np.argsort(chances, kind="stable")[:_SURPRISES]

@@ -33,7 +33,7 @@ def prior_sensitivity(run: Run) -> pd.DataFrame:
     sizes = run.summary.set_index("parameter")["ess_bulk"].dropna()
     stride = math.ceil(run.info["chains"] * run.info["draws"] / _MOST_DRAWS)
     cut = slice(None, None, stride)
-    logs = _log_priors(Matrices.of(run.info, run.tree), cut)
+    logs = _log_priors(run.matrices, cut)
     weaker, stronger = (np.exp((power - 1) * (logs - logs.mean()))[None] for power in _POWERS)
     rows = []
     for name in in_order_of_interest(sizes.index)[:_MOST_PARAMETERS]:

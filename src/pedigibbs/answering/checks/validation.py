@@ -19,6 +19,7 @@ from pedigibbs.answering.checks.validation_statistics import (
     standard_errors,
     working_covariances,
 )
+from pedigibbs.answering.results.collect import mean_effects
 from pedigibbs.errors import InputError, SettingError, counted
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.modelling.hiding import Fold, hide, plain, random_folds
@@ -59,11 +60,11 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
     folds = [hide(whole, mask, name) for name, mask in _masks(whole, settings).items()]
     traits = _judged(whole, folds, notes)
     results = fit_all([whole, *(fold.problem for fold in folds)])
-    fits = [progress for progress, _ in results]
+    fits = [progress for _, progress, _ in results]
     names = ["the whole data", *(f"the data without {fold.name}" for fold in folds)]
     unconverged = [
         name
-        for name, (_, verdict) in zip(names, results, strict=True)
+        for name, (*_, verdict) in zip(names, results, strict=True)
         if not verdict.meets(whole.config.sampler.target_ess)
     ]
     if unconverged:
@@ -72,7 +73,7 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
             f"first that of {unconverged[0]}. Allow more draws."
         )
 
-    means = np.stack([_mean_effects(whole, fit) for fit in fits])
+    means = np.stack([mean_effects(whole, fit) for fit in fits])
     draws = [working_covariances(whole, fit, mean) for fit, mean in zip(fits, means, strict=True)]
     means *= _common_scale(whole, traits, fits)
     values = lr_statistics(whole, traits, means, whole.model.records)
@@ -93,12 +94,6 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
         "notes": problem.notes + notes,
     }
     return Validation(summary, _hidden_table(whole, folds, traits, means), info)
-
-
-def _mean_effects(whole: Problem, fit: Progress) -> np.ndarray:
-    sampler = whole.config.sampler
-    rounds = sampler.chains * fit.draws * sampler.thin
-    return fit.sums["expected"].sum(axis=0) / rounds
 
 
 def _masks(problem: Problem, settings: config.Validation) -> dict[str, np.ndarray]:
@@ -178,13 +173,11 @@ def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Jud
 def _lost_groups(whole: Problem, folds: Sequence[Fold]) -> list[str]:
     """A warning for each fold without which some fixed genetic group cannot be estimated."""
 
-    def estimated(problem: Problem) -> int:
-        return problem.genetic.free_effects().sum()
-
+    estimated = whole.genetic.free_effects().sum()
     return [
         f"Without {fold.name}, a genetic group has no estimate and counts as 0, which adds bias."
         for fold in folds
-        if whole.groups and fold.problem.groups and estimated(fold.problem) < estimated(whole)
+        if whole.groups and fold.problem.genetic.free_effects().sum() < estimated
     ]
 
 

@@ -17,7 +17,7 @@ from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.numerics.trees import some_records
 from pedigibbs.sampling.runs.progress import Progress
-from pedigibbs.sampling.runs.traces import covariance_draws, family_parameters
+from pedigibbs.sampling.runs.traces import covariance_draws, family_parameters, pooled
 
 STATISTICS = ("bias", "dispersion", "accuracy_ratio", "predictive_correlation")
 WHOLE = 0
@@ -93,10 +93,7 @@ def working_covariances(whole: Problem, progress: Progress, effects: np.ndarray)
     model = whole.model
     layout = whole.layout
     trace = progress.trace()
-    draws = [
-        matrix.reshape(-1, *matrix.shape[2:]).astype(float)
-        for matrix in covariance_draws(model, trace)
-    ]
+    draws = [matrix.astype(float) for matrix in pooled(covariance_draws(model, trace))]
     total = np.diag(layout.phenotypic(layout.in_user_units(draws)).mean(axis=0))
     for trait, family in model.trait_families.items():
         if family.continuous:
@@ -160,10 +157,7 @@ def _at(problem: Problem, positions: Mapping[str, np.ndarray]) -> Problem:
 def _simulate(whole: Problem, covariances: Covariances, rng: np.random.Generator) -> np.ndarray:
     """Gaussian records on the same design, with all fixed effects at zero."""
     model = whole.model
-    random = tuple(
-        np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
-        for term, covariance in zip(model.terms, covariances, strict=False)
-    )
+    random = model.simulate_effects(covariances, rng)
     effects = replace(model.effects_from(np.zeros(model.size)), random=random).flat()
     roots = np.linalg.cholesky(np.moveaxis(model.by_pattern(covariances), -1, 0))
     residuals = roots[model.pattern] @ rng.normal(size=(*model.records.T.shape, 1))

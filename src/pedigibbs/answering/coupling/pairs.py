@@ -83,9 +83,8 @@ def advance_pairs(
 
     def succeeded(pair: Any) -> Array:
         limits = zip(pair.covariances, stage.tolerances, strict=True)
-        agree = jnp.stack(
-            [(jnp.abs(both[0] - both[1]) <= limit).all() for both, limit in limits]
-        ).all()
+        within = [(jnp.abs(both[0] - both[1]) <= limit).all() for both, limit in limits]
+        agree = jnp.stack(within).all()
         return jnp.where(stage.exact, _distance(kernel, pair) < _SAME, agree)
 
     def run(pair: Any, number: Array) -> tuple[Any, Array]:
@@ -96,9 +95,8 @@ def advance_pairs(
             pair = jax.vmap(
                 lambda state: kernel.step(key, state, plan, choose)[0], axis_name=_PAIR
             )(pair)
-            return pair, jnp.where(
-                succeeded(pair) & (first == 0), stage.first_round + index + 1, first
-            )
+            is_first = succeeded(pair) & (first == 0)
+            return pair, jnp.where(is_first, stage.first_round + index + 1, first)
 
         return lax.fori_loop(jnp.int32(0), stage.rounds, body, (pair, jnp.int32(0)))
 
@@ -153,9 +151,8 @@ class Coupler:
         self, pairs: Any, numbers: np.ndarray, first_round: int, rounds: int, exact: bool
     ) -> tuple[Any, np.ndarray]:
         """`advance_pairs` for any number of pairs, from and to the host."""
-        batches, successes = self._advance(
-            self._batched(pairs, numbers), first_round, rounds, exact
-        )
+        batches = self._batched(pairs, numbers)
+        batches, successes = self._advance(batches, first_round, rounds, exact)
         return _fetched(batches, np.arange(len(numbers))), successes[: len(numbers)]
 
     def first_successes(

@@ -110,10 +110,8 @@ def _refuse_unsupported(entries: list[Entry]) -> None:
                 "Remove this only if the analysis can do without."
             )
             faults.append(entry.fault(cause))
-        elif entry.keyword == "OPTION":
-            fault = option_fault(entry)
-            if fault:
-                faults.append(fault)
+        elif entry.keyword == "OPTION" and (fault := option_fault(entry)):
+            faults.append(fault)
     if faults:
         raise InputError("\n".join(map(str, faults)))
 

@@ -51,7 +51,7 @@ class _Section(NamedTuple):
 def export_mtgsam(run: Run, notes: list[str]) -> dict[str, bytes]:
     """The three files. A draw is one record of little-endian doubles, chain after chain."""
     _refuse_other_models(run.config)
-    sections = _covariances(Matrices.of(run.info, run.tree), notes)
+    sections = _covariances(run.matrices, notes)
     contrasts = {name: draws for name, draws in run.draws.items() if name.startswith("contrast(")}
     if contrasts:
         parts = run.config.contrasts

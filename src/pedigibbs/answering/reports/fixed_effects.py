@@ -6,7 +6,6 @@ from scipy.special import ndtri
 
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import INTERVAL
-from pedigibbs.modelling.layout import Layout
 
 _MOST_LEVELS = 12
 _MOST_ROWS = 120
@@ -19,8 +18,7 @@ def fixed_effects(run: Run) -> tuple[list[dict[str, Any]], int]:
     """
     from arviz_stats.base import array_stats
 
-    layout = Layout.from_json(run.info["layout"])
-    random = {name for index in layout.terms for name in layout.effects(index)}
+    random = {name for index in run.layout.terms for name in run.layout.effects(index)}
     names = run.effects["effect"] + "." + run.effects["trait"]
     table = run.effects[~names.isin(random)]
     first_levels = table.groupby(["trait", "effect"], sort=False).head(_MOST_LEVELS)

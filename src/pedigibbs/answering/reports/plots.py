@@ -13,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from pedigibbs.answering.reports.fields import fields
 from pedigibbs.answering.reports.figures import BLUE, INK, MUTED, ORANGE, PALETTE, panels
 from pedigibbs.answering.reports.genome import windows
-from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.prior_draws import component_prior_draws, prior_draws
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import in_order_of_interest, main_parameters
@@ -91,9 +90,8 @@ def densities(run: Run, parameters: Sequence[str] | None = None) -> Figure:
 
 
 def _prior_draws(run: Run) -> dict[str, np.ndarray]:
-    matrices = Matrices.of(run.info, run.tree)
-    priors = matrices.priors
-    layout = matrices.layout
+    priors = run.matrices.priors
+    layout = run.layout
     count = max(_PRIOR_DRAWS // len(layout.traits), _FEWEST_PRIOR_DRAWS)
     draws = prior_draws(priors, layout, count)
     return draws | component_prior_draws(priors, layout, run.config.residuals, _PRIOR_DRAWS)
@@ -181,8 +179,7 @@ def trend(run: Run) -> Figure:
     cohorts = run.info["response"]["cohorts"]["cohort"]
     if not cohorts:
         raise InputError("This run has no cohorts. Name a column in [response], and fit again.")
-    layout = Layout.from_json(run.info["layout"])
-    effects = layout.effects(layout.genetic)[:_MOST_PANELS]
+    effects = run.layout.effects(run.layout.genetic)[:_MOST_PANELS]
     figure, axes = panels(effects, columns=2, height=2.7)
     table = run.response.set_index("parameter")
     for panel, effect in zip(axes, effects, strict=True):
@@ -225,7 +222,7 @@ def correlations(run: Run) -> Figure:
     Genetic correlations are below it, and residual ones above. A correlation whose 95% interval
     leaves out zero is in bold.
     """
-    layout = Layout.from_json(run.info["layout"])
+    layout = run.layout
     size = len(layout.traits)
     if size < 2:
         raise InputError("This run has one trait, and so no correlations between traits.")

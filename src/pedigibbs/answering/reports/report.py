@@ -11,7 +11,6 @@ from pedigibbs.answering.reports.methods import methods
 from pedigibbs.answering.reports.pages import page
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import headlines, main_parameters
-from pedigibbs.modelling.layout import Layout
 from pedigibbs.registry import FAMILIES
 from pedigibbs.sampling.runs.diagnostics import LEAST_DRAWS, RHAT_LIMIT
 
@@ -41,7 +40,6 @@ _MEANINGS = {
 
 def render(run: Run) -> str:
     """The report of a run, as HTML."""
-    layout = Layout.from_json(run.info["layout"])
     traits = run.config.traits
     many = len(traits) >= _FEWEST_IN_A_HEAT_MAP
     rows = {row["parameter"]: _in_words(row) for row in run.summary.to_dict("records")}
@@ -72,7 +70,7 @@ def render(run: Run) -> str:
         traces=plots.traces(run) if has_traces else None,
         correlograms=plots.correlograms(run) if has_traces else None,
         curves=None if run.curves is None else plots.curves(run),
-        record_count=sum(layout.matrices[index].levels for index in layout.residuals),
+        record_count=sum(run.layout.matrices[index].levels for index in run.layout.residuals),
         fields=plots.fields(run) if has_fields(run) else None,
         windows=None if run.windows is None else plots.windows(run),
         loadings=[] if run.loadings is None else run.loadings[:_MOST_ROWS].to_dict("records"),

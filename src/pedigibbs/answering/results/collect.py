@@ -85,16 +85,15 @@ def collect(
         "reliability": "estimated" if reliabilities is None else "exact",
         **genomic,
     }
-    tables |= problem.tables(
-        {name: {"position": rows} for name, rows in variations.positions.items()}
-    )
+    tables |= problem.tables(variations.positions)
     tree = draws_tree(problem, draws, trace)
     return Run(info, tree, folder=folder, curves=curves(problem, variations.covariances), **tables)
 
 
-def mean_effects(engine: Engine, progress: Progress) -> np.ndarray:
+def mean_effects(problem: Problem, progress: Progress) -> np.ndarray:
     """The Rao-Blackwell estimates of all effects, in the model's units."""
-    rounds = engine.settings.chains * progress.draws * engine.settings.thin
+    settings = problem.config.sampler
+    rounds = settings.chains * progress.draws * settings.thin
     return progress.sums["expected"].sum(axis=0) / rounds
 
 

@@ -55,9 +55,9 @@ def kernel_density(draws: np.ndarray) -> Density:
     return Density(_middles(edges), smoothed, "kernel")
 
 
-def spread_out(count: int) -> np.ndarray:
-    """Which of so many draws have their conditionals averaged."""
-    return np.unique(np.linspace(0, count - 1, _MOST_CONDITIONALS).astype(int))
+def spread_out(count: int, most: int = _MOST_CONDITIONALS) -> np.ndarray:
+    """The positions of at `most` so many draws, evenly spaced among `count`."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
 
 
 def normal_mixture(means: np.ndarray, deviations: np.ndarray) -> Density:

@@ -80,9 +80,8 @@ def _trait(problem: Problem, index: int) -> Row:
     ends: tuple[Any, ...] = values.min(), values.max()
     if family.categorical and family.most_classes is None:
         levels = records.levels[shown]
-        ends = tuple(
-            float(end) if NUMBER.fullmatch(end) else end for end in (levels[0], levels[-1])
-        )
+        ends = levels[0], levels[-1]
+        ends = tuple(float(end) if NUMBER.fullmatch(end) else end for end in ends)
     has_families = problem.model.latent_traits or problem.model.seconds
     return {
         "trait": name,
@@ -106,9 +105,8 @@ def _levels(problem: Problem) -> Iterator[Row]:
         if config.residuals.classes:
             columns.append(("residual class", config.residuals.classes))
         for role, column in columns:
-            labels = np.concatenate(
-                [of_trait[source][seen] for source in id_columns(column, config.members)]
-            )
+            sources = id_columns(column, config.members)
+            labels = np.concatenate([of_trait[source][seen] for source in sources])
             counts = np.bincount(pd.factorize(labels[labels != ""])[0])
             yield {
                 "trait": name,
@@ -125,11 +123,11 @@ def _groups(pedigree: Pedigree | None) -> Iterator[Row]:
     if pedigree and (groups := pedigree.groups):
         sires, dams = groups.of_parents
         for number, name in enumerate(groups.names):
-            counts = {
+            yield {
+                "group": name,
                 "unknown sires": int((sires == number).sum()),
                 "unknown dams": int((dams == number).sum()),
             }
-            yield {"group": name, **counts}
 
 
 def _priors(problem: Problem) -> list[Row]:
@@ -156,12 +154,9 @@ def _in_words(stated: BlockPrior, layout: Layout) -> str:
         if is_second or (not block.free and stated.table.family != "fixed"):
             return "held at 1"
         keys |= block.prior.resolved_keys(layout.row_units(block.matrix)[list(block.members)])
-    held = (
-        ", with the variances of binary and ordinal traits at 1"
-        if block.prior.held_at_one()
-        else ""
-    )
-    return _short(keys) + held
+    if block.prior.held_at_one():
+        return f"{_short(keys)}, with the variances of binary and ordinal traits at 1"
+    return _short(keys)
 
 
 def _short(value: Any) -> str:

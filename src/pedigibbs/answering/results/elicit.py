@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.answering.results.densities import kernel_density
-from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.run import Run
 from pedigibbs.errors import InputError
 from pedigibbs.modelling.components.covariances.generalized_wishart import bartlett, from_bartlett
@@ -34,7 +33,7 @@ def recursive_priors(run: Run) -> Table:
     with its posterior mean and variance. The prior's mode is rebuilt from the modes of those
     variances and of the slopes, so it is positive definite whatever they are.
     """
-    matrices = Matrices.of(run.info, run.tree)
+    matrices = run.matrices
 
     def carried(stated: BlockPrior) -> Table:
         block = stated.block

@@ -18,7 +18,6 @@ from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.genotypes.matching.aligning import RunMarkers
 
 _FEWEST_DRAWS = 8
-MARKER_TEXTS = ["marker", "trait", "role", "allele", "other_allele", "chromosome"]
 
 
 @dataclass(frozen=True)
@@ -59,10 +58,7 @@ def marker_results(
         effects = np.zeros_like(effects)
     draws = None if kept is None else _draws(problem, markers, kept, effects)
     deviations = np.full(effects.shape, np.nan) if draws is None else draws.std(axis=0, ddof=1)
-    labels = [
-        (layout.traits[trait], role)
-        for trait, role in zip(matrix.traits, matrix.names, strict=True)
-    ]
+    labels = list(zip((layout.traits[at] for at in matrix.traits), matrix.names, strict=True))
     frames = [
         _marker_rows(genotypes, *label, means[:-1], sd[:-1])
         for label, means, sd in zip(labels, effects, deviations, strict=True)

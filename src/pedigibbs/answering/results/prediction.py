@@ -183,9 +183,8 @@ def _from_markers(
     priors = np.outer(of_markers + genomic.get("base", 0) + blend, genetic)
     variances = drawn.var(axis=0, ddof=1).T + blend * genetic
     ids = pd.Index(genotypes.ids, dtype=object)
-    return _Marked(
-        *(pd.DataFrame(values, ids, evaluation.labels) for values in (means, variances, priors))
-    )
+    frames = (pd.DataFrame(values, ids, evaluation.labels) for values in (means, variances, priors))
+    return _Marked(*frames)
 
 
 def _without_seen_animals(

@@ -9,6 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from pedigibbs.answering.results.densities import spread_out
 from pedigibbs.machine.compiling import cores, single_threaded_lapack
 from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.model.model import Variation
@@ -70,7 +71,7 @@ class ExactReliability:
         if problem.model.dimension:
             affordable = _SECONDS_FOR_DRAWS / solver.seconds.error_variances
             count = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
-        chosen = np.unique(np.linspace(0, len(draws.covariances[0]) - 1, count).astype(int))
+        chosen = spread_out(len(draws.covariances[0]), count)
 
         genetic = problem.layout.genetic
 
@@ -89,9 +90,8 @@ def reliability(
     problem: Problem, error_variances: np.ndarray, genetic_variances: np.ndarray
 ) -> np.ndarray:
     """1 − PEV / ((1 + F) σ²), (effects, levels). A fixed group's error could take it below 0."""
-    return (1 - error_variances / genetic_variances[:, None] / problem.self_relationships).clip(
-        0, 1
-    )
+    unexplained = error_variances / genetic_variances[:, None] / problem.self_relationships
+    return (1 - unexplained).clip(0, 1)
 
 
 def _calibrated(problem: Problem, covariances: Covariances, chosen: np.ndarray) -> np.ndarray:

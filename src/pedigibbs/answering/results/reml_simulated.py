@@ -10,7 +10,6 @@ information* converges as on a smooth function (Matilainen et al. 2013).
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from itertools import islice, starmap
 
 import jax
@@ -43,7 +42,7 @@ def maximise_by_simulation(
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """The maximum in the `model`'s coordinates, its information, and whether that was reached."""
     model = cast(model, "float64")
-    blank = cast(tuple(np.asarray(zeros) for zeros in model.zero_covariances("float32")), "float64")
+    blank = cast(tuple(map(np.asarray, model.zero_covariances("float32"))), "float64")
     expansion = compile_soon(_expansion, model, position, blank, brief=True).result()
     gain, near_steps = np.inf, 0
     for step in range(_MOST_STEPS):
@@ -56,7 +55,8 @@ def maximise_by_simulation(
             average = point.information(slopes)
         near_steps += not is_far
 
-        gradient = sum(map(partial(_contracted, len(position)), scores, slopes))
+        pairs = zip(scores, slopes, strict=True)
+        gradient = sum(score.ravel() @ slope.reshape(-1, len(position)) for score, slope in pairs)
         # Where a covariance nears its boundary, all curvature comes from the coordinates.
         values, vectors = np.linalg.eigh(-np.asarray(expansion(model, position, scores)[2]))
         information = average + vectors * values.clip(0) @ vectors.T
@@ -66,10 +66,6 @@ def maximise_by_simulation(
         if gain < _SMALL_GAIN and not is_far:
             return position, information, True
     return position, information, False
-
-
-def _contracted(size: int, score: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    return score.ravel() @ slopes.reshape(-1, size)
 
 
 def _expansion(model: Model, position: Array, scores: Packed) -> tuple[Packed, Packed, Array]:
@@ -131,10 +127,7 @@ class _Point:
 
     def _simulated_records(self, number: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, number])
-        random = [
-            np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
-            for term, covariance in zip(self.model.terms, self.covariances, strict=False)
-        ]
+        random = self.model.simulate_effects(self.covariances, rng)
         slots = self.equations.slots
         both = (slots.seen[:, None] * slots.seen[None]).T
         matrices = self.covariances[-1].ravel()[slots.entries.T] * both

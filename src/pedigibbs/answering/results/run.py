@@ -14,6 +14,7 @@ from pedigibbs.answering.results.g_matrix import g_matrix_summary
 from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.tree import parameters_of
 from pedigibbs.errors import InputError, listing, suggestion
+from pedigibbs.modelling.layout import Layout
 from pedigibbs.reading.config import Config
 from pedigibbs.sampling.migrations.configs import stored_settings
 from pedigibbs.sampling.runs.diagnostics import RHAT_LIMIT, varies
@@ -102,7 +103,7 @@ class Run:
     @cached_property
     def rao_blackwell(self) -> pd.DataFrame:
         """The (co)variances as averages of their conditional means, with Monte Carlo errors."""
-        means = self._matrices.conditional_means()
+        means = self.matrices.conditional_means()
         by_chain = {name: rows.reshape(self.info["chains"], -1) for name, rows in means.items()}
         table = summary.summarise(by_chain, self.info["superchains"], modes=False)
         return table[["parameter", "mean", "mcse_mean"]]
@@ -123,7 +124,7 @@ class Run:
     def g_matrix(self) -> pd.DataFrame:
         """With several traits: G's eigenvalues, evolvabilities, and the response to a gradient."""
         means = {row["trait"]: row["mean"] for row in self.info["description"]["traits"]}
-        return g_matrix_summary(self._matrices, self.config.g_matrix, means)
+        return g_matrix_summary(self.matrices, self.config.g_matrix, means)
 
     @cached_property
     def densities(self) -> pd.DataFrame:
@@ -166,12 +167,18 @@ class Run:
         return {group[name].attrs["parameter"]: group[name].to_numpy() for name in group}
 
     @cached_property
-    def _matrices(self) -> Matrices:
+    def layout(self) -> Layout:
+        """The traits, and the effects in each covariance matrix. This is internal."""
+        return Layout.from_json(self.info["layout"])
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        """Every draw of the covariance matrices, with their priors. This is internal."""
         return Matrices.of(self.info, self.tree)
 
     @cached_property
     def _conditionals(self) -> dict[str, Density]:
-        found = self._matrices.densities()
+        found = self.matrices.densities()
         group = self.tree["conditionals"]
         if "mean" in group:
             means, deviations = group["mean"].to_numpy(), group["sd"].to_numpy()

@@ -91,9 +91,7 @@ def solve_problem(
     if factor or _can_iterate(problem):
         sd, errors = _prediction_errors(problem, factor, found.variation)
     values = parameters_at(problem, found.variation)
-    values |= dict(
-        zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True)
-    )
+    values |= functionals.at(flat)
     errors |= {name: float(np.linalg.norm(changes)) for name, changes in found.errors.items()}
     if found.errors:
         errors |= _derived_errors(problem, values, found)
@@ -112,9 +110,7 @@ def solve_problem(
     info |= found.info | as_json([*problem.notes, *notes])
     columns = {"reliability": _reliabilities(problem, found.variation, sd)}
     tables = {"curves": curves(problem, [matrix[None] for matrix in found.variation.covariances])}
-    tables |= problem.tables(
-        {name: {"position": position} for name, position in found.variation.positions.items()}
-    )
+    tables |= problem.tables(found.variation.positions)
     if genomic := marker_results(problem, mean):
         tables |= genomic.tables
         columns |= genomic.columns
@@ -157,11 +153,8 @@ def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) 
     functionals = problem.functionals
     errors = {}
     for name, slopes in problem.derived.slopes(values).items():
-        changes = [
-            slope * found.errors[parameter]
-            for parameter, slope in slopes.items()
-            if parameter in found.errors
-        ]
+        estimated = [parameter for parameter in slopes if parameter in found.errors]
+        changes = [slopes[parameter] * found.errors[parameter] for parameter in estimated]
         variance = np.square(sum(changes)).sum()
         weights = np.array([slopes.get(name, 0) for name in functionals.names])
         if (row := weights @ functionals.weights @ functionals.basis).any():

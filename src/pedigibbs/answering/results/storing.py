@@ -2,11 +2,11 @@
 
 import io
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pedigibbs.answering.results.markers import MARKER_TEXTS
 from pedigibbs.answering.results.run import Run
 from pedigibbs.errors import InputError
 from pedigibbs.sampling.migrations.configs import upgraded_info
@@ -19,7 +19,18 @@ from pedigibbs.sampling.runs.files import (
 )
 from pedigibbs.sampling.runs.folder import read_info
 
+_USUAL_TABLES = ("breeding_values", "effects")
 _OPTIONAL_TABLES = ("weights", "curves", "markers", "genotypes", "loadings", "windows")
+_TEXT_COLUMNS = {
+    "summary": ["parameter"],
+    "breeding_values": ["animal", "effect", "trait"],
+    "effects": ["effect", "trait", "level"],
+    "curves": ["parameter", "covariate"],
+    "markers": ["marker", "trait", "role", "allele", "other_allele", "chromosome"],
+    "genotypes": ["kind", "name", "reason"],
+    "loadings": ["term", "effect", "factor"],
+    "windows": ["chromosome", "first_marker", "last_marker", "trait", "role"],
+}
 MARKER_DRAWS = "marker_draws.npy"
 
 
@@ -30,7 +41,7 @@ def store_draws(run: Run, folder: Path) -> None:
     run.tree.to_netcdf(buffer, engine="h5netcdf")
     with replacing(folder / "posterior.nc") as scratch:
         scratch.write_bytes(buffer.getbuffer())
-    for name in ("breeding_values", "effects", *_OPTIONAL_TABLES):
+    for name in (*_USUAL_TABLES, *_OPTIONAL_TABLES):
         if (table := getattr(run, name)) is not None:
             write_table(folder / f"{name}.csv", table)
     if run.marker_draws is not None:
@@ -47,6 +58,13 @@ def store_summaries(run: Run, folder: Path) -> None:
     for name in ("response", "g_matrix", "rao_blackwell"):
         if len(table := getattr(run, name)):
             write_table(folder / f"{name}.csv", table)
+
+
+def read_result(folder: Path, name: str, info: dict[str, Any]) -> pd.DataFrame:
+    """One table of a run folder, such as "effects". `info` is the folder's `run.json`."""
+    ids = [trait.get("direct") or trait.get("sire") for trait in info["config"]["traits"].values()]
+    texts = list(filter(None, ids)) if name == "weights" else _TEXT_COLUMNS[name]
+    return read_written(folder / f"{name}.csv", texts)
 
 
 def read_marker_draws(folder: Path) -> np.ndarray | None:
@@ -68,26 +86,11 @@ def read_run(folder: Path) -> Run:
         raise InputError(
             f"The run in {folder} has not finished. Continue it with `pedigibbs resume {folder}`."
         )
-
-    ids = [trait.get("direct") or trait.get("sire") for trait in info["config"]["traits"].values()]
-    texts = {
-        "breeding_values": ["animal", "effect", "trait"],
-        "effects": ["effect", "trait", "level"],
-        "weights": list(filter(None, ids)),
-        "curves": ["parameter", "covariate"],
-        "markers": MARKER_TEXTS,
-        "genotypes": ["kind", "name", "reason"],
-        "loadings": ["term", "effect", "factor"],
-        "windows": ["chromosome", "first_marker", "last_marker", "trait", "role"],
-    }
+    present = [name for name in _OPTIONAL_TABLES if (folder / f"{name}.csv").exists()]
     try:
         with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as stored:
             tree = stored.load()
-        tables: dict[str, pd.DataFrame] = {
-            name: read_written(folder / f"{name}.csv", columns)
-            for name, columns in texts.items()
-            if name not in _OPTIONAL_TABLES or (folder / f"{name}.csv").exists()
-        }
+        tables = {name: read_result(folder, name, info) for name in (*_USUAL_TABLES, *present)}
         checks = read_json(folder / "checks.json") if (folder / "checks.json").exists() else None
         draws = read_marker_draws(folder)
     except (OSError, ValueError) as error:

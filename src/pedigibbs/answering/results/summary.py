@@ -86,13 +86,8 @@ def summarise(
         # the error.
         errors = sd / np.sqrt(np.minimum(for_mean, pooled.shape[1]))
         peaks = [_mode(chains.ravel()) if modes else np.nan for chains in draws]
-        columns = [
-            pooled.mean(axis=1),
-            sd,
-            np.median(pooled, axis=1),
-            peaks,
-            *_shortest_intervals(pooled),
-        ]
+        medians = np.median(pooled, axis=1)
+        columns = [pooled.mean(axis=1), sd, medians, peaks, *_shortest_intervals(pooled)]
         return np.transpose([*columns, errors, *sizes, ranked.rhat(superchains)]).tolist()
 
     rows |= of_each(table, parameters)
@@ -117,12 +112,10 @@ def _shortest_intervals(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered[rows, starts], ordered[rows, starts + span]
 
 
-def autocorrelations(
-    parameters: Mapping[str, np.ndarray], lags: tuple[int, ...] = LAGS
-) -> pd.DataFrame:
-    """Each varying parameter's autocorrelation at some lags, which count kept draws."""
+def autocorrelations(parameters: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Each varying parameter's autocorrelation at the `LAGS`, which count kept draws."""
     rows = [
-        [name, *np.append(values, np.nan)[np.minimum(lags, len(values))]]
+        [name, *np.append(values, np.nan)[np.minimum(LAGS, len(values))]]
         for name, values in of_each(autocorrelation, parameters).items()
     ]
-    return pd.DataFrame(rows, columns=["parameter", *(f"lag_{lag}" for lag in lags)])
+    return pd.DataFrame(rows, columns=["parameter", *(f"lag_{lag}" for lag in LAGS)])

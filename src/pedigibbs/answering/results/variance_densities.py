@@ -50,14 +50,7 @@ class VarianceConditional:
         chosen = spread_out(len(scatter))
         some = [matrix[chosen] for matrix in covariances]
         roots = Roots.of(block.cut(some[block.matrix]))
-        return VarianceConditional(
-            block=block,
-            covariances=some,
-            roots=roots,
-            scatter=block.cut(scatter[chosen]),
-            count=count,
-            bounded=bounded,
-        )
+        return VarianceConditional(block, some, roots, block.cut(scatter[chosen]), count, bounded)
 
     def densities(self, layout: Layout, row: int) -> dict[str, Density]:
         """The densities of the variance in a row of the matrix, and of its h² or share."""

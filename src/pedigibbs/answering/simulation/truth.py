@@ -19,7 +19,7 @@ def true_values(problem: Problem, simulation: Simulation) -> dict[str, float]:
 
 def _of_breeding_values(problem: Problem, simulation: Simulation) -> dict[str, float]:
     """Each functional, such as response. It is NaN unless it depends on those values alone."""
-    labels, functionals = problem.labels, problem.functionals
+    labels = problem.labels
     flat = np.full(problem.model.size, np.nan)
     spans = {(span.effect, span.trait): span for span in labels.spans if span.kind == "genetic"}
     units = labels.readout.diagonal()
@@ -27,4 +27,4 @@ def _of_breeding_values(problem: Problem, simulation: Simulation) -> dict[str, f
         if span := spans.get((effect, trait)):
             values = rows["value"].set_axis(rows["animal"].astype(str)).reindex(span.levels)
             flat[span.start : span.start + len(values)] = values / units[span.start]
-    return dict(zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True))
+    return problem.functionals.at(flat)

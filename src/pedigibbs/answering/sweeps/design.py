@@ -23,6 +23,7 @@ from pedigibbs.reading.config.sweeps import Sweep
 from pedigibbs.reading.inputs.companions import file_set
 from pedigibbs.reading.inputs.loading import (
     Overrides,
+    Schema,
     Source,
     beside,
     is_prior,
@@ -78,20 +79,14 @@ class Design:
             families[name] = families[analysis.priors_from] if analysis.priors_from else []
             families[name].append(name)
         roots = [tuple(family) for name, family in families.items() if family[0] == name]
-        return [
-            Task(cell, replicate, family)
-            for cell, replicate, family in product(
-                range(len(self.cells)), range(self.sweep.replicates), roots
-            )
-        ]
+        places = product(range(len(self.cells)), range(self.sweep.replicates), roots)
+        return [Task(cell, replicate, family) for cell, replicate, family in places]
 
     def config(self, task: Task, name: str, priors: Mapping[str, Any] | None = None) -> Config:
         """A replicate's analysis, with its own seed and perhaps an earlier analysis's priors."""
         config = self.configs[task.cell][name]
-        entropy = np.random.SeedSequence(
-            [self.sweep.seed, config.sampler.seed, task.cell, task.replicate]
-        )
-        seed = int(entropy.generate_state(1)[0] >> 1)
+        entropy = [self.sweep.seed, config.sampler.seed, task.cell, task.replicate]
+        seed = int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
         changes: dict[str, Any] = {"sampler.seed": seed}
         if priors is not None:
             changes["priors"] = {**priors, "fixed_effects": config.priors.fixed_effects}
@@ -152,15 +147,11 @@ def read_design(source: Source, overrides: Overrides = ()) -> Design:
             raise InputError("The grid sets keys of the simulation, but the sweep has none.")
         programme = None
         if sweep.simulation is not None:
-            programme = _within(
-                "simulation",
-                Programme,
-                override(sweep.simulation, {"seed": sweep.seed} | of_simulation),
-            )
+            table = override(sweep.simulation, {"seed": sweep.seed} | of_simulation)
+            programme = _within("simulation", Programme, table)
         programmes.append(programme)
-        configs.append(
-            {name: _analysis(sweep, name, of_analyses, source) for name in sweep.analyses}
-        )
+        analyses = {name: _analysis(sweep, name, of_analyses, source) for name in sweep.analyses}
+        configs.append(analyses)
     return Design(sweep, cells, configs, programmes)
 
 
@@ -176,13 +167,11 @@ def _inlined(table: dict[str, Any], source: Source) -> dict[str, Any]:
 def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> Config:
     table = sweep.base
     for settings in (sweep.analyses[name].set, cell):
-        table = override(
-            table,
-            {
-                key: beside(source, value) if _PATH_KEY.fullmatch(key) else value
-                for key, value in _dotted(settings).items()
-            },
-        )
+        changes = {
+            key: beside(source, value) if _PATH_KEY.fullmatch(key) else value
+            for key, value in _dotted(settings).items()
+        }
+        table = override(table, changes)
     config = _within(f"analyses.{name}", Config, table)
     if sweep.simulation is not None:
         config = config.with_data(records=None, pedigree=None)
@@ -203,21 +192,17 @@ def _dotted(settings: Mapping[str, Any], above: str = "") -> dict[str, Any]:
     """TOML reads `sampler.seed = 2` as nested tables. Flattened, they change only those keys."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        if (
-            isinstance(value, Mapping)
-            and value
-            and not ("family" in value and is_prior(above + key))
-        ):
+        is_table = isinstance(value, Mapping) and len(value) > 0
+        if is_table and not ("family" in value and is_prior(above + key)):
             quoted = {f'"{name}"' if "." in name else name: item for name, item in value.items()}
-            flat |= {
-                f"{key}.{inner}": item for inner, item in _dotted(quoted, f"{above}{key}.").items()
-            }
+            for inner, item in _dotted(quoted, f"{above}{key}.").items():
+                flat[f"{key}.{inner}"] = item
         else:
             flat[key] = value
     return flat
 
 
-def _within(place: str, schema: Any, table: dict[str, Any]) -> Any:
+def _within(place: str, schema: type[Schema], table: dict[str, Any]) -> Schema:
     try:
         return validate(schema, table, table)
     except InputError as error:

@@ -19,7 +19,7 @@ from pedigibbs.answering.sweeps.placement import Place
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.reading.config.sweeps import Executor
-from pedigibbs.sampling.runs.files import replacing
+from pedigibbs.sampling.runs.files import write_arrays
 
 if TYPE_CHECKING:
     from loky import ProcessPoolExecutor
@@ -50,11 +50,7 @@ class Job:
         with single_threaded_lapack():
             self.work(self.design, self.tasks, self.root)
         (self.root / SPELLS).mkdir(exist_ok=True)
-        with (
-            replacing(self.root / SPELLS / f"{uuid4()}.npz") as scratch,
-            scratch.open("wb") as file,
-        ):
-            np.savez(file, allow_pickle=False, **stopwatch.spells())
+        write_arrays(self.root / SPELLS / f"{uuid4()}.npz", stopwatch.spells())
 
     def checkpoint(self) -> "DelayedSubmission":
         """submitit calls this to requeue a job that is preempted or out of time."""

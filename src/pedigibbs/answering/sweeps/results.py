@@ -72,9 +72,8 @@ def gather(design: Design, root: Path, notes: list[str]) -> SweepResult:
         else:
             failures.append(place | read_json(failure_path(root, task, name)))
     columns = [*keys, "replicate", "parameter", *_ESTIMATES, *_LAGS, "converged"]
-    estimates = pd.DataFrame(rows, columns=columns).astype(
-        dict.fromkeys([*_ESTIMATES, *_LAGS], float)
-    )
+    types = dict.fromkeys([*_ESTIMATES, *_LAGS], float)
+    estimates = pd.DataFrame(rows, columns=columns).astype(types)
     return SweepResult(
         summary=_summarise(estimates, keys),
         estimates=estimates,

@@ -93,9 +93,8 @@ def run_on_slurm(
     causes: list[str | None] = []
     for first in range(0, len(jobs), _LARGEST_ARRAY):
         for job in _run_array(jobs[first : first + _LARGEST_ARRAY], settings, tick):
-            causes.append(
-                f"Slurm's job {job.job_id} was cancelled or died. See {job.paths.stderr}."
-            )
+            cause = f"Slurm's job {job.job_id} was cancelled or died. See {job.paths.stderr}."
+            causes.append(cause)
     return causes
 
 

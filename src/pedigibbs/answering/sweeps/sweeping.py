@@ -130,7 +130,6 @@ def _job_size(design: Design, places: Sequence[Place]) -> int:
             batches = max(_REPLICATES_IN_A_LONG_JOB // batch, _BATCHES_IN_A_LONG_JOB)
             replicates = min(batch * batches, even_share)
         elif batch == 1:
-            replicates = min(
-                _REPLICATES_IN_A_SHORT_JOB, even_share // _FEWEST_SHORT_JOBS_OF_A_WORKER
-            )
+            most = even_share // _FEWEST_SHORT_JOBS_OF_A_WORKER
+            replicates = min(_REPLICATES_IN_A_SHORT_JOB, most)
     return max(settings.tasks_per_job, a_replicate * replicates)

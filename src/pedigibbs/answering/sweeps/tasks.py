@@ -124,9 +124,8 @@ def analyse(design: Design, tasks: Sequence[Task], root: Path) -> None:
         first = replicates[0][0]
         batch = _batch(design, first, len(replicates))
         size = batch * len(workers()) if batch > 1 else 1
-        groups = [
-            list(chain(*replicates[at : at + size])) for at in range(0, len(replicates), size)
-        ]
+        starts = range(0, len(replicates), size)
+        groups = [list(chain(*replicates[at : at + size])) for at in starts]
         work = partial(_analyse_group, design, root=root, batch=batch, building=building)
         if len(groups) > 1 and (batch > 1 or _is_small(design, first, root)):
             with ThreadPoolExecutor(_GROUPS_AT_ONCE) as pool:

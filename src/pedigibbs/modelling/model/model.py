@@ -123,10 +123,8 @@ class Model:
 
     def lone_block(self, matrix: int, row: int) -> Block | None:
         """The block of a variance, if that covaries with no other."""
-        matching = (
-            block for block in self.blocks if (block.matrix, block.members) == (matrix, (row,))
-        )
-        return next(matching, None)
+        in_matrix = (block for block in self.blocks if block.matrix == matrix)
+        return next((block for block in in_matrix if block.members == (row,)), None)
 
     def with_blocks(self, blocks: Sequence[Block]) -> "Model":
         """The model with these priors on its covariances."""
@@ -166,10 +164,8 @@ class Model:
         self, covariances: Covariances, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """The components' unknowns, by label, for a chain that starts at some covariances."""
-        unknowns = {
-            name: component.first_unknowns(self, rng)
-            for name, component in self.components().items()
-        }
+        components = self.components().items()
+        unknowns = {name: component.first_unknowns(self, rng) for name, component in components}
         for trait, family in self.latent_families.items():
             parameters = family.first_parameters()
             unknowns[label("family", trait)] = LatentState(self.records[trait], parameters)
@@ -285,9 +281,8 @@ class Model:
     def dimension(self) -> int:
         """The number of free coordinates of the covariances and the relationships."""
         of_blocks = sum(alike.coordinates().size for alike in self.priors)
-        return of_blocks + sum(
-            len(relationship.position) for relationship in self.parametric.values()
-        )
+        relationships = self.parametric.values()
+        return of_blocks + sum(len(relationship.position) for relationship in relationships)
 
     def pack(self, covariances: Covariances) -> Packed:
         """Stack the residual classes. The matrices may have leading axes."""
@@ -311,13 +306,19 @@ class Model:
 
     def fitted(self, effects: Effects) -> Array:
         """Xβ + Zu, (traits, records). It means nothing where a record lacks the trait."""
-        rows = [
-            design.times(values) for design, values in zip(self.fixed, effects.fixed, strict=True)
-        ]
+        fixed = zip(self.fixed, effects.fixed, strict=True)
+        rows = [design.times(values) for design, values in fixed]
         for term, values in zip(self.terms, effects.random, strict=True):
             for effect, trait in enumerate(term.traits):
                 rows[trait] = rows[trait] + term.on_records(effect, values[effect])
         return jnp.stack(rows)
+
+    def simulate_effects(self, covariances: Packed, rng: np.random.Generator) -> tuple[Array, ...]:
+        """A draw of each term's effects from N(0, Σ ⊗ K), (effects, levels), on the host."""
+        return tuple(
+            np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
+            for term, covariance in zip(self.terms, covariances, strict=False)
+        )
 
     def by_pattern(self, covariances: Covariances) -> np.ndarray:
         """Each pattern's R, on the host, (…, traits, traits, patterns)."""

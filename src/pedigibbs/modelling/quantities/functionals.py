@@ -1,7 +1,7 @@
 """Linear functions of the effects, kept at every draw: contrasts, response and chosen effects."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from pedigibbs.errors import InputError, SettingError
 from pedigibbs.modelling.effects.fixed import FixedEffects
 from pedigibbs.modelling.effects.groups import FixedGroups
-from pedigibbs.modelling.effects.labels import EffectLabels
+from pedigibbs.modelling.effects.labels import EffectLabels, Span
 from pedigibbs.modelling.quantities.cohorts import (
     RESPONSE_MEASURES,
     cohort_name,
@@ -64,9 +64,8 @@ class Functionals:
         longer = self
         for scale in scales:
             first = longer.basis.shape[0]
-            placing = sp.eye_array(
-                scale.design.shape[1], self.basis.shape[1], k=starts[scale.trait]
-            )
+            columns = scale.design.shape[1]
+            placing = sp.eye_array(columns, self.basis.shape[1], k=starts[scale.trait])
             longer = longer.with_rows(scale.design @ placing)
             rows = slice(first, longer.basis.shape[0])
             longer = replace(longer, predictors=(*longer.predictors, rows))
@@ -76,6 +75,10 @@ class Functionals:
         """The named values, (…, names), from the basis's, (…, rows)."""
         flat = self.weights @ traced.reshape(-1, traced.shape[-1]).T
         return flat.T.reshape(*traced.shape[:-1], -1) + self.offset
+
+    def at(self, flat: np.ndarray) -> dict[str, Any]:
+        """The value of each functional by name, given all effects in the model's units."""
+        return dict(zip(self.names, self.values(self.basis @ flat), strict=True))
 
 
 class _Part(NamedTuple):
@@ -157,12 +160,17 @@ def _kept(config: Config, labels: EffectLabels) -> dict[str, int]:
     for name, text in config.derived.items():
         named += [(("derived", name), label) for label in labels.named_in(text[:LONGEST_TEXT])]
     for key, label in named:
-        try:
-            span, positions = labels.find(label)
-        except InputError as error:
-            raise SettingError(key, str(error)) from None
+        span, positions = _find(labels, label, key)
         kept |= {span.label(at): at for at in positions}
     return kept
+
+
+def _find(labels: EffectLabels, label: str, key: tuple[str, ...]) -> tuple[Span, np.ndarray]:
+    """`labels.find`, with any error blamed on a key of the config."""
+    try:
+        return labels.find(label)
+    except InputError as error:
+        raise SettingError(key, str(error)) from None
 
 
 def contrast_row(
@@ -176,10 +184,7 @@ def contrast_row(
     key = ("contrasts", name)
     row = np.zeros(len(labels.offset))
     for label, weight in parts.items():
-        try:
-            span, positions = labels.find(label)
-        except InputError as error:
-            raise SettingError(key, str(error)) from None
+        span, positions = _find(labels, label, key)
         if len(positions) > 1:
             example = span.label(positions[0])
             raise SettingError(key, f"name one level of {span.name}, as in {example!r}.")

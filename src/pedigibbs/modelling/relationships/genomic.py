@@ -68,9 +68,8 @@ def from_genotypes(
 
 def _is_dense(config: Config, animals: int, memory: float, conventions: Conventions) -> bool:
     traits = config.traits.values()
-    has_members = any(
-        column in config.members for trait in traits for column in trait.genetic.values()
-    )
+    columns = {column for trait in traits for column in trait.genetic.values()}
+    has_members = not columns.isdisjoint(config.members)
     has_dispersion = not all(
         issubclass(FAMILIES[trait.family], Family) for trait in traits if trait.genetic
     )

@@ -81,9 +81,8 @@ def dense_gblup(genotypes: Genotypes, settings: Genomic, levels: np.ndarray) -> 
     matrix *= 1 - settings.blend
     matrix[np.diag_indices(len(levels))] += settings.blend
     blended = Dense.of(lower_root(matrix, genotypes.calls.name))
-    markers = _markers(
-        genotypes, np.arange(len(genotypes.ids)), settings, (1 - settings.blend, 0), blended, None
-    )
+    genotyped = np.arange(len(genotypes.ids))
+    markers = _markers(genotypes, genotyped, settings, (1 - settings.blend, 0), blended, None)
     return Related(blended, levels, source_of(genotypes, single_step=False), markers)
 
 

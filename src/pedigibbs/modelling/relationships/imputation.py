@@ -43,7 +43,6 @@ class Imputation:
 
     def gather(self, values: np.ndarray) -> np.ndarray:
         """J′ times a value for every animal."""
-        of_genotyped = values[self.genotyped]
         if self._factor is None:
-            return of_genotyped
-        return of_genotyped + self._across.T @ self._factor.solve(values[self.others])
+            return values[self.genotyped]
+        return values[self.genotyped] + self._across.T @ self._factor.solve(values[self.others])

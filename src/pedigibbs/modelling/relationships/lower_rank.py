@@ -11,8 +11,6 @@ records along each component. If all remainders are equal, that is probabilistic
 analysis (Tipping and Bishop 1999).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pedigibbs.modelling.relationships.principal_components import PrincipalComponents
@@ -22,17 +20,10 @@ _LEAST_SQUARED_STRETCH = 0.01
 _LEAST_REMAINDER = 1e-8
 
 
-class MadeUp(NamedTuple):
-    """s and d."""
-
-    stretches: np.ndarray
-    remainders: np.ndarray
-
-
 def make_up(
     found: PrincipalComponents, genotyped: np.ndarray, counts: np.ndarray, variances: np.ndarray
-) -> MadeUp:
-    """Solve the two conditions in turn. With λ the diagonal of M′NM, they are
+) -> tuple[np.ndarray, np.ndarray]:
+    """The stretches s and the remainders d. With λ the diagonal of M′NM, they solve, in turn,
 
         Σⱼ sⱼ² Mᵢⱼ² + dᵢ = (TT′)ᵢᵢ        sⱼ² λⱼ + Σᵢ Nᵢ² Mᵢⱼ² dᵢ / λⱼ = λⱼ + missedⱼ.
 
@@ -52,4 +43,4 @@ def make_up(
         of_remainders = squares @ weighted.astype(squares.dtype) / spectrum
         squared_stretches = 1 + (found.missed - of_remainders) / spectrum
         squared_stretches = squared_stretches.clip(_LEAST_SQUARED_STRETCH)
-    return MadeUp(np.sqrt(squared_stretches), remainders_at(squared_stretches))
+    return np.sqrt(squared_stretches), remainders_at(squared_stretches)

@@ -69,9 +69,7 @@ class MarkerRows:
             out = large_dense.aligned_zeros(shape[::-1], columns.dtype).T
         else:
             out = np.empty(shape, columns.dtype)
-        for some in _in_batches(
-            columns.shape[1], _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"
-        ):
+        for some in _in_batches(shape[1], _COLUMNS_AT_ONCE, "Filling in ungenotyped animals"):
             self.imputation.fill(columns[:, some], out[:, some])
         return out
 

@@ -44,17 +44,13 @@ class Shares:
             return left / (1 + ratio * values) @ left.T / len(values) + 0.01 * np.eye(len(left))
 
         def deviance(ratio: float) -> float:
-            return (
-                len(left) * np.log1p(ratio * values).mean() + np.linalg.slogdet(residual(ratio))[1]
-            )
+            log_det = np.linalg.slogdet(residual(ratio))[1]
+            return len(left) * np.log1p(ratio * values).mean() + log_det
 
         ratio = min(np.geomspace(0.1, 5, 12) / values.mean(), key=deviance)
         weight = np.average(values, weights=1 / (1 + ratio * values))
-        return Shares(
-            np.linalg.cholesky((1 + weight * ratio) * residual(ratio)),
-            weight,
-            np.log(weight * ratio),
-        )
+        root = np.linalg.cholesky((1 + weight * ratio) * residual(ratio))
+        return Shares(root, weight, np.log(weight * ratio))
 
     def matrices(self, position: Array) -> tuple[Array, Array, Array]:
         """G, R and the log Jacobian."""
@@ -63,9 +59,8 @@ class Shares:
         entry[np.tril_indices(size)] = np.arange(len(position) // 2)
         placing = np.eye(len(position) // 2, dtype=position.dtype)[:, np.maximum(entry, entry.T)]
         triangle, logits = jnp.tensordot(position.reshape(2, -1), placing, 1)
-        lower = self.root @ jnp.where(
-            np.eye(size, dtype=bool), jnp.exp(triangle), jnp.tril(triangle)
-        )
+        on_diagonal = np.eye(size, dtype=bool)
+        lower = self.root @ jnp.where(on_diagonal, jnp.exp(triangle), jnp.tril(triangle))
         share, log_jacobian = _logistic(logits)
         genetic = lower @ share @ lower.T
         log_jacobian += diagonal(triangle) @ (2.0 * size + 2 - np.arange(size))
@@ -77,9 +72,8 @@ class Shares:
         triangle, below = solve_root(self.root, lower), np.tril_indices(len(lower))
         shares, vectors = eigh(self.weight * inverse @ genetic @ inverse.T)
         logits = (vectors * jnp.log(shares / (1 - shares))[None]) @ vectors.T
-        triangle = jnp.where(
-            np.eye(len(lower), dtype=bool), jnp.log(jnp.diagonal(triangle))[None], triangle
-        )
+        on_diagonal = np.eye(len(lower), dtype=bool)
+        triangle = jnp.where(on_diagonal, jnp.log(jnp.diagonal(triangle))[None], triangle)
         return jnp.concatenate([triangle[below], logits[below]])
 
 

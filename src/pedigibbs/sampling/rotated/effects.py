@@ -67,12 +67,10 @@ class Posterior:
         """The mean of the other effects, and the draw that standard normal noise gives."""
         used = self.rotation.used
         weighted = self.canonical.weigh(records)
-        whitened = solve_root(
-            self.root, (self.rotation.design * weighted[:, None]).sum(axis=2).reshape(-1)
-        )
-        both = solve_root(
-            self.root, jnp.stack([whitened, whitened + noise.reshape(-1)], axis=1), transposed=True
-        )
+        right = (self.rotation.design * weighted[:, None]).sum(axis=2).reshape(-1)
+        whitened = solve_root(self.root, right)
+        sides = jnp.stack([whitened, whitened + noise.reshape(-1)], axis=1)
+        both = solve_root(self.root, sides, transposed=True)
         return both[:, 0].reshape(used.shape) * used, both[:, 1].reshape(used.shape) * used
 
     def related(self, left: Array, noise: Array = 0) -> Array:
@@ -102,9 +100,8 @@ def to_levels(rotation: Rotation, standardized: Array) -> Array:
 
 def as_effects(rotation: Rotation, others: Array, related: Array) -> Effects:
     """In the model's layout."""
-    fixed = tuple(
-        take(row, places) for row, places in zip(others, rotation.places.fixed, strict=True)
-    )
+    by_trait = zip(others, rotation.places.fixed, strict=True)
+    fixed = tuple(take(row, places) for row, places in by_trait)
     random = tuple(
         others[np.array(term.traits)[:, None], places]
         for term, places in zip(rotation.model.terms, rotation.places.random, strict=True)

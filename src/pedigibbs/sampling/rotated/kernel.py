@@ -10,7 +10,7 @@ from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.sampling.rotated import round
 from pedigibbs.sampling.solvers.eigenvectors import Eigenvectors
 from pedigibbs.sampling.solvers.equations import Equations
-from pedigibbs.sampling.solvers.rotation import obstacles
+from pedigibbs.sampling.solvers.rotation import obstacles, related_term
 
 
 class Rotated(Kernel):
@@ -43,7 +43,7 @@ class Rotated(Kernel):
 
     def cost(self, equations: Equations, options: Options, budget: Budget) -> Cost:
         model, (traits, records) = equations.model, equations.model.records.shape
-        related = next(term for term in model.terms if term.relationship.related)
+        related = model.terms[related_term(model)]
         levels, imputations = related.size, 0 if model.complete else round.IMPUTATIONS
         columns = model.free_effects().sum() - levels * len(related.traits) + traits
         preparation = 3e-10 * records**3 + 5e-11 * levels**3 + 4e-8 * levels**2

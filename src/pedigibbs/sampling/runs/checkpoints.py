@@ -16,7 +16,7 @@ from pedigibbs.numerics.trees import named_leaves, shapes_of
 from pedigibbs.sampling.migrations import FORMAT
 from pedigibbs.sampling.migrations import checkpoints as earlier
 from pedigibbs.sampling.runs.engine import Engine
-from pedigibbs.sampling.runs.files import replacing
+from pedigibbs.sampling.runs.files import write_arrays
 from pedigibbs.sampling.runs.progress import Progress
 from pedigibbs.sampling.runs.traces import Arrays, under
 
@@ -61,14 +61,13 @@ class Checkpoints:
         lengths = _lengths(trace)
         if lengths != written:
             pieces = [*pieces, self.folder / f"{number:08d}.draws.npz"]
-            _write(
-                pieces[-1], {name: rows[:, written.get(name, 0) :] for name, rows in trace.items()}
-            )
+            new = {name: rows[:, written.get(name, 0) :] for name, rows in trace.items()}
+            write_arrays(pieces[-1], new)
 
         path = self.folder / f"{number:08d}.npz"
         numbers = progress.numbers() | {"pieces": [piece.name for piece in pieces]}
         arrays = progress.tuned | progress.states | named_leaves({"sums": progress.sums})
-        _write(path, arrays | {"progress": np.array(json.dumps(numbers))})
+        write_arrays(path, arrays | {"progress": np.array(json.dumps(numbers))})
 
         kept = {path, *pieces, *([self._good.path, *self._good.pieces] if self._good else [])}
         for old in {*stored, *self.folder.glob(f"{_NUMBER}.draws.npz")} - kept:
@@ -108,19 +107,13 @@ class Checkpoints:
             sums=under(arrays, "sums/"),
             traces=[inside] if inside else list(map(_read, pieces)),
         )
-        self._good = _Saved(
-            path, pieces, progress.warm, _lengths(progress.trace() if pieces else {})
-        )
+        lengths = _lengths(progress.trace() if pieces else {})
+        self._good = _Saved(path, pieces, progress.warm, lengths)
         return progress
 
 
 def _lengths(trace: Arrays) -> dict[str, int]:
     return {name: rows.shape[1] for name, rows in trace.items()}
-
-
-def _write(path: Path, arrays: Arrays) -> None:
-    with replacing(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
 
 
 def _read(path: Path) -> Arrays:

@@ -62,16 +62,12 @@ def choose_kernel(problem: Problem, coupled: bool = False) -> Choice:
         if refusal := kernel.refusal(problem.model, options):
             best = replace(best, reason=refusal) if kernel is others[-1] else best
             continue
+        to_beat = replace(budget, seconds=best.cost.seconds)
         try:
-            cost = kernel.cost(
-                problem.equations, options, replace(budget, seconds=best.cost.seconds)
-            )
+            cost = kernel.cost(problem.equations, options, to_beat)
         except TooCostly as excess:
-            best = (
-                replace(best, reason="the factor would not fit")
-                if excess.memory > budget.memory
-                else best
-            )
+            if excess.memory > budget.memory:
+                best = replace(best, reason="the factor would not fit")
             continue
         if cost.seconds <= best.cost.seconds:
             best = Choice(kernel, "it should finish first", cost)

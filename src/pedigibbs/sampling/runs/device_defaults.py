@@ -34,11 +34,8 @@ def with_device_defaults(problem: Problem, alone: bool = True) -> Problem:
     changes: dict[str, Any] = {}
     kernel = KERNELS.get(settings.kernel)
     takes_float32 = kernel is None or Feature.SINGLE_PRECISION not in kernel.conflicts
-    if (
-        "precision" not in settings.model_fields_set
-        and takes_float32
-        and is_slow_in_float64(device)
-    ):
+    is_free = "precision" not in settings.model_fields_set
+    if is_free and takes_float32 and is_slow_in_float64(device):
         changes["precision"] = "float32"
         notes.append(Note(f"The chains run in float32, which suits a {device.device_kind}."))
     sized = "chains" in settings.model_fields_set or settings.draws or settings.superchains

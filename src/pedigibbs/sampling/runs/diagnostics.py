@@ -109,9 +109,8 @@ class Ranked:
         means, variances = scores.mean(axis=-1), scores.var(axis=-1, ddof=1)
         with np.errstate(divide="ignore", invalid="ignore"):
             if superchains:
-                both = _nested_rhat(
-                    means, variances, np.tile(superchain_of(chains, superchains), 2)
-                )
+                of_halves = np.tile(superchain_of(chains, superchains), 2)
+                both = _nested_rhat(means, variances, of_halves)
             else:
                 ratios = means.var(axis=-1, ddof=1) / variances.mean(axis=-1)
                 both = np.sqrt(ratios + 1 - 1 / scores.shape[-1])

@@ -118,9 +118,8 @@ class Dispatcher:
         """Hosts take batches in turn. One with none left repeats the last, to gather alike."""
         hosts = jax.process_count()
         turns = np.arange(0, len(lanes), hosts) + jax.process_index()
-        mine = [
-            _Lane(lanes[0].request, index, copy=True) for index in turns.clip(max=len(lanes) - 1)
-        ]
+        turns = turns.clip(max=len(lanes) - 1)
+        mine = [_Lane(lanes[0].request, index, copy=True) for index in turns]
         self._run_lanes(mine)
         by_host = from_all_hosts(jax.device_get([lane.result() for lane in mine]))
         in_order = (by_host[index % hosts][index // hosts] for index in range(len(lanes)))
@@ -184,13 +183,8 @@ class Dispatcher:
 def loop_arguments(engine: Engine, device: Any, width: int = 1) -> tuple[Callable[..., Any], Any]:
     """The function that runs an engine's chains, and its arguments' shapes after `engine.loop`."""
     chains = np.zeros(engine.batch, np.int32)
-    arguments = (
-        engine.plan,
-        engine.basis,
-        engine.blank(engine.batch),
-        chains,
-        Span.idle(engine.loop),
-    )
+    states = engine.blank(engine.batch)
+    arguments = engine.plan, engine.basis, states, chains, Span.idle(engine.loop)
     sharding = jax.sharding.make_single_device_sharding(device)
     leading = (width,) if width > 1 else ()
 

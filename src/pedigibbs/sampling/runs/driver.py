@@ -158,9 +158,8 @@ class _Clock:
                     fit.save(fit.fetched())
         if due:
             now = time.perf_counter()
-            self._due = now + (
-                self._least and max(self._least, _RUNNING_PER_SAVING * (now - began))
-            )
+            pause = max(self._least, _RUNNING_PER_SAVING * (now - began))
+            self._due = now + pause if self._least else now
 
 
 def _next_chunk(fits: Sequence[Fit], dispatcher: Dispatcher, hooks: Hooks, clock: _Clock) -> bool:

@@ -112,19 +112,16 @@ class Engine:
         real = unpadded(padded, model.effects_from(np.arange(model.size))).flat()
         self._real = real if size > model.size else slice(None)
         basis = self.problem.functionals.basis
-        moved = sp.csr_array(
-            (basis.data, real[basis.indices], basis.indptr), (basis.shape[0], size)
-        )
-        self.basis = self._fitted(
-            "basis", SparseRows.of(moved, moved.shape[:1], self._options.processor.wide)
-        )
+        rows = basis.shape[0]
+        moved = sp.csr_array((basis.data, real[basis.indices], basis.indptr), (rows, size))
+        wide = self._options.processor.wide
+        self.basis = self._fitted("basis", SparseRows.of(moved, (rows,), wide))
 
     @cached_property
     def _layout_name(self) -> str:
         """Plans that have the same arrays share this name. Only those can be padded alike."""
-        paths = sorted(
-            (path, len(shape)) for path, shape in paddable(shapes_of(self._unpadded)).items()
-        )
+        shapes = paddable(shapes_of(self._unpadded))
+        paths = sorted((path, len(shape)) for path, shape in shapes.items())
         return f"{self.kernel.name}/{hashlib.sha256(str(paths).encode()).hexdigest()[:8]}"
 
     def _fitted(self, name: str, tree: Any) -> Any:
@@ -169,9 +166,8 @@ class Engine:
 
     def blank(self, chains: int) -> Any:
         """Read-only states of some chains in the shapes of the loop, which cost nothing to make."""
-        one = self._fitted(
-            "states", jax.tree.map(lambda leaf: np.array([leaf]), self.unpadded_blank)
-        )
+        one = jax.tree.map(lambda leaf: np.array([leaf]), self.unpadded_blank)
+        one = self._fitted("states", one)
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape[1:])), one)
 
     def start(self) -> Any:
@@ -221,10 +217,8 @@ class Engine:
         sums |= empty_sums(self.problem, batches)
         for label, component in model.components().items():
             if (unknowns := component.first_unknowns(model, None)) is not None:
-                averaged = component.averaged(unknowns)
-                sums |= {
-                    f"{label}/{name}": np.zeros(value.shape) for name, value in averaged.items()
-                }
+                for name, value in component.averaged(unknowns).items():
+                    sums[f"{label}/{name}"] = np.zeros(value.shape)
         return {name: np.zeros((batches, *one.shape), one.dtype) for name, one in sums.items()}
 
     def legs(self, chunk: Chunk) -> Iterator[Leg]:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pedigibbs.errors import RunError
@@ -40,6 +41,12 @@ def write_text(path: Path, text: str) -> None:
     """Write UTF-8 text."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def write_arrays(path: Path, arrays: dict[str, np.ndarray]) -> None:
+    """Write a NumPy .npz archive, without pickles."""
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
 
 
 def write_json(path: Path, table: dict[str, Any]) -> None:
@@ -75,9 +82,8 @@ def write_table(path: Path, frame: pd.DataFrame, digits: int = 10) -> None:
 
 def read_written(path: Path, texts: list[str]) -> pd.DataFrame:
     """Undo `write_table`, given the columns that hold text."""
-    frame = pd.read_csv(
-        path, dtype=dict.fromkeys(texts, str), keep_default_na=False, na_values=[""]
-    )
+    types = dict.fromkeys(texts, str)
+    frame = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""])
     for name in set(texts) & set(frame.columns):
         frame[name] = frame[name].fillna("").str.replace(_ESCAPED_FORMULA, r"\1", regex=True)
     return frame

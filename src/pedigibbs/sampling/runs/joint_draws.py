@@ -32,9 +32,8 @@ def joint_draws(engine: Engine, progress: Progress, count: int) -> Iterator[Join
     dispatcher = Dispatcher()
     dispatcher.compile(engine)
     for turn in range(turns):
-        chunk = Chunk(
-            progress.warmup + rounds + turn * gap, first_draw=0, draws=1, thin=gap, kept=False
-        )
+        first_round = progress.warmup + rounds + turn * gap
+        chunk = Chunk(first_round, first_draw=0, draws=1, thin=gap, kept=False)
         (result,) = dispatcher.run([Request(engine, batches, {}, chunk)])
         batches, _, trace = result()
         padded = all_chains([states.effects for states in batches])

@@ -62,9 +62,8 @@ def judge_draws(engine: Engine, progress: Progress, total_draws: int | None) -> 
     if at_length or verdict.meets(settings.target_ess):
         progress.finished = True
     else:
-        progress.goal = min(
-            math.ceil(progress.draws * _growth(verdict, settings)), settings.max_draws
-        )
+        wanted = math.ceil(progress.draws * _growth(verdict, settings))
+        progress.goal = min(wanted, settings.max_draws)
     return verdict
 
 
@@ -88,7 +87,6 @@ def outlook(engine: Engine, progress: Progress) -> tuple[float, float]:
     ess = verdict_of(engine, progress).lowest_ess
     needed = float(progress.goal)
     if not settings.draws:
-        needed = min(
-            max(needed, progress.draws * settings.target_ess / max(ess, 1)), settings.max_draws
-        )
+        for_target = progress.draws * settings.target_ess / max(ess, 1)
+        needed = min(max(needed, for_target), settings.max_draws)
     return ess, (needed / progress.draws - 1) * progress.seconds["sampling"]

@@ -138,9 +138,8 @@ class _Lines:
         moves, _ = equations.solve(start, self._weights.toarray(), _ROUGH_TOLERANCE, most)
         self._lengths = (self._weights @ moves.T).diagonal()
         self._on_records = np.ascontiguousarray(equations.on_values(moves))
-        by_pattern = (
-            self._on_records[:, model.pattern == at] for at in range(model.patterns.shape[1])
-        )
+        patterns = range(model.patterns.shape[1])
+        by_pattern = (self._on_records[:, model.pattern == at] for at in patterns)
         self._record_products = np.stack([part.mT @ part for part in by_pattern], axis=1)
         self._pulls, self._term_products = [], []
         for index, inverse in enumerate(equations.relationships):

@@ -73,13 +73,15 @@ def fit_together(
     return [outcomes[index] for index in range(len(problems))]
 
 
-def fit_all(problems: Sequence[Problem], effects: bool = True) -> list[tuple[Progress, Verdict]]:
+def fit_all(
+    problems: Sequence[Problem], effects: bool = True, hooks: Hooks | None = None
+) -> list[tuple[Engine, Progress, Verdict]]:
     """`fit_together` for problems of which none may fail. The first error is raised."""
     results = []
-    for outcome in fit_together(problems, effects=effects):
+    for outcome in fit_together(problems, effects=effects, hooks=hooks):
         if isinstance(outcome, Exception):
             raise outcome
-        results.append(outcome.result()[1:])
+        results.append(outcome.result())
     return results
 
 
@@ -129,7 +131,6 @@ def default_batch(problem: Problem) -> int:
     footprint = Footprint.of(problem, choose_kernel(problem).cost.memory)
     of_chains = settings.chains * (footprint.running + footprint.waiting)
     each = footprint.shared - PROCESS_BYTES + of_chains
-    by_memory = (
-        (memory_limit(settings) - PROCESS_BYTES) / len(devices) / (_BATCHES_IN_MEMORY * each)
-    )
+    spare = (memory_limit(settings) - PROCESS_BYTES) / len(devices)
+    by_memory = spare / (_BATCHES_IN_MEMORY * each)
     return max(int(min(by_memory, _CHAINS_ON_A_DEVICE / settings.chains)), 1)

@@ -23,11 +23,8 @@ Arrays = dict[str, np.ndarray]
 
 def under(arrays: Arrays, prefix: str) -> Arrays:
     """The arrays whose names start with a prefix, under the rest of their names."""
-    return {
-        name.removeprefix(prefix): array
-        for name, array in arrays.items()
-        if name.startswith(prefix)
-    }
+    names = [name for name in arrays if name.startswith(prefix)]
+    return {name.removeprefix(prefix): arrays[name] for name in names}
 
 
 def pooled(draws: Any) -> Any:
@@ -60,9 +57,8 @@ def variation_draws(model: Model, trace: Arrays) -> Variation:
 
 def traced_by(trace: Arrays, component: str) -> Arrays:
     """What the component with some label traced."""
-    return {
-        name: rows.astype(float) for name, rows in under(trace, f"components/{component}/").items()
-    }
+    traced = under(trace, f"components/{component}/")
+    return {name: rows.astype(float) for name, rows in traced.items()}
 
 
 def family_parameters(trace: Arrays, trait: int) -> np.ndarray:
@@ -76,10 +72,8 @@ def predictor_draws(problem: Problem, trace: Arrays) -> Iterator[tuple[ObservedS
     for scale, rows in zip(problem.observed_scales, problem.functionals.predictors, strict=True):
         means = trace["functionals"][..., rows].astype(float)
         mean_square = traced_by(trace, label("fixed", scale.trait)).get("mean_square")
-        yield (
-            scale,
-            scale.predictors(*pooled((means, mean_square, family_parameters(trace, scale.trait)))),
-        )
+        parameters = family_parameters(trace, scale.trait)
+        yield scale, scale.predictors(*pooled((means, mean_square, parameters)))
 
 
 def named_draws(problem: Problem, trace: Arrays) -> Arrays:

@@ -14,7 +14,7 @@ import scipy.linalg
 from pedigibbs.modelling.model.model import Model, Variation
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.sampling.solvers.canonical import Canonical
-from pedigibbs.sampling.solvers.rotation import Rotation, on_all_traits
+from pedigibbs.sampling.solvers.rotation import Rotation, on_all_traits, related_term
 from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
 
 
@@ -43,7 +43,7 @@ class Eigenvectors(Solver):
     def __init__(self, model: Model, rotate: Callable[[], Rotation]) -> None:
         self._model = model
         self._rotate = rotate
-        related = next(term for term in model.terms if term.relationship.related)
+        related = model.terms[related_term(model)]
         records = len(model.pattern)
         others = model.free_effects().sum() - related.size * len(related.traits)
         columns = float(others + (model.observed == 0).sum())
@@ -84,9 +84,8 @@ class Eigenvectors(Solver):
             places = numbers[np.array(term.traits)[:, None], rotation.places.random[index]]
             of_levels = np.linalg.inv(covariances[index])[..., None] * term.relationship.weights**2
             prior[places[:, None], places[None]] += of_levels
-        return _System(
-            canonical, genetic, precisions, prior, np.linalg.cholesky(information + prior)
-        )
+        root = np.linalg.cholesky(information + prior)
+        return _System(canonical, genetic, precisions, prior, root)
 
     def _fit(self, system: _System) -> tuple[np.ndarray, np.ndarray]:
         """The other effects' posterior mean, and what that leaves of the rotated records."""
@@ -115,14 +114,9 @@ class Eigenvectors(Solver):
         columns, traits = self._others
         vectors = self._rotation.vectors
         weighted = vectors @ system.canonical.weigh(self._fit(system)[1]).T
-        explained = np.stack(
-            [
-                scipy.linalg.solve_triangular(
-                    system.root, row[traits] * columns @ vectors.T, lower=True
-                )
-                for row in system.precisions
-            ]
-        ).transpose(2, 0, 1)
+        by_trait = (row[traits] * columns @ vectors.T for row in system.precisions)
+        whitened = [scipy.linalg.solve_triangular(system.root, one, lower=True) for one in by_trait]
+        explained = np.stack(whitened).transpose(2, 0, 1)
         blocks = np.moveaxis(system.precisions @ (vectors**2).T, -1, 0) - explained @ explained.mT
 
         # From traits to slots.

@@ -30,17 +30,18 @@ def trait_designs(model: Model) -> list[sp.csr_array]:
     """W for each trait, (records, effects). The columns that are held at zero are empty."""
     observed = model.observed
     free = sp.diags_array(model.free_effects().astype(float))
-    records = observed.shape[1]
+
+    def empty(columns: int) -> sp.csr_array:
+        return sp.csr_array((observed.shape[1], columns))
+
     designs = []
     for trait, seen in enumerate(observed):
         parts = [
-            design.matrix(seen) if acted_on == trait else sp.csr_array((records, len(design.free)))
+            design.matrix(seen) if acted_on == trait else empty(len(design.free))
             for acted_on, design in enumerate(model.fixed)
         ]
         parts += [
-            term.incidence(effect, observed)
-            if acted_on == trait
-            else sp.csr_array((records, term.size))
+            term.incidence(effect, observed) if acted_on == trait else empty(term.size)
             for term in model.terms
             for effect, acted_on in enumerate(term.traits)
         ]
@@ -74,9 +75,8 @@ class Equations:
     def of(model: Model) -> "Equations":
         """The equations of a model that has not been padded."""
         slots = Slots.of(model)
-        design = sum(
-            slots.spread(of_trait, trait) for trait, of_trait in enumerate(trait_designs(model))
-        )
+        by_trait = enumerate(trait_designs(model))
+        design = sum(slots.spread(of_trait, trait) for trait, of_trait in by_trait)
         relationships = [term.relationship.inverse() for term in model.terms]
         return Equations(model, slots, _compact(design), relationships)
 

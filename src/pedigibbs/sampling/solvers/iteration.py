@@ -92,9 +92,8 @@ class System:
             return vectors
         fixed, random = self._split(vectors)
         pairs = zip(maps, random, strict=True)
-        return _joined(
-            fixed, [_on_levels(one, effects) if one else effects for one, effects in pairs]
-        )
+        mapped = [_on_levels(one, effects) if one else effects for one, effects in pairs]
+        return _joined(fixed, mapped)
 
     def _split(self, vectors: Array) -> tuple[Array, list[Array]]:
         """The rows of the fixed effects, and those of each term as (effects, levels, sides)."""

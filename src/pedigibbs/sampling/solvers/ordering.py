@@ -84,8 +84,7 @@ def order_equations(
     positions = model.effects_from(np.arange(model.size)).random
     for of_term, inverse in zip(positions, equations.relationships, strict=True):
         of_level = sp.csr_array(sum(nodes[row] for row in of_term))
-        stored = sp.csr_array(
-            (np.ones(inverse.nnz, bool), inverse.indices, inverse.indptr), inverse.shape
-        )
+        ones = np.ones(inverse.nnz, bool)
+        stored = sp.csr_array((ones, inverse.indices, inverse.indptr), inverse.shape)
         pattern += of_level.T @ stored @ of_level
     return find_order(pattern, width, seconds, memory, wide)

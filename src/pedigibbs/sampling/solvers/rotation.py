@@ -109,17 +109,22 @@ def on_all_traits(rotation: Rotation, genetic: Array) -> Array:
 def _loadings(term: Term, observed: np.ndarray) -> np.ndarray | None:
     """Each record's loading, if its effects agree on that. It is 0 without their traits."""
     seen = observed[list(term.traits)] > 0
-    by_effect = np.array(
-        [row * (1 if (x := term.loading(at)) is None else x[0]) for at, row in enumerate(seen)],
-        float,
-    )
+    by_effect = seen.astype(float)
+    for effect, row in enumerate(by_effect):
+        if (loading := term.loading(effect)) is not None:
+            row *= loading[0]
     loadings = by_effect[seen.argmax(axis=0), np.arange(seen.shape[1])]
     return loadings if np.allclose(by_effect, seen * loadings, rtol=1e-12, atol=0) else None
 
 
+def related_term(model: Model) -> int:
+    """The position of the one term whose levels are related, in a model without `obstacles`."""
+    return next(index for index, term in enumerate(model.terms) if term.relationship.related)
+
+
 def rotate(model: Model) -> Rotation:
     """Rotate a model that has no `obstacles`."""
-    index = next(index for index, term in enumerate(model.terms) if term.relationship.related)
+    index = related_term(model)
     term = model.terms[index]
     levels = term.levels[0]
     loadings = _loadings(term, model.observed)
@@ -184,9 +189,8 @@ def _other_effects(model: Model, related: int) -> tuple[Effects, np.ndarray]:
         places[effects] = 1 + np.arange(len(effects))
         design[trait, 1 : 1 + len(effects)] = matrix[:, effects].T.toarray()
     _fill_in(design, model.observed > 0)
-    return Effects(
-        *(tuple(places[where] for where in part) for part in (positions.fixed, positions.random))
-    ), design
+    fixed = tuple(places[where] for where in positions.fixed)
+    return Effects(fixed, tuple(places[where] for where in positions.random)), design
 
 
 def _fill_in(design: np.ndarray, observed: np.ndarray) -> None:
@@ -200,7 +204,7 @@ def _fill_in(design: np.ndarray, observed: np.ndarray) -> None:
         if (rows := lacking[trait] & observed[other]).any():
             both = observed[trait] & observed[other]
             known = design[other][:, both]
-            slopes = np.linalg.solve(
-                known @ known.T + 1e-6 * np.eye(len(known)), known @ design[trait][:, both].T
-            )
-            design[trait][:, rows], lacking[trait, rows] = slopes.T @ design[other][:, rows], False
+            gram = known @ known.T + 1e-6 * np.eye(len(known))
+            slopes = np.linalg.solve(gram, known @ design[trait][:, both].T)
+            design[trait][:, rows] = slopes.T @ design[other][:, rows]
+            lacking[trait, rows] = False

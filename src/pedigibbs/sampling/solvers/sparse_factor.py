@@ -67,10 +67,8 @@ class SparseFactor(Solver):
             name: variation.positions.get(name, relationship.position)
             for name, relationship in model.parametric.items()
         }
-        arguments = (
-            self._on_device,
-            *cast((model.pack(variation.covariances), positions), "float64"),
-        )
+        packed = model.pack(variation.covariances)
+        arguments = self._on_device, *cast((packed, positions), "float64")
         brief = self._order.seconds < _BRIEF_SECONDS
         compiled = compile_soon(_at, *arguments, options=(function,), brief=brief).result()
         return jax.device_get(compiled(*arguments))
@@ -93,9 +91,8 @@ class SparseFactor(Solver):
         precisions = equations.precisions(variation.covariances)
         fitted = np.stack([pairs @ inverse.ravel() for pairs in self._pairs], axis=1)
         weighted = equations.weigh(precisions, equations.records - equations.on_values(solution))
-        return Precision(
-            weighted, precisions - precisions @ fitted.reshape(precisions.shape) @ precisions
-        )
+        explained = precisions @ fitted.reshape(precisions.shape) @ precisions
+        return Precision(weighted, precisions - explained)
 
     @cached_property
     def _pairs(self) -> list[sp.csr_array]:
@@ -120,9 +117,8 @@ class SparseFactor(Solver):
             left = np.repeat(np.arange(triplets.nnz), counts)
             right = ranges(second.indptr[triplets.row], counts)
             where = entries(places[triplets.col[left]], places[second.indices[right]])
-            return sp.csr_array(
-                (triplets.data[left] * second.data[right], (triplets.row[left], where)), shape
-            )
+            products = triplets.data[left] * second.data[right]
+            return sp.csr_array((products, (triplets.row[left], where)), shape)
 
         designs = [self._equations.in_slot(slot) for slot in range(self._equations.slots.width)]
         return [pairs(first, second) for first in designs for second in designs]
