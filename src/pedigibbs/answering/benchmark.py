@@ -59,7 +59,7 @@ class Benchmark:
 
     @property
     def limit(self) -> float:
-        """The most standard errors that chance explains, over this many parameters."""
+        """The most standard errors between two means that chance explains, over all parameters."""
         return float(max(-ndtri(_FALSE_ALARMS / 2 / len(self.posterior)), _LEAST_LIMIT))
 
     @property
@@ -69,7 +69,7 @@ class Benchmark:
 
     @property
     def verdict(self) -> str:
-        """The check, in a sentence."""
+        """Whether the device's posterior agrees with the CPU's, in a sentence."""
         if not self.info["converged"]:
             return (
                 "A fit did not converge, so the posteriors cannot be compared. "
@@ -158,7 +158,7 @@ def _chain_counts(most: int) -> Iterator[int]:
 def _speeds(
     fitted: Engine, progress: Progress, most: int, show: Show
 ) -> Iterator[tuple[int, int, float]]:
-    """Chains, batch and draws a second, for ever more chains until the memory is full."""
+    """The chains, those in a call, and draws a second, for ever more chains that fit in memory."""
     problem = fitted.problem
     for chains in _chain_counts(most):
         show("timing", chains, most)

@@ -14,7 +14,7 @@ from pedigibbs.reading.inputs.named_columns import NamedColumns
 
 @dataclass(frozen=True)
 class Conventions:
-    """A stored run's draws depend on these, so `migrations` has those that it began with.
+    """Choices that no key makes. A stored run resumes with those it began with: see `migrations`.
 
     Attributes:
         reads_id_files: Whether a file beside a relationship matrix may give its ids.

@@ -108,7 +108,7 @@ def _split_trait(config: Config, name: str, table: NamedColumns) -> Config:
 
 
 def _regrouped(priors: Priors, name: str, new: Collection[str]) -> Priors:
-    """In `groups`, a trait that has been split stands for all its levels."""
+    """The priors, with a trait that `by` has split replaced in `groups` by its `new` traits."""
 
     def spelled_out(word: str) -> list[str]:
         for ending in ("", *(f"_{key}" for key in SECOND_PREDICTORS)):
@@ -181,7 +181,7 @@ def _warn_of_no_layout(name: str, fields: Collection[str], table: NamedColumns) 
 
 
 def _with_shared_fields(config: Config, name: str, table: NamedColumns) -> Config:
-    """A field without any positions has no level of the term, as a `members` table allows."""
+    """The config with a `members` table for a term, if some field has no positions, so no level."""
     directions = config.relationships[name].autoregressive or ()
     is_placed = np.any([~table.is_missing(column) for column in directions], axis=0)
     unplaced: set[str] = set()
@@ -194,7 +194,7 @@ def _with_shared_fields(config: Config, name: str, table: NamedColumns) -> Confi
 
 
 def _split_fields(config: Config, name: str, table: NamedColumns) -> Config:
-    """A record outside a field has no level of its term, as a `members` table allows."""
+    """The config with a term for each field, and `members` tables for the records outside each."""
     relationship = config.relationships[name]
     key = "relationships", name, "within"
     by_user = _field_labels(config, name, table)

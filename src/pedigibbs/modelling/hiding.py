@@ -21,7 +21,7 @@ _ROUNDING = 1e-6
 
 @dataclass(frozen=True)
 class Fold:
-    """`problem` lacks the `hidden` records of `whole`. Its `records` table is still the whole's."""
+    """A `problem` without the `hidden` records of the `whole`. Its `records` are the whole's."""
 
     name: str
     whole: Problem

@@ -50,7 +50,7 @@ class Matrix:
 
     @property
     def is_genetic(self) -> bool:
-        """Whether this is G."""
+        """Whether this is the genetic term's covariance, G."""
         return self.key == ("genetic",)
 
     @property
@@ -66,7 +66,7 @@ class Matrix:
         return f"[{self.residual_class}]" if self.residual_class else ""
 
     def weights(self) -> np.ndarray:
-        """`moments` as an array. An animal and its dam, related by ½, add one covariance."""
+        """Each entry's weight in the phenotypic covariance. An animal and its dam have ½."""
         if self.moments:
             return np.array(self.moments)
         maternal = np.array([role == "maternal" for role in self.roles])
@@ -112,7 +112,7 @@ class Layout:
 
     @staticmethod
     def from_json(table: dict[str, Any]) -> "Layout":
-        """Undo `dataclasses.asdict`."""
+        """The layout that `dataclasses.asdict` wrote into a `run.json`."""
 
         def frozen(value: Any) -> Any:
             if isinstance(value, dict):
@@ -178,7 +178,7 @@ class Layout:
         return tuple(covariance / self.units(index) for index, covariance in enumerate(covariances))
 
     def shares(self, matrix: int) -> np.ndarray:
-        """A neutral guess in the model's units: half is residual, and the rest is split evenly."""
+        """A matrix's neutral value in the model's units: half is residual, the rest is split."""
         rows = self.matrices[matrix]
         acting = [trait for index in self.terms for trait in self.matrices[index].traits]
         counts = np.bincount(np.array(acting, int), minlength=len(self.traits))
@@ -235,7 +235,7 @@ class Layout:
         return [part.ratio + suffix for part in self.contributions() for suffix in suffixes]
 
     def ratio_names(self, block: Block) -> tuple[str, str, str]:
-        """For a block whose prior bounds γ: the names of that, and of the two variances in it."""
+        """The names of a block's bounded ratio, of its variance, and of the residual variance."""
         (row,) = block.members
         return (
             f"ratio({self.effects(block.matrix)[row]})",
@@ -244,7 +244,7 @@ class Layout:
         )
 
     def is_reported(self, block: Block) -> bool:
-        """False for the place in R of a trait that has no residual."""
+        """Whether a block is shown: all are but R's placeholder for a trait without residuals."""
         return not (block.matrix in self.residuals and block.trait in self.unrecorded)
 
     def parameters(

@@ -92,7 +92,7 @@ def _refuse_unknown_names(tables: dict[Key, list[config.Prior]], layout: Layout)
 def _grouped(
     tables: list[config.Prior], layout: Layout, index: int
 ) -> list[tuple[config.Prior, list[int], list[int]]]:
-    """For each block of a matrix: its table, all the rows that the table spans, and its own."""
+    """For each block of a matrix: its table, the rows that the table spans, and the block's."""
     matrix = layout.matrices[index]
     key = ("priors", *matrix.key)
     names = layout.effects(index)

@@ -165,13 +165,13 @@ class Problem:
 
 
 def effects_subject(layout: Layout, term: int) -> Subject:
-    """What the distribution of a term's effects belongs to. It is named after the first effect."""
+    """The names and units that the distribution of a term's effects reports its parameters in."""
     effects = layout.effects(term)
     return Subject(effects[0], effects, layout.row_units(term).tolist())
 
 
 def block_subject(layout: Layout, matrix: int, members: Sequence[int]) -> Subject:
-    """What the prior of a block belongs to."""
+    """The names and units that the prior of a block reports its parameters in."""
     rows = layout.matrices[matrix]
     effects = [layout.effects(matrix)[row] for row in members]
     units = layout.row_units(matrix)[list(members)].tolist()

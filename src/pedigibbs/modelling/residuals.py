@@ -102,7 +102,7 @@ def _patterns(observed: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, ..
 def part_unlinked(
     tables: list[Prior], traits: Mapping[str, Trait], observed: np.ndarray, notes: list[str]
 ) -> list[Prior]:
-    """Warn of residual covariances that no record informs.
+    """The residual's priors, with zeros where no record informs a covariance. It warns of those.
 
     The default prior holds them at zero. So does any without `groups`, if traits were made by `by`.
     """

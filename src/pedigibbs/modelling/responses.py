@@ -19,7 +19,7 @@ _LEAST_SPREAD = 1e-9
 
 @dataclass(frozen=True)
 class Response:
-    """`scaled` is the records, or a guess at their latent values, less `mean` and over `scale`.
+    """One trait. `scaled` is its records, or guessed latent values, less `mean`, over `scale`.
 
     Attributes:
         prior_scale: The default scale of the priors on its standard deviations, in those units.

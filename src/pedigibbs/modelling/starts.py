@@ -16,7 +16,7 @@ _ROUNDING = 1e-6
 
 
 def starting_values(start: Start, priors: Sequence[BlockPrior], layout: Layout) -> Covariances:
-    """In the model's units. A matrix that the table does not give has its neutral value."""
+    """The covariances of `[sampler.start]`, in the model's units. Those not given are neutral."""
     given = start.by_key()
     keys = [matrix.key for matrix in layout.matrices]
     for key in given:

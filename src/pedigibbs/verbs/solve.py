@@ -38,7 +38,7 @@ def solve(
     force: bool = False,
     progress: bool = True,
 ) -> Solution:
-    """BLUP at the priors' central values, or at `reml` estimates. All else is as for `fit`."""
+    """BLUP at the priors' central values, or at `reml` estimates. Arguments are as for `fit`."""
     stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
     destination = Destination.of(out, RUN_FILES, force, [config, *settings.sources().values()])

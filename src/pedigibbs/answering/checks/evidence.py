@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
 
 
 def needed_draws(problem: Problem) -> int:
-    """The fewest draws to which a proposal can be fitted."""
+    """The fewest draws from which the proposal of bridge sampling can be fitted."""
     return _DRAWS_A_DIMENSION * (problem.model.dimension + 2) if problem.model.dimension else 1
 
 

@@ -33,12 +33,11 @@ class LeftOut(NamedTuple):
 
 
 def count_draws(draws: Variation) -> int:
-    """The number of some pooled draws."""
     return len(draws.covariances[0])
 
 
 def pareto_limit(draws: int) -> float:
-    """The highest k at which so many draws give a reliable density (Vehtari et al. 2024)."""
+    """The highest Pareto k at which so many draws give a reliable density (Vehtari et al. 2024)."""
     return min(1 - 1 / np.log10(max(draws, FEWEST_DRAWS)), _HIGHEST_PARETO_LIMIT)
 
 

@@ -181,7 +181,7 @@ class _Trait:
         return named | {name: values.tolist() for name, values in arrays.items()}
 
     def _chances(self) -> np.ndarray:
-        """How often a record would be as far out, on either side.
+        """For each record, the probability of a value as far out, on either side.
 
         A record pulls its own effects towards itself, which makes a replicate's chance too high.
         For a measurement that is undone: a residual's posterior mean has the variance 1 less its
@@ -199,7 +199,7 @@ class _Trait:
         return chances
 
     def surprises(self) -> list[dict[str, Any]]:
-        """The records with the lowest chances."""
+        """The rows for the records that the model finds least likely."""
         records = self.problem.records.of_trait(self.index)
         trait = self.problem.config.traits[self.name]
         chances = self._chances()
@@ -227,7 +227,7 @@ class _Trait:
 def _quantile_residuals(
     at_most: np.ndarray, at_least: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A record with a probability of its own takes a random place within that."""
+    """Normal scores from both tails' probabilities. A discrete record takes a random place."""
     mass = (at_most + at_least - 1).clip(0, np.minimum(at_most, at_least))
     share = rng.random(len(mass))
     lower = (at_most - share * mass).clip(_TINY, 1)

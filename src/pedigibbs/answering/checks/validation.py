@@ -118,7 +118,7 @@ def _masks(problem: Problem, settings: config.Validation) -> dict[str, np.ndarra
 
 
 def _units(problem: Problem) -> np.ndarray:
-    """What is dealt into random folds: each record's animal, or else the record itself."""
+    """The label by which records are dealt into random folds: the animal, or else the record."""
     records = problem.records
     for trait in problem.config.traits.values():
         if trait.direct and trait.direct in records.labels:
@@ -127,7 +127,7 @@ def _units(problem: Problem) -> np.ndarray:
 
 
 def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Judged]:
-    """What is judged of each trait that has enough hidden animals. There must be some."""
+    """The hidden records and animals of each trait that has enough. Having none is refused."""
     model = whole.model
     layout = whole.layout
     term = whole.genetic

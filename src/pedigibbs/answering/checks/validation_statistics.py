@@ -116,7 +116,7 @@ def standard_errors(
     draws: list[Covariances],
     positions: Mapping[str, np.ndarray],
 ) -> np.ndarray:
-    """The standard errors. `draws` has each fit's covariances, the whole's first.
+    """The errors of `lr_statistics`. `draws` has each fit's covariances, the whole's first.
 
     Relationships with parameters are held at the `positions`.
 

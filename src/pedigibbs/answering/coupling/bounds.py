@@ -21,7 +21,7 @@ _SLOWEST_SHARE = 0.25
 
 @dataclass(frozen=True)
 class Meetings:
-    """τ − lag for each pair, and the lag."""
+    """The `times` τ − lag at which pairs of chains met, when one led by `lag` rounds."""
 
     times: np.ndarray
     lag: int
@@ -30,19 +30,19 @@ class Meetings:
         return np.ceil((self.times - rounds[:, None]) / self.lag).clip(0)
 
     def bound(self, rounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The estimate of the bound at some rounds, and its standard error."""
+        """The bound on the total-variation distance at some rounds, and its standard error."""
         terms = self._terms(rounds)
         return terms.mean(axis=1), terms.std(axis=1) / np.sqrt(max(len(self.times) - 1, 1))
 
     def upper_limit(self, rounds: np.ndarray) -> np.ndarray:
-        """Clopper and Pearson's limit for the chance of being apart, times the mean of X if so."""
+        """An upper confidence limit of `bound` at some rounds, by Clopper and Pearson's method."""
         pairs = len(self.times)
         apart = (self._terms(rounds) > 0).sum(axis=1)
         chance = betaincinv(apart + 1, np.maximum(pairs - apart, 1), CONFIDENCE)
         return np.where(apart < pairs, chance, 1) * self._mean_if_apart(rounds)
 
     def pairs_needed(self, limit: float) -> int:
-        """About how many pairs show a limit, at the round by which all of them have met."""
+        """About how many pairs bring `upper_limit` down to `limit`, once all of them have met."""
         (mean,) = self._mean_if_apart(self.times.max(keepdims=True))
         return math.ceil(math.log(1 - CONFIDENCE) / math.log1p(-limit / mean))
 

@@ -51,7 +51,7 @@ class CouplingStudy:
 
     @property
     def summary(self) -> pd.DataFrame:
-        """Quantiles of both kinds of times. A pair that did not finish counts as the slowest."""
+        """Quantiles of the rounds to agree and to meet. An unfinished pair is the slowest."""
         rows = []
         for name in ("agreement_round", "meeting_round"):
             times = self.meetings[name].fillna(np.inf)
@@ -62,7 +62,7 @@ class CouplingStudy:
 
     @property
     def verdict(self) -> str:
-        """The recommendation, and how far it can be trusted."""
+        """The recommended warm-up in words, and how far it can be trusted."""
         info = self.info
         if info["recommended_warmup"] is None:
             sentences = [
@@ -155,7 +155,7 @@ def _in_pairs(states: Any) -> Any:
 
 
 def _pairs_in_a_call(problem: Problem, choice: Choice) -> int:
-    """As many as a CPU's cache holds, or an accelerator's memory."""
+    """As many pairs as a CPU's cache holds, or an accelerator's memory."""
     count = problem.config.coupling.pairs
     devices = workers()
     limit = memory_limit(problem.config.sampler)

@@ -123,7 +123,7 @@ class Coupler:
     workers: Workers = field(default_factory=Workers)
 
     def _batched(self, pairs: Any, numbers: np.ndarray) -> list[_Batch]:
-        """The last batch is filled up with copies of the last pair."""
+        """Cut the pairs into batches. The last is filled up with copies of the last pair."""
         batches = []
         for start in range(0, len(numbers), self.batch):
             rows = np.arange(start, start + self.batch).clip(max=len(numbers) - 1)

@@ -17,7 +17,7 @@ _SHOW_AGAIN = 2
 
 
 class Answers:
-    """An answer starts a line, and the rest of that is comment. Blank lines are passed over."""
+    """A file's answers, each at the start of a line. The rest, and blank lines, are skipped."""
 
     def __init__(self, path: Path) -> None:
         self.path = path
@@ -30,7 +30,7 @@ class Answers:
         return InputError(f"{self.path}, line {self.line}: {cause}")
 
     def text(self, question: str) -> str:
-        """A name, which ends at a tab or at two blanks."""
+        """Read a name, which ends at a tab or at two blanks."""
         return re.split(r"\t|\s{2,}", self._next(question))[0]
 
     def _next(self, question: str) -> str:
@@ -60,7 +60,7 @@ class Answers:
         return found
 
     def integer(self, question: str, least: int = 0, most: float = np.inf) -> int:
-        """A whole number within limits."""
+        """Read a whole number from `least` to `most`."""
         value = self.numbers(question)[0]
         if value != int(value) or not least <= value <= most:
             limits = f"from {least} to {most}" if np.isfinite(most) else f"of at least {least}"
@@ -68,11 +68,11 @@ class Answers:
         return int(value)
 
     def flag(self, question: str) -> bool:
-        """An answer that is 1 for yes and 0 for no."""
+        """Read an answer that is 1 for yes and 0 for no."""
         return bool(self.integer(question, 0, 1))
 
     def remaining(self) -> int:
-        """How many answers that are numbers are left."""
+        """The number of lines left that start with a number."""
         return sum(bool(_leading_numbers(text)) for _, text in self._left)
 
     def matrix(self, what: str, size: int) -> list[list[float]]:

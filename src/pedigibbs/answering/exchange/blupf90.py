@@ -32,7 +32,7 @@ _UNSUPPORTED = {"SKIP_HEADER": "skipped header lines"}
 
 
 def read_blupf90(files: Sequence[Path]) -> Setup:
-    """Translate one parameter file."""
+    """Translate one parameter file of RENUMF90 or BLUPF90 into the tables of a config."""
     if len(files) != 1:
         raise InputError("Give one parameter file, of RENUMF90 or of BLUPF90.")
     entries = read_entries(files[0])
@@ -153,7 +153,7 @@ def _priors(
 
 
 def _differences(terms: Terms, options: Options, renumbered: bool) -> list[str]:
-    """What else the user should know of the two programs."""
+    """Notes on where BLUPF90 and pedigibbs would treat this model differently."""
     facts = []
     rows = [row for covariances in terms.covariances.values() for row in covariances.rows]
     if renumbered:

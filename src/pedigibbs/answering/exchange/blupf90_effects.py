@@ -18,7 +18,7 @@ class Fields(NamedTuple):
 
 @dataclass(frozen=True)
 class Effect:
-    """One effect.
+    """One effect of a parameter file, fixed or random.
 
     For each trait, `fields` are those that share its equations. A trait that lacks it has none.
     """
@@ -37,7 +37,7 @@ class Section:
     details: dict[str, Entry] = field(default_factory=dict)
 
     def detail(self, keyword: str) -> Entry:
-        """A keyword that must be there."""
+        """The entry of a keyword in this section. Its absence is refused."""
         if keyword not in self.details:
             raise self.entry.fault(f"this effect needs {keyword}.")
         return self.details[keyword]
@@ -54,7 +54,7 @@ class RandomGroup:
 
     @property
     def has_matrix(self) -> bool:
-        """Whether its relationships are in a file of the user's."""
+        """Whether the group's relationships are in a file of the user's."""
         entry = self.section.details.get("RANDOM_TYPE")
         return entry is not None and entry.word() in _USER_TYPES
 

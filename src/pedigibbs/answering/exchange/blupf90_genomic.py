@@ -97,7 +97,7 @@ def _number(option: Entry) -> float:
 
 
 def _settings(options: dict[str, Entry], notes: list[str]) -> dict[str, Any]:
-    """The `genomic` table."""
+    """The config's `genomic` table, from preGSf90's options."""
     found: dict[str, Any] = {
         key: _number(options[word]) for word, key in _LIMITS.items() if word in options
     }

@@ -118,7 +118,7 @@ class Options:
         )
 
     def families(self, traits: int) -> list[dict[str, Any]]:
-        """The keys of each trait for its kind of record."""
+        """For each trait, the keys of its table that give its family and its missing codes."""
         counts = [0] * traits
         if option := self.categories:
             counts = option.integers(option.words[1:])
@@ -129,7 +129,7 @@ class Options:
         return [self._family(count) for count in counts]
 
     def _family(self, categories: int) -> dict[str, Any]:
-        """Categories count from 1, and among them 0 is always missing."""
+        """The keys for a trait of so many categories. They count from 1, and 0 is missing."""
         if not categories:
             return {"missing": [self.missing]}
         return {

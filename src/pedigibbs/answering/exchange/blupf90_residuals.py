@@ -17,7 +17,7 @@ from pedigibbs.reading.inputs.text import read_legacy_text
 
 
 def add_weights(entry: Entry, terms: Terms) -> None:
-    """One field of weights serves all traits, or each has its own."""
+    """Give the traits their `weights`: one field for all of them, or one for each."""
     positions = entry.integers(least=0)
     count = len(terms.traits)
     if len(positions) not in (0, 1, count):
@@ -45,7 +45,7 @@ def read_residual(entry: Entry, traits: list[str], notes: list[str]) -> Covarian
 def class_field(
     option: Entry, entries: list[Entry], named: Mapping[str, Entry], notes: list[str]
 ) -> int:
-    """The field of the classes. Under RENUMF90, the option counts the fields of its output."""
+    """The field of the residual classes. Under RENUMF90, the option counts its output's fields."""
     position = option.integers(option.words[1:], least=2)[0]
     if not position:
         raise option.fault("the position of the classes cannot be 0.")

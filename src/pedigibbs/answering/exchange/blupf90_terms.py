@@ -119,8 +119,7 @@ class Terms:
     def _genetic_roles(self, group: RandomGroup) -> list[str]:
         """The role of each effect. Effects on the same fields have the same one.
 
-        After the first role, an effect whose fields share equations is social, and any other is
-        maternal.
+        After the first role, an effect is social if its fields share equations, and else maternal.
         """
         first = "sire" if group.kind == "sire" else "direct"
         taken: dict[str, set[_Source]] = {}
@@ -189,7 +188,7 @@ class Terms:
         }
 
     def _place(self, row: Row) -> tuple[bool, int, int]:
-        """Intercepts come before slopes, and then the order is by role and by trait."""
+        """A sort key that puts intercepts before slopes, and then goes by role and by trait."""
         role = _ROLE_ORDER.get(row.role, 0)
         return bool(row.slope), role, list(self.traits).index(row.trait)
 

@@ -29,7 +29,7 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Covariances:
-    """A matrix and its rows. It is NaN if the file gives no values."""
+    """A covariance matrix and the effect in each row. It is NaN if the file gives no values."""
 
     rows: list[Row]
     matrix: np.ndarray
@@ -62,7 +62,7 @@ class Covariances:
         return Covariances(named, (matrix + matrix.T) / 2).part(present)
 
     def part(self, rows: list[Row]) -> "Covariances":
-        """Some rows, in their order. One that is not here has zeros."""
+        """The covariances among some rows, in their order. A row that is not here has zeros."""
         index = [self.rows.index(row) if row in self.rows else -1 for row in rows]
         return Covariances(rows, np.pad(self.matrix, (0, 1))[np.ix_(index, index)])
 

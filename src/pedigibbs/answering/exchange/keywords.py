@@ -34,11 +34,10 @@ class Entry:
 
     @property
     def words(self) -> list[str]:
-        """All its words."""
+        """The words of all lines under the keyword."""
         return [word for row in self.rows for word in row]
 
     def add_row(self, words: list[str], line: int) -> None:
-        """Take one more line of values."""
         self.rows.append(words)
         self.row_lines.append(line)
 
@@ -52,13 +51,13 @@ class Entry:
         return InputError(f"{self.path}, line {self.line}: {self.keyword}: {cause}")
 
     def word(self) -> str:
-        """Its first word, in lower case."""
+        """The first word under the keyword, in lower case."""
         if not self.words:
             raise self.fault("a value is missing.")
         return self.words[0].lower()
 
     def integers(self, words: list[str] | None = None, least: int = 1) -> list[int]:
-        """Whole numbers, of which there must be at least `least`."""
+        """The entry's words, or some `words`, as at least `least` whole numbers."""
         words = self.words if words is None else words
         if len(words) < least or not all(word.isascii() and word.isdigit() for word in words):
             raise self.fault(
@@ -67,14 +66,14 @@ class Entry:
         return [int(word) for word in words]
 
     def matrix(self, size: int) -> np.ndarray:
-        """A square matrix."""
+        """The entry's numbers as a square matrix of `size` rows."""
         values = [fortran_number(word) for word in self.words]
         if len(values) != size**2 or None in values:
             raise self.fault(f"expected the {size**2} numbers of a {size} × {size} matrix.")
         return np.array(values).reshape(size, size)
 
     def file(self) -> str:
-        """The file that it names."""
+        """The path of the data file that the entry names."""
         if not self.words:
             raise self.fault("a value is missing.")
         return data_file(" ".join(self.rows[0]), self.path, self.row_lines[0])

@@ -49,7 +49,7 @@ class _Section(NamedTuple):
 
 
 def export_mtgsam(run: Run, notes: list[str]) -> dict[str, bytes]:
-    """The three files. A draw is one record of little-endian doubles, chain after chain."""
+    """MTGS61 to MTGS63, by name. A draw is a record of little-endian doubles, chain after chain."""
     _refuse_other_models(run.config)
     sections = _covariances(run.matrices, notes)
     contrasts = {name: draws for name, draws in run.draws.items() if name.startswith("contrast(")}
@@ -117,7 +117,7 @@ def _index(sections: list[_Section], equations: int) -> str:
 
 
 def _refuse_other_models(config: Config) -> None:
-    """MTGSAM's files have a place only for the models that it fits."""
+    """Refuse a model that MTGSAM does not fit, for which its files have no place."""
     found: dict[str, object] = {
         "genetic groups": config.genetic_groups,
         "selfed lines": config.data.selfing,

@@ -39,7 +39,7 @@ class _Prior:
     group: list[str] | None
 
     def table(self, sampled: bool) -> dict[str, Any]:
-        """A shape of 0 is a flat prior, or the values as given in a run that only solves."""
+        """The prior as a config's table. A shape of 0 is flat if `sampled`, and else fixed."""
         groups = {"groups": [self.group]} if self.group else {}
         if self.shape > 0:
             return {"family": "inverse_wishart", "df": self.shape, "mean": self.mean, **groups}

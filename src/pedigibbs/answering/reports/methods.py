@@ -20,7 +20,7 @@ _ROLES = {
 
 
 def methods(run: Run) -> str:
-    """The model, the priors, the sampler, its diagnostics and the versions."""
+    """A paragraph on a run's model, priors, sampler, diagnostics and software."""
     config = run.config
     description = run.info["description"]
     versions = run.info["versions"]
@@ -42,7 +42,7 @@ def _joined(items: Iterable[str]) -> str:
 
 
 def _traits(config: Config, description: Description) -> Iterator[str]:
-    """Traits with the same model share a sentence."""
+    """A sentence on each trait's model. Traits with the same model share one."""
     alike: dict[str, list[str]] = {}
     for row in description["traits"]:
         name = row["trait"]

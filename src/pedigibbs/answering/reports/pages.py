@@ -36,7 +36,7 @@ def number(value: Any, digits: int = 3) -> str:
 
 
 def page(template: str, **content: Any) -> str:
-    """Fill in a template."""
+    """Fill in one of the package's HTML templates."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("pedigibbs.answering.reports"),
         autoescape=True,

@@ -61,7 +61,7 @@ def spread_out(count: int, most: int = _MOST_CONDITIONALS) -> np.ndarray:
 
 
 def normal_mixture(means: np.ndarray, deviations: np.ndarray) -> Density:
-    """The average of normal conditionals."""
+    """The average of normal densities, given the mean and standard deviation of each."""
     chosen = spread_out(means.size)
     means = means.ravel()[chosen, None]
     deviations = deviations.ravel()[chosen, None]
@@ -88,8 +88,7 @@ def cell_mixture(edges: np.ndarray, mass: np.ndarray) -> Density:
     order = np.argsort(low)
     first, last = order[np.searchsorted(np.cumsum(mass[order]), _CELL_QUANTILES)]
     grid = np.linspace(low[first], high[last], POINTS + 1)
-    # A cell's distribution function is the difference of two ramps.
-    # Sums of ramps are running sums.
+    # A cell's distribution function is the difference of two ramps, whose sums are running sums.
     slope = mass / np.maximum(high - low, _NARROWEST_CELL * (grid[-1] - grid[0]))
     high = low + mass / np.where(slope > 0, slope, 1)
 

@@ -22,7 +22,7 @@ _MOST_LISTED_CLASSES = 12
 
 
 def describe_pedigree(pedigree: Pedigree) -> dict[str, float]:
-    """Counts and inbreeding, without stand-ins."""
+    """A pedigree's counts and inbreeding, without the stand-ins for unknown animals."""
     real = ~is_stand_in(pedigree.ids)
     parents = np.where(np.append(real, False)[pedigree.parents], pedigree.parents, -1)[:, real]
     known = (parents >= 0).sum(axis=0)
@@ -42,7 +42,7 @@ def describe_pedigree(pedigree: Pedigree) -> dict[str, float]:
 
 
 def describe(problem: Problem) -> dict[str, list[Row]]:
-    """The rows of each table, as JSON holds them."""
+    """The tables on a problem's data and priors, as lists of rows that JSON can hold."""
     records = problem.records
     sources = {name: related for name, related in problem.related.items() if related.source}
     pedigree = records.pedigree

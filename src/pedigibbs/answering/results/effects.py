@@ -33,8 +33,7 @@ def expected_records(
     """The record to expect from each genetic effect, or NaN, (effects, levels).
 
     It is on the observed scale. It averages over the effect's posterior, taken as normal, over all
-    other random effects, and over the records' fixed effects. All else stands at its posterior
-    mean.
+    other random effects, and over the records' fixed effects. All else is at its posterior mean.
     """
     layout = problem.layout
     genetic = layout.matrices[layout.genetic]

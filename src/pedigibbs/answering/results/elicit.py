@@ -90,8 +90,7 @@ def centred_priors(
 ) -> Table:
     """Inverse Wishart priors whose means are estimates, moved `shift` standard errors from zero.
 
-    A variance keeps at least a tenth of its estimate. Correlations shrink until the matrix is
-    valid.
+    A variance keeps at least a tenth of its estimate. Correlations shrink to make a valid matrix.
     """
     rows = summary.set_index("parameter")
     moved = rows["mean"] + shift * np.sign(rows["mean"]) * rows["sd"].fillna(0)

@@ -11,7 +11,7 @@ _LABELS = ["effect", "trait"]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Each table that it gives has a column for each genetic effect, under effect and trait."""
+    """The results that prediction needs. Its methods give a column for each effect and trait."""
 
     info: dict[str, Any]
     summary: pd.DataFrame

@@ -50,7 +50,7 @@ def g_matrix_summary(
 def measures(
     genetic: np.ndarray, traits: list[str], gradient: Mapping[str, float]
 ) -> dict[str, np.ndarray]:
-    """Each measure at each draw of G, (draws, traits, traits)."""
+    """The eigenvalues and evolvabilities by name, from draws of G, (draws, traits, traits)."""
     values = np.linalg.eigvalsh(genetic)[:, ::-1]
     inverse = np.linalg.inv(genetic)
     found = {f"eigenvalue[{rank}]": draws for rank, draws in enumerate(values.T, 1)}

@@ -37,14 +37,14 @@ class MarkerResults:
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """What the table of breeding values gains."""
+        """The further columns of the table of breeding values."""
         return {} if self.polygenic is None else {"polygenic": self.polygenic}
 
 
 def marker_results(
     problem: Problem, mean: np.ndarray, kept: np.ndarray | None = None
 ) -> MarkerResults | None:
-    """From the means of all effects in the user's units, and any draws that `Snapshots` `kept`."""
+    """The marker effects, from all effects' means in the user's units and any `kept` snapshots."""
     if (markers := problem.markers) is None:
         return None
     genotypes = markers.genotypes
@@ -87,7 +87,7 @@ def marker_results(
 def _draws(
     problem: Problem, markers: Markers, kept: np.ndarray, means: np.ndarray
 ) -> np.ndarray | None:
-    """(draws, effects, markers + 1), about the `means`, which the run knows better than they do."""
+    """Draws of the marker effects, (draws, effects, markers + 1), centred on the run's `means`."""
     kept = kept.reshape(-1, *kept.shape[-2:])
     kept = kept[kept[:, 0, -1] > 0]
     if len(kept) < _FEWEST_DRAWS:

@@ -43,7 +43,6 @@ class Matrices:
 
     @staticmethod
     def of(info: dict[str, Any], tree: "xr.DataTree") -> "Matrices":
-        """The matrices of a run, from its `info` and `tree`."""
         layout = Layout.from_json(info["layout"])
         priors = read_priors(Priors.model_validate(info["config"]["priors"]), layout)
         draws = matrices_of(tree, "covariance"), matrices_of(tree, "scatter"), positions_of(tree)
@@ -104,7 +103,7 @@ class Matrices:
 
 
 def _has_conditional(stated: BlockPrior, layout: Layout) -> bool:
-    """Fixed effects whose prior is in phenotypic units have a say too, and are not stored."""
+    """Whether a block has a stored conditional. One tied to fixed effects' priors has not."""
     block = stated.block
     traits = {layout.matrices[block.matrix].traits[row] for row in block.members}
     plain = block.has_matrix_prior and stated.distribution.normal

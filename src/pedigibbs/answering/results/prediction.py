@@ -156,7 +156,7 @@ def _passed_down(
 def _from_markers(
     evaluation: Evaluation, data: Data, settings: Genomic, known_ids: np.ndarray, notes: list[str]
 ) -> _Marked:
-    """The means include the base. The variances include all of the polygenic part's prior one."""
+    """Predict from genotypes. Means include the base, and variances the whole polygenic part."""
     if evaluation.markers is None:
         raise InputError(
             "This run had no genotypes, so it has no marker effects. Give a pedigree alone."
@@ -190,7 +190,7 @@ def _from_markers(
 def _without_seen_animals(
     evaluation: Evaluation, by_markers: pd.DataFrame, notes: list[str]
 ) -> pd.DataFrame:
-    """The animals less those whose genotypes the run had."""
+    """The rows of `by_markers`, less those of the animals whose genotypes the run had."""
     genotyped = evaluation.info["genomic"].get("animals")
     if genotyped is None:
         genotyped = _explained_by_markers(evaluation, by_markers)

@@ -63,7 +63,7 @@ class ExactReliability:
 
     @single_threaded_lapack()
     def __call__(self, draws: Variation) -> np.ndarray | None:
-        """(genetic effects, levels), from pooled draws. None if no solver is quick enough."""
+        """Reliabilities, (effects, levels), from pooled draws. None if no solver is quick."""
         problem = self._problem
         if (solver := self._early.result() if self._early else self._ready_solver()) is None:
             return None
@@ -97,8 +97,7 @@ def reliability(
 def _calibrated(problem: Problem, covariances: Covariances, chosen: np.ndarray) -> np.ndarray:
     """Weights that give the chosen draws the mean heritabilities and correlations of all draws.
 
-    Reliability is nearly linear in those, so this removes most of the error of using only some
-    draws.
+    Reliability is nearly linear in those, so this removes most of the error of using so few.
     """
     named = problem.parameters(covariances)
     names = [*problem.layout.ratios(), *(name for name in named if name.startswith("cor("))]
@@ -127,7 +126,6 @@ def estimated_reliability(
     scaled, scaled_squared, product, value, value_squared = sums["genetic_moments"] / count
     spread = ratio_squared - ratio**2
     explained = (product - scaled * ratio) ** 2 / np.where(spread > 1e-12, spread, np.inf)
-    # The snapshots give the share of the variance that is left at given θ. All rounds give the
-    # variance.
+    # Snapshots give the share of the variance that is left at given θ, and all rounds the variance.
     share = (scaled_squared - scaled**2 - explained) / np.maximum(value_squared - value**2, 1e-300)
     return reliability(problem, variances * share, np.ones_like(means))

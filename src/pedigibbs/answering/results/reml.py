@@ -60,7 +60,7 @@ def parameters_at(problem: Problem, variation: Variation) -> Arrays:
 def estimate(
     problem: Problem, factor: SparseFactor | None, notes: list[str], show: Show
 ) -> Estimates:
-    """The estimates. Standard errors come from the observed information, by the delta method."""
+    """The REML estimates, with errors from the observed information by the delta method."""
     model = _without_priors(problem.model)
     start = position_of(model, Variation(problem.neutral))
     can_simulate = not model.parametric
@@ -100,7 +100,7 @@ def estimate(
 
 
 def _without_priors(model: Model) -> Model:
-    """REML knows no priors and no bounds, only which blocks are fixed or structured."""
+    """The model with flat priors and no bounds. Fixed and structured blocks stay so."""
     priors = []
     for alike in model.priors:
         if isinstance(alike.prior, MatrixPrior):
@@ -127,7 +127,7 @@ def _trespass(model: Model, positions: Mapping[str, Array]) -> Array:
 def _with_errors(
     problem: Problem, model: Model, position: np.ndarray, information: np.ndarray, notes: list[str]
 ) -> tuple[Variation, dict[str, np.ndarray]]:
-    """A direction without curvature, or at a limit, is held, as in a constrained estimate."""
+    """The covariances at a position, and their errors. A flat or limited direction is held."""
     size = len(position)
     steps = _STEP * np.eye(size)
     around, _ = variations_at(model, np.vstack([position, position + steps, position - steps]))

@@ -40,7 +40,7 @@ _ROUGH_TOLERANCE = 1e-3
 def maximise_by_simulation(
     equations: Equations, model: Model, position: np.ndarray, seed: int, show: Show
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The maximum in the `model`'s coordinates, its information, and whether that was reached."""
+    """The REML estimate in the `model`'s coordinates, its information, and whether it converged."""
     model = cast(model, "float64")
     blank = cast(tuple(map(np.asarray, model.zero_covariances("float32"))), "float64")
     expansion = compile_soon(_expansion, model, position, blank, brief=True).result()
@@ -136,7 +136,7 @@ class _Point:
         return self._on_records(random) + residuals
 
     def scores(self, simulations: int) -> Packed:
-        """By each entry of the packed covariances."""
+        """The log likelihood's derivative by each entry of the packed covariances."""
         records = map(self._simulated_records, range(simulations))
         squares = starmap(self._squares, self._projections(records, _TOLERANCE))
         simulated = zip(*squares, strict=True)

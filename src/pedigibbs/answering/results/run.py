@@ -78,7 +78,7 @@ class Run:
 
     @cached_property
     def config(self) -> Config:
-        """The resolved config."""
+        """The run's config, with every default and short form written out."""
         return stored_settings(self.info["config"])
 
     @cached_property

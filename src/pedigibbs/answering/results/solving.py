@@ -37,8 +37,7 @@ _ERROR_TOLERANCE = 1e-7
 class Solution:
     """BLUP at given or estimated covariances. Frames have the columns of their files.
 
-    In `summary`, `mean` is the estimate and `sd` its standard error. `info` is what `run.json`
-    adds.
+    In `summary`, `mean` is the estimate and `sd` its standard error. `info` goes in `run.json`.
     """
 
     summary: pd.DataFrame
@@ -149,7 +148,7 @@ def _can_iterate(problem: Problem) -> bool:
 
 
 def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) -> dict[str, float]:
-    """By the delta method. Estimates of covariances are independent of those of effects."""
+    """Errors of `[derived]` by the delta method. Covariances and effects are independent."""
     functionals = problem.functionals
     errors = {}
     for name, slopes in problem.derived.slopes(values).items():

@@ -35,7 +35,7 @@ MARKER_DRAWS = "marker_draws.npy"
 
 
 def store_draws(run: Run, folder: Path) -> None:
-    """Write what cannot be worked out again without sampling."""
+    """Write a run's draws and effects, which cannot be worked out again without sampling."""
     # HDF5 does not recover from a full disk, so the file is made in memory.
     buffer = io.BytesIO()
     run.tree.to_netcdf(buffer, engine="h5netcdf")

@@ -48,7 +48,7 @@ def headlines() -> dict[str, str]:
 
 
 def in_order_of_interest(names: Collection[str]) -> list[str]:
-    """What a breeder asks first: heritabilities, correlations, response, then the variances."""
+    """Names in the order that a breeder asks: heritabilities, correlations, response, variances."""
     starts = *_FIRST_KINDS, *(f"{kind}(" for kind in headlines()), *_LAST_KINDS
     return list(dict.fromkeys(name for start in starts for name in names if name.startswith(start)))
 
@@ -82,8 +82,7 @@ def summarise(
         sd = pooled.std(axis=1, ddof=1)
         ranked = Ranked(draws)
         for_mean, *sizes = map(ranked.effective_size, ("mean", "bulk", "tail"))
-        # In a short over-relaxed chain, an ESS above the number of draws is too uncertain to lower
-        # the error.
+        # In a short over-relaxed chain, an ESS above the number of draws is too unsure to count.
         errors = sd / np.sqrt(np.minimum(for_mean, pooled.shape[1]))
         peaks = [_mode(chains.ravel()) if modes else np.nan for chains in draws]
         medians = np.median(pooled, axis=1)

@@ -78,7 +78,7 @@ class VarianceConditional:
         return found
 
     def _edges(self, member: int) -> np.ndarray:
-        """Values of t that span the conditional, and stop at any bound."""
+        """Logs of factors on a variance that span its conditional, and stop at any bound."""
         variance = self.roots.variances[:, member, None]
         width = min(_DEVIATIONS * np.sqrt(2 / max(self.count, 1)), _WIDEST)
         # The upper tail is the longer, and more so with few vectors.
@@ -93,7 +93,7 @@ class VarianceConditional:
         return bottom + (top - bottom) * np.linspace(0, 1, _EDGES)
 
     def _mass(self, member: int, nodes: np.ndarray) -> np.ndarray:
-        """The probability of each of some values of t, (draws, nodes)."""
+        """The conditional probability of each log of a factor on a variance, (draws, nodes)."""
         block = self.block
         roots = self.roots
         assert isinstance(block.prior, MatrixPrior)

@@ -35,7 +35,7 @@ class Animals:
         return len(self.born)
 
     def followed_by(self, others: "Animals") -> "Animals":
-        """Append other animals."""
+        """These animals and then the `others`, as one set."""
         joined = {}
         for field in fields(self):
             both = [getattr(self, field.name), getattr(others, field.name)]

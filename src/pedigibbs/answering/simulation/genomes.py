@@ -36,7 +36,7 @@ class Loci:
 
     @staticmethod
     def of(programme: Programme, genome: Genome, rng: np.random.Generator) -> "Loci":
-        """Effects are scaled so that the founders have exactly the programme's covariances."""
+        """Draw loci whose effects give the founders exactly the programme's covariances."""
         frequencies = rng.uniform(*_FREQUENCIES, genome.markers)
         acting = np.sort(rng.choice(genome.markers, genome.loci, replace=False))
         heterozygosity = 2 * frequencies[acting] * (1 - frequencies[acting])
@@ -53,7 +53,7 @@ class Loci:
         )
 
     def founders(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Their haplotypes."""
+        """Draw the haplotypes of `count` unrelated animals."""
         parts = []
         for some in self._batches(count):
             draws = rng.random((2, len(self.frequencies), len(some)), np.float32)
@@ -86,7 +86,7 @@ class Loci:
         return haplotypes[0] & ~from_second | haplotypes[1] & from_second
 
     def dosages(self, haplotypes: np.ndarray) -> np.ndarray:
-        """(markers, animals)."""
+        """The count of each marker's allele, (markers, animals)."""
         alleles = np.unpackbits(haplotypes, axis=1, count=len(self.frequencies))
         return alleles[0] + alleles[1]
 
@@ -97,11 +97,11 @@ class Loci:
         return alleles - self.frequencies[self.acting, None]
 
     def breeding_values(self, haplotypes: np.ndarray) -> np.ndarray:
-        """(effects, animals)."""
+        """The sum of the additive effects of each animal's alleles, (effects, animals)."""
         return self.additive @ self._at_loci(haplotypes).sum(axis=0)
 
     def dominance_deviations(self, haplotypes: np.ndarray) -> np.ndarray:
-        """(traits, animals). The codes are −2q², 2pq and −2p²."""
+        """Each animal's deviation, (traits, animals), with the codes −2q², 2pq and −2p²."""
         assert self.dominance is not None
         return self.dominance @ (-2 * self._at_loci(haplotypes).prod(axis=0))
 

@@ -21,7 +21,7 @@ Columns = dict[str, np.ndarray]
 
 @dataclass(frozen=True)
 class RecordSet:
-    """Some records, which are on the last axis of each array.
+    """Simulated records, which are on the last axis of each array.
 
     Attributes:
         animals: The position of each record's animal.

@@ -67,7 +67,6 @@ class _Herd:
 
     @property
     def male(self) -> np.ndarray:
-        """Whether each animal is male."""
         return self.animals.male
 
     def _add(self, new: Animals) -> np.ndarray:
@@ -170,7 +169,7 @@ class _Herd:
         return sires[(herds + count * turns) % len(sires)]
 
     def frames(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The records and the pedigree."""
+        """The records and the pedigree so far, as the user gets them."""
         animals = self.animals
         sire, dam = animals.parents + 1
         ids = {"animal": np.arange(1, len(animals) + 1), "sire": sire, "dam": dam}
@@ -201,7 +200,7 @@ class _Herd:
         return pd.concat([of_animals, pd.DataFrame(records.columns | traits)], axis=1)
 
     def merit(self) -> np.ndarray:
-        """What every animal is selected on. Ties are broken at random."""
+        """The value on which each animal is selected. Ties are broken at random."""
         selection = self.programme.selection
         traits = list(self.programme.traits)
         if selection.method == "phenotype":

@@ -96,7 +96,7 @@ def _trait_table(name: str, trait: SimulatedTrait, programme: Programme) -> dict
 
 
 def true_covariance(programme: Programme, matrix: Matrix) -> np.ndarray:
-    """One matrix of the matching analysis, in the user's units."""
+    """The true value of one covariance matrix of `matching_analysis`, in the user's units."""
     term = matrix.key[-1]
     if not matrix.is_residual:
         return np.array(getattr(programme.covariances, _TERMS_OF_ALL_TRAITS.get(term, term)))
@@ -108,7 +108,7 @@ def true_covariance(programme: Programme, matrix: Matrix) -> np.ndarray:
 
 
 def true_parameters(programme: Programme, records: pd.DataFrame, made: RecordSet) -> pd.DataFrame:
-    """Each parameter under the name that an analysis gives it. The `records` were `made` so."""
+    """Each parameter's true value, under the name that an analysis of the `records` gives it."""
     traits = programme.traits
     predictors = made.predictors
     seen = np.isfinite(made.values)

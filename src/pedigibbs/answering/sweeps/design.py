@@ -101,8 +101,7 @@ class Design:
     def fingerprint(self) -> str:
         """A hash of all that decides a task's result. The executor and `replicates` do not.
 
-        Keys at their defaults are left out, so that a release with new keys can finish an earlier
-        one's sweep.
+        Keys at their defaults are left out, so a release with new keys can finish an older sweep.
         """
 
         def given(settings: BaseModel | None, without: Any = None) -> Any:
@@ -189,7 +188,7 @@ def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> 
 
 
 def _dotted(settings: Mapping[str, Any], above: str = "") -> dict[str, Any]:
-    """TOML reads `sampler.seed = 2` as nested tables. Flattened, they change only those keys."""
+    """Nested tables as dotted keys, so that TOML's `sampler.seed = 2` changes only that key."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
         is_table = isinstance(value, Mapping) and len(value) > 0

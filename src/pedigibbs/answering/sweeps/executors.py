@@ -53,7 +53,7 @@ class Job:
         write_arrays(self.root / SPELLS / f"{uuid4()}.npz", stopwatch.spells())
 
     def checkpoint(self) -> "DelayedSubmission":
-        """submitit calls this to requeue a job that is preempted or out of time."""
+        """The job to requeue, which submitit asks for when one is preempted or out of time."""
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self)

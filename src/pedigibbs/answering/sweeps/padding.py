@@ -15,7 +15,7 @@ SAMPLE = 12
 
 
 def read_paddings(root: Path) -> list[dict[str, Any]]:
-    """Each entry has the `shapes` of every cell and analysis, for the replicates up to its own."""
+    """A sweep's paddings. Each has the `shapes` of all analyses, for its first `replicates`."""
     return read_json(root / FILE)["rooms"] if (root / FILE).exists() else []
 
 

@@ -44,7 +44,7 @@ class Place:
     accelerated: bool = False
 
     def take(self) -> None:
-        """Keep this process to those cores. XLA then starts no threads that wait on each other."""
+        """Keep this process to the place's cores, so XLA starts no threads that wait on others."""
         gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
         if hasattr(os, "sched_setaffinity"):
             allowed = sorted(os.sched_getaffinity(0))
@@ -53,7 +53,7 @@ class Place:
 
 
 def find_devices() -> Devices:
-    """A child process looks, since whichever process does so holds the devices until it ends."""
+    """JAX's devices, found by a child process, since a process holds them until it ends."""
     has_plugin = entry_points(group="jax_plugins") or find_spec("libtpu")
     if has_plugin and os.environ.get("JAX_PLATFORMS") != "cpu":
         environment = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}
@@ -68,7 +68,7 @@ def find_devices() -> Devices:
 
 
 def _gpus_take_several_processes() -> bool:
-    """Some clusters give each GPU to one process at a time. If that is not known, it is assumed."""
+    """Whether nvidia-smi says that the GPUs can be shared. Some clusters forbid that."""
     command = ["nvidia-smi", "--query-gpu=compute_mode", "--format=csv,noheader"]
     try:
         modes = subprocess.run(command, capture_output=True, text=True, timeout=_PROBE_SECONDS)
@@ -78,7 +78,7 @@ def _gpus_take_several_processes() -> bool:
 
 
 def place_workers(settings: Executor, devices: Devices, replicates: int = 1) -> list[Place]:
-    """By default, a worker for each `cpus` cores, or for each accelerator.
+    """Each local worker's place. By default there is one for each `cpus` cores or accelerator.
 
     With many `replicates`, a few workers share a GPU, so that several cores feed it.
     """

@@ -33,7 +33,7 @@ _SHOW_SECONDS = 2
 
 
 def run_tasks(design: Design, root: Path, show: Show) -> None:
-    """Do whatever is missing. Analyses that failed last time are tried again."""
+    """Run every task of a sweep that has no result. Analyses that failed are tried again."""
     settings = design.sweep.executor
     if settings.kind == "slurm":
         _Runner(design, root, run_on_slurm, _job_size(design, ()), show).run()
@@ -71,7 +71,7 @@ class _Runner:
         return [name for name in task.analyses if not has_ended(name)]
 
     def _settle_padding(self, tasks: list[Task]) -> None:
-        """Padding changes which random numbers a chain takes, so it is settled once and kept."""
+        """Choose the shapes to pad to, once and for good: they change a chain's random numbers."""
         root, sweep = self.root, self.design.sweep
         settled = max((entry["replicates"] for entry in read_paddings(root)), default=0)
         sample = [task for task in tasks if settled <= task.replicate < settled + SAMPLE]
@@ -119,7 +119,7 @@ class _Runner:
 
 
 def _job_size(design: Design, places: Sequence[Place]) -> int:
-    """The tasks in a job. An accelerator or a lone worker gets many, and a core of several some."""
+    """The tasks in a job: many for an accelerator or a lone worker, and else a few."""
     settings = design.sweep.executor
     a_replicate = sum(not analysis.priors_from for analysis in design.sweep.analyses.values())
     batch = 1 if settings.batch == "auto" else settings.batch

@@ -49,17 +49,14 @@ _MOST_VALUES_OF_A_SMALL_REPLICATE = 10_000_000
 
 
 def result_path(root: Path, task: Task, name: str) -> Path:
-    """The file of a finished analysis."""
     return task.folder(root) / f"{name}.result.json"
 
 
 def failure_path(root: Path, task: Task, name: str) -> Path:
-    """The file that says why an analysis failed."""
     return task.folder(root) / f"{name}.failure.json"
 
 
 def shapes_path(root: Path, task: Task) -> Path:
-    """The file of a task's array shapes."""
     return task.folder(root) / f"{task.analyses[0]}.shapes.json"
 
 

@@ -49,11 +49,11 @@ class Effects:
     random: tuple[Array, ...]
 
     def with_fixed(self, trait: int, values: Array) -> "Effects":
-        """Replace the fixed effects of one trait."""
+        """A copy in which one trait's fixed effects are replaced."""
         return Effects((*self.fixed[:trait], values, *self.fixed[trait + 1 :]), self.random)
 
     def with_random(self, term: int, values: Array) -> "Effects":
-        """Replace the random effects of one term."""
+        """A copy in which one term's random effects are replaced."""
         return Effects(self.fixed, (*self.random[:term], values, *self.random[term + 1 :]))
 
     def flat(self) -> Array:
@@ -110,7 +110,7 @@ class Model:
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        """Every block on its own, the residual's first. Only the host may keep them."""
+        """Each block of the covariances, the residual's first. Only the host may keep them."""
         return self._host_blocks if isinstance(self.pattern, np.ndarray) else self._each_block()
 
     @cached_property
@@ -235,7 +235,6 @@ class Model:
         return next((second for second in self.seconds if self.first_of(second) == trait), None)
 
     def second_predictor(self, second: int) -> SecondPredictor:
-        """The second predictor at some position."""
         predictor = self.families[second]
         assert isinstance(predictor, SecondPredictor)
         return predictor
@@ -285,7 +284,7 @@ class Model:
         return of_blocks + sum(len(relationship.position) for relationship in relationships)
 
     def pack(self, covariances: Covariances) -> Packed:
-        """Stack the residual classes. The matrices may have leading axes."""
+        """The covariances with the residual classes in one array. They may have leading axes."""
         if len(covariances) == len(self.terms) + 1:
             return tuple(covariances)
         xp = covariances[-1].__array_namespace__()
@@ -293,7 +292,7 @@ class Model:
         return *covariances[: len(self.terms)], residual
 
     def unpack(self, packed: Packed) -> Covariances:
-        """Undo `pack`. Covariances that are not packed stay as they are."""
+        """The covariances with a matrix for each residual class, whether packed or not."""
         if len(packed) == len(self.terms) + self.classes:
             return tuple(packed)
         return *packed[:-1], *(packed[-1][..., index, :, :] for index in range(self.classes))
@@ -340,7 +339,7 @@ class Model:
         return np.bincount(self.pattern, minlength=self.patterns.shape[1])
 
     def effects_from(self, flat: np.ndarray) -> Effects:
-        """Undo `Effects.flat`. Any leading axes stay in front."""
+        """The effects in a vector that `Effects.flat` made. Any leading axes stay in front."""
         shapes = [design.free.shape for design in self.fixed]
         shapes += [(len(term.traits), term.size) for term in self.terms]
         ends = pairwise(accumulate(map(math.prod, shapes), initial=0))

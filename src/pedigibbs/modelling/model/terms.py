@@ -61,7 +61,7 @@ class Term:
         return sum(parts[1:], parts[0])
 
     def incidence(self, effect: int, observed: np.ndarray) -> sp.csr_array:
-        """Z of one effect, (records, levels), on the host. `observed` is that of the model."""
+        """Z of one effect, (records, levels), on the host, given `Model.observed`."""
         rows, loading = np.flatnonzero(observed[self.traits[effect]]), self.loading(effect)
         levels = self.levels[list(self.links[effect])][:, rows]
         values = np.ones(levels.shape) if loading is None else loading[:, rows]

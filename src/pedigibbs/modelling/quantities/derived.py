@@ -21,7 +21,7 @@ class Derived:
 
     @staticmethod
     def of(texts: Mapping[str, str], parameters: Collection[str]) -> "Derived":
-        """From the config, for a model with some parameters."""
+        """Parse the config's `[derived]` table, for a model with some parameters."""
         expressions: dict[str, Expression] = {}
         names = Names(parameters)
         for name, text in texts.items():
@@ -46,7 +46,7 @@ class Derived:
         return found
 
     def warnings(self, found: Collection[str]) -> list[str]:
-        """For each quantity that is not among those `found`."""
+        """A warning for each derived quantity that is not among those `found`."""
         advice = "Look for the root or the log of a value below 0, or a division by 0."
         lacking = (name for name in self.expressions if name not in found)
         return [

@@ -58,7 +58,7 @@ class ObservedScale:
 
     @staticmethod
     def of(trait: int, response: Response, observed: np.ndarray) -> "ObservedScale":
-        """A stratum for each kind of record if those are few. Else they are cut by a rough fit."""
+        """A trait's scale, with a stratum for each kind of record, or else cut by a rough fit."""
         records = _Records(response, observed)
         return records.in_strata(trait, records.strata(MOST_STRATA))
 
@@ -76,7 +76,7 @@ class ObservedScale:
     def predictors(
         self, means: np.ndarray, mean_square: np.ndarray | None, parameters: np.ndarray
     ) -> Predictors:
-        """The cases, from the strata's traced means and the mean square of Xβ + offset."""
+        """The fixed effects' cases, from the strata's means and the mean square of Xβ + offset."""
         if self.offsets is None or mean_square is None:
             return Predictors(means, np.zeros(len(means)), parameters)
         totals = means + self.offsets
@@ -124,7 +124,7 @@ class _Records:
         self.noisiness = moments.square / moments.square.max()
 
     def strata(self, most: int) -> np.ndarray:
-        """Each record's. Those of one kind agree in a random sum of all that describes them."""
+        """Each record's stratum. Records of one kind agree in a random sum of all they have."""
         probe = np.random.default_rng(0).random(self.design.shape[1])
         signature = (self.design @ probe + self.offsets + self.noisiness).round(_DECIMALS)
         kinds, stratum = np.unique(signature, return_inverse=True)
@@ -134,7 +134,7 @@ class _Records:
         return stratum
 
     def in_strata(self, trait: int, stratum: np.ndarray) -> ObservedScale:
-        """A stratum's typical record is the nearest to its mean noisiness."""
+        """The scale with these strata. Each one's typical record is nearest its mean noisiness."""
         counts = np.bincount(stratum)
         means = sp.csr_array((1 / counts[stratum], (stratum, np.arange(len(stratum)))))
         distance = np.abs(self.noisiness - (means @ self.noisiness)[stratum])

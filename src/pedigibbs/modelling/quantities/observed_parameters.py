@@ -25,7 +25,7 @@ def observed_parameters(
     scales: Iterable[tuple[ObservedScale, Predictors]],
     latent: Mapping[str, np.ndarray],
 ) -> Named:
-    """From the parameters on the `latent` scale, whose flattened draws go with the predictors'."""
+    """Parameters such as `h2_observed`, from `latent` ones whose draws go with the predictors'."""
     parts = {scale.trait: _Part(scale, predictors) for scale, predictors in scales}
     zero_parts = {Model.first_of(second): second for second in layout.seconds}
     named: Named = {}

@@ -91,7 +91,7 @@ def _animal_term(
 
 
 def _parametric(name: str, table: RelationshipFile, recorded: np.ndarray) -> Related:
-    """Parameters that are held give one matrix, which needs no sampling."""
+    """A term's relationships of a kind with parameters. Held ones give one sparse matrix."""
     kind: type[Parametric] = RELATIONSHIPS[str(table.kind)]
     levels = kind.all_levels(name, table, recorded)
     sampled = kind.from_levels(table, levels)

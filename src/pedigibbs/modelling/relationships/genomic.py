@@ -28,7 +28,7 @@ from pedigibbs.registry import FAMILIES
 def from_genotypes(
     config: Config, records: Records, conventions: Conventions, notes: list[str]
 ) -> tuple[Related, Pedigree]:
-    """The relationships, and the pedigree of the animals that they cover."""
+    """The genetic term's genomic relationships, and the pedigree of the animals that they cover."""
     assert records.pedigree
     settings = config.genomic
     ids = records.pedigree.ids

@@ -14,7 +14,7 @@ from pedigibbs.reading.pedigrees.pedigree import Pedigree
 
 @dataclass(frozen=True)
 class SolvedBack(Markers):
-    """With u the genotyped animals' values, and G* their `blended` relationships,
+    """Marker effects a, from the genotyped animals' values u and `blended` relationships G*:
 
         E[a | u] = weight Z′G*⁻¹u / 2Σpq        (Strandén and Garrick 2009).
 

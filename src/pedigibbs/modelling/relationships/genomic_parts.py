@@ -44,8 +44,9 @@ _SAMPLED_ANIMALS = 2000
 
 @dataclass(frozen=True)
 class FromComponents(Markers):
-    """a and b are their prior deviations times V diag(`stretches`) α, with V the `axes`.
+    """Marker effects and base, as their prior deviations × `axes` diag(`stretches`) α.
 
+    α has the components' effects.
     `beside_markers` takes all levels to the polygenic part of each. It is None in GBLUP.
     """
 
@@ -58,7 +59,7 @@ class FromComponents(Markers):
         return (values * self.stretches).astype(self.axes.dtype) @ self.axes.T * self.deviations()
 
     def draws(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Outside the components, the effects keep their prior."""
+        """Draws of the marker effects and base. Outside the components, they keep their prior."""
         drawn = rng.normal(size=(len(values), len(self.axes))).astype(self.axes.dtype)
         return drawn * self.deviations() + self.effects(values - drawn @ self.axes / self.stretches)
 
@@ -66,7 +67,7 @@ class FromComponents(Markers):
         return None if self.beside_markers is None else values @ self.beside_markers.T
 
     def realigned(self, values: np.ndarray) -> np.ndarray:
-        """With α moved so that Mα is what the animals' own effects say that it is.
+        """The effects, with those of the components moved to agree with those of the animals.
 
         Rounding decides the axes among components of nearly equal variance. So a run that resumes
         on another device or version has summed α along other axes, and u is not affected.
@@ -83,7 +84,7 @@ class FromComponents(Markers):
 def in_marker_space(
     config: Config, records: Records, genotypes: Genotypes, pedigree: Pedigree, notes: list[str]
 ) -> Related:
-    """In GBLUP, the `pedigree` has only founders."""
+    """Relationships by the markers' principal components. In GBLUP all animals are founders."""
     settings = config.genomic
     single_step = records.pedigree_file is not None
     genotyped = pedigree.find(genotypes.ids)
@@ -143,7 +144,7 @@ def in_marker_space(
 
 
 def _beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:
-    """A group keeps its value. An animal gets its p, and its ε if it is genotyped."""
+    """The map from all levels to each one's polygenic part, with a genotyped animal's error."""
     levels = space.levels
     is_lost = np.isin(space.with_errors, genotyped)
     rows = [levels["groups"], levels["animals"], levels["animals"][space.with_errors[is_lost]]]

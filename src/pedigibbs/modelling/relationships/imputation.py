@@ -17,7 +17,7 @@ _COLUMNS_AT_ONCE = 16
 
 
 class Imputation:
-    """J, for the animals at some `genotyped` positions of a pedigree."""
+    """J, which fills in every animal's row from those at a pedigree's `genotyped` positions."""
 
     def __init__(self, pedigree: Pedigree, genotyped: np.ndarray) -> None:
         self.size = len(pedigree)

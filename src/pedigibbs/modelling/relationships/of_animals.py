@@ -42,7 +42,7 @@ class AnimalTerm:
         return (1 - self.blend) * matrix + self.blend * np.eye(len(animals))
 
     def related(self, ids: np.ndarray, matrix: np.ndarray, source: str) -> Related:
-        """From the matrix of some ids. Any other recorded id is unrelated to all."""
+        """The relationships, from the matrix of some ids. Other recorded ids are unrelated."""
         levels = with_strangers(ids, self.recorded, self.key, self.notes)
         root = lower_root(padded(matrix, len(levels)), self.key, self.notes)
         return Related(Dense.of(root), levels, f"{self.kind.title} by {source}")

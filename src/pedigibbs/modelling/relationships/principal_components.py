@@ -37,7 +37,7 @@ _COLUMNS_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class MarkerRows:
-    """T = [`scale` Z, `constant`], and what goes with it.
+    """The genotyped animals' rows T = [`scale` Z, `constant`], with Z the centred dosages.
 
     Attributes:
         imputation: J.
@@ -52,7 +52,6 @@ class MarkerRows:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """The shape of T."""
         return len(self.genotypes.ids), len(self.genotypes.markers) + 1
 
     def blocks(self, dtype: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
@@ -63,7 +62,7 @@ class MarkerRows:
         yield slice(-1, None), np.full((self.shape[0], 1), self.constant, dtype)
 
     def filled(self, columns: np.ndarray, order: Literal["C", "F"] = "C") -> np.ndarray:
-        """J times some columns."""
+        """Columns over the genotyped animals, with the rows of all other animals imputed."""
         shape = len(self.counts), columns.shape[1]
         if order == "F":
             out = large_dense.aligned_zeros(shape[::-1], columns.dtype).T
@@ -100,7 +99,7 @@ def basis_size(shape: tuple[int, int], most: int) -> int:
 def principal_components(
     rows: MarkerRows, most: int, share: float | None, dtype: np.dtype
 ) -> PrincipalComponents:
-    """As many as keep a `share` of the variance, or all without one, but at `most` so many."""
+    """The leading components that keep a `share` of the variance, or all, but `most` at most."""
     size = basis_size(rows.shape, most)
     if size == rows.shape[1]:
         sketch, scores = None, _in_all_markers(rows, dtype)
@@ -154,7 +153,7 @@ class _Sketch:
 
 
 def _in_all_markers(rows: MarkerRows, dtype: np.dtype) -> np.ndarray:
-    """JT."""
+    """Every animal's scaled dosages, with those of the ungenotyped imputed."""
     scores = np.empty((len(rows.counts), rows.shape[1]), dtype)
     for part, block in rows.blocks(dtype):
         rows.imputation.fill(block, scores[:, part])

@@ -45,22 +45,22 @@ class Markers(ABC):
 
     @abstractmethod
     def effects(self, values: np.ndarray) -> np.ndarray:
-        """The mean of a and b, (rows, markers + 1), given rows of effects on the `levels`."""
+        """The mean marker effects and base, (rows, markers + 1), given effects on the `levels`."""
 
     @abstractmethod
     def draws(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A draw of them given each such row, where the genetic variance is 1."""
+        """Draw marker effects and base, given effects on the `levels` whose variance is 1."""
 
     @abstractmethod
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
         """Each level's polygenic part, from rows of effects on all levels. GBLUP has none."""
 
     def realigned(self, values: np.ndarray) -> np.ndarray:
-        """Rows of effects on all levels, which may have been summed in an earlier process."""
+        """Effects on all levels, corrected for having been summed in an earlier process."""
         return values
 
     def deviations(self) -> np.ndarray:
-        """The prior standard deviations of a and b."""
+        """The prior standard deviations of the marker effects, and then of the base."""
         each = self.weight / self.genotypes.divisor
         return np.sqrt(np.append(np.full(len(self.genotypes.markers), each), self.base))
 

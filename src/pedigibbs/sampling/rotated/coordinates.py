@@ -24,9 +24,10 @@ _SPREAD = 0.3
 
 @pytree
 class Shares:
-    """L is `root` times a triangle whose diagonal is held as logarithms.
+    """Coordinates of G and R, with cG + R = LL′ and cG = L logistic(S) L′.
 
-    `weight` is c, and S starts at `logit` I.
+    L is `root` times a triangle whose diagonal is held as logarithms. `weight` is c, and S starts
+    at `logit` I.
     """
 
     root: Array
@@ -53,7 +54,7 @@ class Shares:
         return Shares(root, weight, np.log(weight * ratio))
 
     def matrices(self, position: Array) -> tuple[Array, Array, Array]:
-        """G, R and the log Jacobian."""
+        """G and R at a position, and the log Jacobian."""
         size = len(self.root)
         entry = np.zeros((size, size), np.int32)
         entry[np.tril_indices(size)] = np.arange(len(position) // 2)
@@ -67,7 +68,7 @@ class Shares:
         return genetic / self.weight, lower @ lower.T - genetic, log_jacobian
 
     def position(self, genetic: Array, residual: Array) -> Array:
-        """Undo `matrices`."""
+        """The position at which `matrices` gives this G and R."""
         lower, inverse = root_and_inverse(self.weight * genetic + residual)
         triangle, below = solve_root(self.root, lower), np.tril_indices(len(lower))
         shares, vectors = eigh(self.weight * inverse @ genetic @ inverse.T)
@@ -118,7 +119,7 @@ class Coordinates:
 
     @staticmethod
     def of(rotation: Rotation, left: np.ndarray) -> "Coordinates":
-        """`left` is what a rough fit of the other effects leaves of the rotated records."""
+        """Choose coordinates, given what a rough fit has `left` of the rotated records."""
         model = rotation.model
         blocks = [block for block in model.blocks if block.matrix not in rotation.unrelated]
         traits = tuple(range(len(left)))

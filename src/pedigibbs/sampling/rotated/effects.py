@@ -44,7 +44,7 @@ def _prior_precision(rotation: Rotation, index: int, covariance: Array) -> Array
 
 @dataclass(frozen=True)
 class Posterior:
-    """`root` is that of the other effects' precision, with the related term integrated out."""
+    """The effects given the covariances. `root` is that of the precision of the other effects."""
 
     rotation: Rotation
     canonical: Canonical
@@ -52,7 +52,6 @@ class Posterior:
 
     @staticmethod
     def of(rotation: Rotation, covariances: Covariances) -> "Posterior":
-        """At some covariances."""
         genetic, design = on_all_traits(rotation, covariances[rotation.term]), rotation.design
         canonical = Canonical.of(genetic, covariances[-1], rotation.values)
         size = rotation.used.size
@@ -81,7 +80,7 @@ class Posterior:
         return canonical.back @ (mean + jnp.sqrt(variances) * noise)
 
     def from_prior(self, noise: Array) -> Array:
-        """Columns that are N(0, G)."""
+        """Columns that are N(0, G), from standard normal noise."""
         return (self.canonical.back * jnp.sqrt(self.canonical.ratios)[None]) @ noise
 
 
@@ -99,7 +98,7 @@ def to_levels(rotation: Rotation, standardized: Array) -> Array:
 
 
 def as_effects(rotation: Rotation, others: Array, related: Array) -> Effects:
-    """In the model's layout."""
+    """The related term's effects and all the others, together in the model's layout."""
     by_trait = zip(others, rotation.places.fixed, strict=True)
     fixed = tuple(take(row, places) for row, places in by_trait)
     random = tuple(

@@ -51,13 +51,12 @@ class Plan:
 
     @property
     def model(self) -> Model:
-        """The model."""
         return self.rotation.model
 
 
 @pytree
 class State:
-    """One chain.
+    """One chain of the rotated kernel.
 
     Attributes:
         position: That of G and R.
@@ -116,7 +115,7 @@ def blank(plan: Plan, centre: Covariances) -> State:
 
 
 def start(plan: Plan, centre: Covariances, chains: int, seed: int, dispersed: bool = True) -> State:
-    """States scattered about that one, or all at `centre`."""
+    """First states, scattered about the rough fit if `dispersed`, and else all at `centre`."""
     state = blank(plan, centre)
     if not dispersed:
         position = plan.coordinates.position_of(plan.rotation, centre)

@@ -24,7 +24,7 @@ EFFECT_SUMS = ("effects", "squares", "expected")
 
 @dataclass(frozen=True)
 class Loop:
-    """What the loop is compiled for.
+    """The constants that the loop over rounds is compiled for.
 
     Attributes:
         step: The kernel.

@@ -26,7 +26,7 @@ class Choice:
 
     @staticmethod
     def stored(name: str, reason: str) -> "Choice":
-        """The choice that a run made when it began."""
+        """The choice of kernel that a stored run made when it began."""
         return Choice(KERNELS[name], reason, Cost(0))
 
 

@@ -59,7 +59,7 @@ def _filling_chains(problem: Problem) -> int:
 
 
 def _one_for_each_core(cores: float) -> int:
-    """Only many chains end a run sooner than four. Several hosts might not agree on their cores."""
+    """The chains for a CPU: four, unless many fit. Several hosts might disagree on their cores."""
     if cores < FEWEST_OF_MANY_CHAINS or jax.process_count() > 1:
         return _FEWEST_CHAINS
     return int(min(cores, _MOST_CHAINS)) // MOST_SUPERCHAINS * MOST_SUPERCHAINS

@@ -167,7 +167,7 @@ class Dispatcher:
                 lane.read(part, leg)
 
     def _packed(self, trees: Sequence[Any]) -> Any:
-        """The argument of a call. Spare lanes repeat the first."""
+        """The lanes' trees as one argument of a call. Spare lanes repeat the first."""
         if self.width == 1:
             return trees[0]
         return stack([*trees, *[trees[0]] * (self.width - len(trees))])

@@ -62,11 +62,10 @@ class Fit:
 
     @property
     def running(self) -> bool:
-        """Whether it has yet to end."""
         return not (self.error or self.progress.finished)
 
     def result(self) -> tuple[Engine, Progress, Verdict]:
-        """What `collect` takes first. If the run failed, this raises its error."""
+        """The engine, the progress and the verdict. If the run failed, this raises its error."""
         if self.error:
             raise self.error
         assert self.verdict
@@ -82,7 +81,7 @@ class Fit:
 
     @contextmanager
     def guarded(self) -> Iterator[None]:
-        """Keep an error from the other fits."""
+        """Catch an error and keep it as this fit's, so that the other fits go on."""
         try:
             yield
         except Exception as error:

@@ -97,12 +97,12 @@ class Engine:
         return shared_with_cpu(plan) if self._is_large else plan
 
     def release_memory(self) -> None:
-        """Between the stages of a large model, which would otherwise hold what each had needed."""
+        """Give back what a large model's last stage has freed, which would otherwise be held."""
         if self._is_large:
             release_freed_memory()
 
     def pad(self, padding: Shapes) -> None:
-        """Take other shapes. This comes before any state is made."""
+        """Pad the plan to other shapes. This comes before any state is made."""
         model = self.problem.model
         self._padding = padding
         self.plan = self._fitted("plan", self._unpadded)
@@ -119,7 +119,7 @@ class Engine:
 
     @cached_property
     def _layout_name(self) -> str:
-        """Plans that have the same arrays share this name. Only those can be padded alike."""
+        """A name that is shared by plans with the same arrays, which can be padded alike."""
         shapes = paddable(shapes_of(self._unpadded))
         paths = sorted((path, len(shape)) for path, shape in shapes.items())
         return f"{self.kernel.name}/{hashlib.sha256(str(paths).encode()).hexdigest()[:8]}"
@@ -204,7 +204,6 @@ class Engine:
 
     @cached_property
     def snapshots(self) -> Snapshots:
-        """The reader of whole draws."""
         return Snapshots(self.problem)
 
     def empty_sums(self) -> Arrays:
@@ -267,7 +266,7 @@ class Engine:
 
 
 def first_states(problem: Problem, kernel: Kernel, plan: Any, chains: int, seed: int) -> Any:
-    """Over-dispersed ones, unless the config says where chains start."""
+    """The chains' first states: over-dispersed, unless the config says where they start."""
     centre = problem.start or problem.neutral
     return kernel.start(plan, centre, chains, seed, dispersed=problem.start is None)
 

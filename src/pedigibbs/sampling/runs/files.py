@@ -38,7 +38,6 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_text(path: Path, text: str) -> None:
-    """Write UTF-8 text."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
 
@@ -63,7 +62,6 @@ def write_json(path: Path, table: dict[str, Any]) -> None:
 
 
 def read_json(path: Path) -> Any:
-    """What `write_json` wrote."""
     return json.loads(path.read_text(encoding="utf-8"))
 
 
@@ -81,7 +79,7 @@ def write_table(path: Path, frame: pd.DataFrame, digits: int = 10) -> None:
 
 
 def read_written(path: Path, texts: list[str]) -> pd.DataFrame:
-    """Undo `write_table`, given the columns that hold text."""
+    """Read a table that `write_table` wrote, given the columns that hold text."""
     types = dict.fromkeys(texts, str)
     frame = pd.read_csv(path, dtype=types, keep_default_na=False, na_values=[""])
     for name in set(texts) & set(frame.columns):

@@ -74,7 +74,7 @@ class Destination:
     def of(
         out: str | Path | None, names: Sequence[str], force: bool, inputs: Sequence[Any]
     ) -> "Destination | None":
-        """Where to write, if anywhere. A folder that is taken is refused before any long work."""
+        """The destination `out`, or None. A taken folder is refused before any long work."""
         if out is None:
             return None
         destination = Destination(Path(out), names, force, inputs)
@@ -155,7 +155,7 @@ def read_info(folder: Path) -> dict[str, Any]:
 
 
 def provenance(config: Config, folder: Path | None) -> dict[str, Any]:
-    """How to remake a result. Data frames are stored in the folder, so that a run can resume."""
+    """What `run.json` needs to remake a result. Data frames are stored in the folder."""
     import jax
 
     inputs: dict[str, dict[str, Any]] = {}

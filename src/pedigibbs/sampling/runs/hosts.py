@@ -15,8 +15,7 @@ def join_hosts() -> None:
         return
     count = os.environ.get("PEDIGIBBS_PROCESSES")
     index = os.environ.get("PEDIGIBBS_PROCESS")
-    # Under a launcher JAX gives each process one GPU, unless it has a list. An empty one hides
-    # none.
+    # Under a launcher JAX gives each process one GPU, unless it has a list, even an empty one.
     takes_all = _alone_on_host() and not os.environ.get("JAX_LOCAL_DEVICE_IDS")
     try:
         jax.distributed.initialize(

@@ -23,7 +23,7 @@ _LARGE_MODEL = 200_000
 
 
 def count_snapshots(effects: int) -> int:
-    """How many a run takes before it spaces them further. A small model can afford more."""
+    """The snapshots that a run takes before it spaces them further: more for a small model."""
     return int(np.clip(_CHEAP_VALUES // max(effects, 1), *_SNAPSHOTS))
 
 
@@ -48,9 +48,9 @@ def conditioned_rows(problem: Problem) -> list[int]:
 
 
 def empty_sums(problem: Problem, batches: int) -> Arrays:
-    """How often each animal was among the best, the moments behind reliabilities, and some draws.
+    """The zeroed sums of `Snapshots`: counts among the best, moments, and draws for markers.
 
-    Those are the latest of the levels that tell of any markers. Each row ends with its variance.
+    The draws are the latest of the levels that tell of markers. Each row ends with its variance.
     """
     effects = levels = 0
     if problem.layout.has_genetic:
@@ -122,7 +122,7 @@ class Snapshots:
 
 
 class _Lines:
-    """A functional k′x gets the conditional law of x + δv, with v = C⁻¹k at the first covariances.
+    """The conditional law of each functional k′x along x + δv, with v = C⁻¹k at the neutral start.
 
     Sorensen et al. (1994) move one animal instead, which gives spikes far narrower than the
     posterior. Any v is valid, and with this one each conditional is nearly the posterior itself.

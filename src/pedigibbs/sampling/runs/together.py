@@ -86,7 +86,7 @@ def fit_all(
 
 
 def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, effects: bool) -> Fit:
-    """A fit from a checkpoint keeps its kernel and batches, whatever this node prefers."""
+    """A new fit, or one from a checkpoint, which keeps its kernel and batches on any node."""
     if checkpoints and (progress := checkpoints.load([])):
         choice = Choice.stored(progress.kernel, progress.reason)
         engine = Engine(problem, choice, progress.batch, padding, effects)
@@ -95,7 +95,7 @@ def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, eff
         progress = Progress(engine.kernel.name, engine.choice.reason, engine.batch)
 
     def save_unless_finished(progress: Progress) -> None:
-        """The caller stores a finished fit's result at once, which leaves nothing to go on from."""
+        """Save a checkpoint, but for a finished fit, whose result the caller stores at once."""
         if checkpoints and not progress.finished:
             checkpoints.save(progress)
 
@@ -103,7 +103,7 @@ def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, eff
 
 
 def _choice(problem: Problem, padding: Shapes) -> Choice:
-    """`auto` keeps to the kernel that a padding was made for. Any other would compile each time."""
+    """The kernel. `auto` keeps to the one that a padding was made for, to share its compilation."""
     padded = {path.partition("/")[0] for path in padding}
     if problem.config.sampler.kernel == "auto" and len(padded) == 1:
         config = problem.config.with_keys("sampler", kernel=padded.pop())

@@ -40,7 +40,7 @@ def at_draw(draws: Any, index: Any) -> Any:
 
 
 def covariance_draws(model: Model, trace: Arrays) -> Covariances:
-    """Each matrix, (chains, draws, k, k)."""
+    """The draws of each covariance matrix in a trace, (chains, draws, k, k)."""
     return model.unpack(tuple(trace[f"covariances/{at}"] for at in range(len(model.terms) + 1)))
 
 
@@ -62,7 +62,7 @@ def traced_by(trace: Arrays, component: str) -> Arrays:
 
 
 def family_parameters(trace: Arrays, trait: int) -> np.ndarray:
-    """A family's own, such as thresholds, on the last axis."""
+    """The traced parameters of a trait's family, such as thresholds, on the last axis."""
     none = trace["functionals"][..., :0].astype(float)
     return traced_by(trace, label("family", trait)).get("parameters", none)
 

@@ -49,7 +49,7 @@ class Verdict:
     def of(
         parameters: Mapping[str, np.ndarray], superchains: int | None = None, many: bool = False
     ) -> "Verdict":
-        """Judge all parameters that vary, each (chains, draws). `many` says that chains are."""
+        """Judge the parameters that vary, each (chains, draws). `many` is `has_many_chains`."""
         found = of_each(partial(_diagnose, superchains, many, len(parameters)), parameters)
         if not found:
             return Verdict(1.0, "", np.inf, "", 1.0, "")

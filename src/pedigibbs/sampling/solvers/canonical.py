@@ -16,7 +16,7 @@ from pedigibbs.numerics.trees import Array
 
 
 class Canonical(NamedTuple):
-    """It takes NumPy arrays as well as JAX ones.
+    """The transformation that makes G and R diagonal, in NumPy or in JAX.
 
     Attributes:
         onto: T, for which T R T′ = I and T G T′ = diag(λ).
@@ -34,7 +34,7 @@ class Canonical(NamedTuple):
 
     @staticmethod
     def of(genetic: Array, residual: Array, values: Array) -> "Canonical":
-        """From G, R and the eigenvalues d."""
+        """The transformation of G and R, for the eigenvalues of ZKZ′."""
         roots = Roots.of(residual)
         whitened = roots.inverse @ genetic @ roots.inverse.T
         ratios, vectors = (np.linalg.eigh if isinstance(whitened, np.ndarray) else eigh)(whitened)

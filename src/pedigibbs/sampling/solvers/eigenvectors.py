@@ -35,7 +35,7 @@ class _System(NamedTuple):
 
 
 class Eigenvectors(Solver):
-    """For the models that the rotated kernel takes. It compiles nothing.
+    """The solver for the models that the rotated kernel takes. It compiles nothing.
 
     `rotate` gives the model's `Rotation`, when that is first needed.
     """

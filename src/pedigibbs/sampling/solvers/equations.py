@@ -153,7 +153,7 @@ class Equations:
 
     @cached_property
     def _seconds_an_iteration(self) -> float:
-        """For one side, on one core."""
+        """The time of one step of conjugate gradients, for one right side on one core."""
         sparse = 2 * self.design.nnz + _PASSES_OVER_A_VECTOR * self.model.size
         dense = 0
         for term, inverse in zip(self.model.terms, self.relationships, strict=True):
@@ -169,7 +169,7 @@ class Equations:
         return _SINGLE_TOLERANCE if is_single else 0
 
     def _system(self, variation: Variation, precisions: np.ndarray, offload: Offload) -> System:
-        """The preconditioner inverts each level's block, with the diagonal of the records' part."""
+        """The equations to iterate on. The preconditioner inverts each level's rough block."""
         inverses = self.inverses(variation)
         term_precisions = tuple(map(np.linalg.inv, variation.covariances[: len(inverses)]))
         information = self.design.power(2).T @ np.einsum("rss->rs", precisions).ravel()

@@ -125,7 +125,7 @@ def _mixed(blocks: Array, effects: Array) -> Array:
 
 @pytree
 class _Search:
-    """`alignment` is r′Mr, for the residual r and the preconditioner M."""
+    """The state of conjugate gradients. `alignment` is r′Mr, with M the preconditioner."""
 
     solution: Array
     residual: Array

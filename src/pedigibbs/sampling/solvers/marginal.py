@@ -54,7 +54,7 @@ class Marginal:
     constant: Array
 
     def at(self, positions: Mapping[str, Array]) -> "Marginal":
-        """With each relationship at its parameters."""
+        """The same plan, with each relationship at its parameters among `positions`."""
         return replace(self, model=self.model.at(positions))
 
     def effects(self, vector: Array) -> Effects:

@@ -30,27 +30,25 @@ class Unrecorded:
 
     @property
     def live(self) -> Array:
-        """1 for each, and 0 in the padding."""
+        """1 for each level without records, and 0 in the padding."""
         return self.places.live.astype(self.root.dtype)
 
 
 @pytree
 class Rotation:
-    """A model, rotated.
+    """A model in the eigenvectors U of its related term, with ZKZ′ = U diag(d) U′.
 
     Attributes:
         term: The related term.
         values, vectors: d and U.
         live: 1, or 0 in the padding, (directions,).
-        genetic: 1 for each direction that has an effect. Repeated records add directions that have
-            none.
+        genetic: 1 for each direction that has an effect. Repeated records add some without one.
         loadings: What each direction's effect adds to each level's, (directions, levels).
         records: U′y, with 0 for a missing value, (traits, directions).
         design: The rotated columns of each trait's other effects, (traits, columns, directions).
             Column 0 is empty.
         used: 1 for each of those columns that has an effect.
-        places: The column of each other effect, or 0 if it is held at zero. The related term has
-            none.
+        places: The column of each effect outside the related term, or 0 if it is held at zero.
     """
 
     model: Model
@@ -68,7 +66,6 @@ class Rotation:
 
     @property
     def related(self) -> Term:
-        """The related term."""
         return self.model.terms[self.term]
 
     @property

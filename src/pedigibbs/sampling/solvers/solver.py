@@ -27,14 +27,14 @@ class Precision(NamedTuple):
 
 
 class Seconds(NamedTuple):
-    """About what one call of each method takes, judged by sizes alone."""
+    """About what one call of each of a `Solver`'s methods takes, judged by sizes alone."""
 
     error_variances: float
     precision: float
 
 
 class Solver(ABC):
-    """A solver prepares what a method needs when that is first called."""
+    """An exact solver of a Gaussian model. It prepares what a method needs on its first call."""
 
     seconds: Seconds
 
@@ -48,4 +48,4 @@ class Solver(ABC):
 
     @abstractmethod
     def precision(self, variation: Variation) -> Precision:
-        """What leaving out each record needs."""
+        """Py and the records' blocks of P, which leaving out each record needs."""

@@ -39,7 +39,7 @@ def record_pairs(equations: Equations) -> float:
 
 
 class SparseFactor(Solver):
-    """The effects of one record are neighbours in C, so the factor holds all of C⁻¹ that is needed.
+    """The solver by a sparse factor of C, which holds all of C⁻¹ that one record's effects need.
 
     `padding` has shapes to pad to, so that the replicates of a sweep share their compilations.
     """
@@ -77,7 +77,7 @@ class SparseFactor(Solver):
         return float(self._call(log_likelihood, variation))
 
     def all_error_variances(self, variation: Variation) -> Effects:
-        """The diagonal of C⁻¹."""
+        """Every effect's variance given the covariances: the diagonal of C⁻¹."""
         model = self._equations.model
         like = model.effects_from(np.zeros(model.size))
         return unpadded(self._call(prediction_variances, variation), like)
