@@ -36,7 +36,6 @@ class GrowingTable:
         self._has_begun = False
 
     def add(self, rows: "pd.DataFrame") -> None:
-        """Print some more rows."""
         if not self._has_begun:
             print(self._title, "  ".join(rows.columns), sep="\n")
             self._has_begun = True

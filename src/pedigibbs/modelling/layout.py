@@ -133,7 +133,6 @@ class Layout:
 
     @property
     def has_genetic(self) -> bool:
-        """Whether the model has a genetic term."""
         return any(matrix.is_genetic for matrix in self.matrices)
 
     @property
@@ -174,7 +173,7 @@ class Layout:
         ]
 
     def in_model_units(self, covariances: Sequence[Any]) -> tuple[np.ndarray, ...]:
-        """Undo `in_user_units`."""
+        """Covariances in the user's units, in the model's."""
         return tuple(covariance / self.units(index) for index, covariance in enumerate(covariances))
 
     def shares(self, matrix: int) -> np.ndarray:

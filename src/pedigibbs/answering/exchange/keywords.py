@@ -34,7 +34,6 @@ class Entry:
 
     @property
     def words(self) -> list[str]:
-        """The words of all lines under the keyword."""
         return [word for row in self.rows for word in row]
 
     def add_row(self, words: list[str], line: int) -> None:

@@ -39,7 +39,6 @@ _MEANINGS = {
 
 
 def render(run: Run) -> str:
-    """The report of a run, as HTML."""
     traits = run.config.traits
     many = len(traits) >= _FEWEST_IN_A_HEAT_MAP
     rows = {row["parameter"]: _in_words(row) for row in run.summary.to_dict("records")}

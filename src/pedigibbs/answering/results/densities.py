@@ -32,7 +32,6 @@ class Density:
 
     @property
     def mode(self) -> float:
-        """Where the density is highest."""
         return float(self.grid[np.argmax(self.density)])
 
 

@@ -34,7 +34,6 @@ class Evaluation:
         return self._with_groups(self._table(self.breeding_values, "animal", "sd"), "sd") ** 2
 
     def genetic_variances(self) -> np.ndarray:
-        """The variance of each genetic effect."""
         names = [f"var({effect}.{trait})" for effect, trait in self.labels]
         return self.summary.set_index("parameter")["mean"].reindex(names).to_numpy(float)
 

@@ -103,9 +103,10 @@ class Matrices:
 
 
 def _has_conditional(stated: BlockPrior, layout: Layout) -> bool:
-    """Whether a block has a stored conditional. One tied to fixed effects' priors has not."""
+    """Whether a block's conditional follows from what a run stores."""
     block = stated.block
     traits = {layout.matrices[block.matrix].traits[row] for row in block.members}
     plain = block.has_matrix_prior and stated.distribution.normal
+    # Fixed effects whose prior is in phenotypic units have a say too, and are not stored.
     tied = block.prior.held_at_one() or traits & set(layout.in_phenotypic_units)
     return plain and not tied

@@ -113,7 +113,7 @@ def _numbered(group: "xr.Dataset") -> "xr.Dataset":
 
 
 def parameters_of(group: "xr.Dataset") -> Arrays:
-    """Undo `posterior_group`."""
+    """Each parameter's draws by name, from the group that `posterior_group` made."""
     found = {}
     for variable in group.data_vars.values():
         stem = variable.attrs["parameter"]

@@ -55,7 +55,7 @@ def draw_normal(covariance: Any, count: int, rng: np.random.Generator) -> np.nda
 
 
 def draw_environments(programme: Programme, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`Animals.environment` for some new animals."""
+    """Draw the permanent environments that new animals will give as dams, (traits, animals)."""
     if programme.covariances.dam:
         return draw_normal(programme.covariances.dam, count, rng)
     maternal = sum(trait.maternal for trait in programme.traits.values())

@@ -61,7 +61,10 @@ def gather(design: Design, root: Path, notes: list[str]) -> SweepResult:
     rows = []
     failures = []
     for task, name in entries:
-        settings = {key: _as_cell(value) for key, value in design.cells[task.cell].items()}
+        settings = {
+            key: value if isinstance(value, str | int | float) else json.dumps(value)
+            for key, value in design.cells[task.cell].items()
+        }
         place = settings | {"analysis": name, "replicate": task.replicate + 1}
         if result_path(root, task, name).exists():
             result = read_json(result_path(root, task, name))
@@ -79,10 +82,6 @@ def gather(design: Design, root: Path, notes: list[str]) -> SweepResult:
         estimates=estimates,
         failures=pd.DataFrame(failures, columns=[*keys, "replicate", "cause"]),
     )
-
-
-def _as_cell(setting: Any) -> str | int | float:
-    return setting if isinstance(setting, str | int | float) else json.dumps(setting)
 
 
 def _summarise(estimates: pd.DataFrame, keys: list[str]) -> pd.DataFrame:

@@ -51,7 +51,7 @@ class Functionals:
     predictors: tuple[slice, ...] = ()
 
     def with_rows(self, rows: sp.sparray) -> "Functionals":
-        """Append rows to the basis."""
+        """A copy whose basis has further rows, which are traced but have no names."""
         basis = sp.csr_array(sp.vstack([self.basis, rows]))
         weights = sp.csr_array(self.weights @ sp.eye_array(self.basis.shape[0], basis.shape[0]))
         return replace(self, basis=basis, weights=weights)
@@ -59,7 +59,7 @@ class Functionals:
     def with_predictors(
         self, scales: list[ObservedScale], fixed: list[FixedEffects]
     ) -> "Functionals":
-        """Add the `predictors` of some observed scales."""
+        """A copy that also traces Xβ in each stratum of some observed scales."""
         starts = np.cumsum([0, *(len(effects.design.free) for effects in fixed)])
         longer = self
         for scale in scales:

@@ -42,7 +42,7 @@ class Imputation:
         return self._factor.solve(self._across @ columns.astype(float)) if self._factor else 0.0
 
     def gather(self, values: np.ndarray) -> np.ndarray:
-        """J′ times a value for every animal."""
+        """The transpose of `fill`: from a value for every animal to one for each genotyped."""
         if self._factor is None:
             return values[self.genotyped]
         return values[self.genotyped] + self._across.T @ self._factor.solve(values[self.others])

@@ -134,7 +134,7 @@ class _Sketch:
     root: np.ndarray
 
     def on_markers(self, rows: MarkerRows, columns: np.ndarray) -> np.ndarray:
-        """Q times some columns."""
+        """Columns in the sketch's basis, as columns over the markers."""
         weights = large_dense.solved(self.root, [columns.T], columns.shape[1], transposed=True)
         blocks = ((self.sums @ block).T for _, block in rows.blocks(columns.dtype))
         return large_dense.transposed_product(blocks, rows.shape[1], weights).T

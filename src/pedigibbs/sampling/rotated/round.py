@@ -117,17 +117,17 @@ def blank(plan: Plan, centre: Covariances) -> State:
 def start(plan: Plan, centre: Covariances, chains: int, seed: int, dispersed: bool = True) -> State:
     """First states, scattered about the rough fit if `dispersed`, and else all at `centre`."""
     state = blank(plan, centre)
-    if not dispersed:
-        position = plan.coordinates.position_of(plan.rotation, centre)
-        state = replace(state, position=position, tuning=replace(state.tuning, mean=position))
-        return stack([state] * chains)
 
-    def one(rng: np.random.Generator) -> State:
-        steps = rng.uniform(-_DISPERSION, _DISPERSION, len(state.position))
-        position = state.position + np.sqrt(state.tuning.variance) * steps
+    def at(position: np.ndarray) -> State:
         return replace(state, position=position, tuning=replace(state.tuning, mean=position))
 
-    return stack([one(np.random.default_rng([seed, chain])) for chain in range(chains)])
+    def scattered(rng: np.random.Generator) -> State:
+        steps = rng.uniform(-_DISPERSION, _DISPERSION, len(state.position))
+        return at(state.position + np.sqrt(state.tuning.variance) * steps)
+
+    if not dispersed:
+        return stack([at(plan.coordinates.position_of(plan.rotation, centre))] * chains)
+    return stack([scattered(np.random.default_rng([seed, chain])) for chain in range(chains)])
 
 
 def step(key: Array, state: State, plan: Plan, choose: Choose = alone) -> tuple[State, Info]:

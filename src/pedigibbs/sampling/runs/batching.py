@@ -44,7 +44,6 @@ class Workers:
         self._held: dict[tuple[Any, Hashable], Any] = {}
 
     def run(self, calls: Sequence[Call]) -> list[Any]:
-        """Run the calls, and give what each returns."""
         devices = [self.devices[index % len(self.devices)] for index in range(len(calls))]
         places = [(device, call.owner) for device, call in zip(devices, calls, strict=True)]
         self._held = {place: self._held[place] for place in places if place in self._held}

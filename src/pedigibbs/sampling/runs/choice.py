@@ -31,7 +31,6 @@ class Choice:
 
 
 def kernel_options(problem: Problem) -> Options:
-    """What kernels read of the `sampler` table."""
     settings = problem.config.sampler
     # R-hat under 1.01 takes about 150 effective draws a chain or superchain, whatever the target.
     wanted = max(settings.target_ess, 150 * min(settings.chains, 8))

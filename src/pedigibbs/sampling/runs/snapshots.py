@@ -67,7 +67,7 @@ def empty_sums(problem: Problem, batches: int) -> Arrays:
 
 
 class Snapshots:
-    """Reads whole draws of the effects."""
+    """Adds whole draws of the effects to a run's sums, and finds their conditionals."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem

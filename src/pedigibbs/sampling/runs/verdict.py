@@ -77,7 +77,7 @@ class Verdict:
         return not (self.drifting_parameter or self.stuck_parameter)
 
     def meets(self, target_ess: float) -> bool:
-        """Whether the run has converged."""
+        """Whether the run has converged, with an ESS of at least `target_ess`."""
         return self.lowest_ess >= target_ess and self.rhat < RHAT_LIMIT and self.is_settled
 
 

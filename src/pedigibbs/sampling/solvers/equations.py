@@ -86,7 +86,7 @@ class Equations:
 
     @cached_property
     def records(self) -> np.ndarray:
-        """y, (records, slots)."""
+        """The records y, (records, slots)."""
         return self.slots.gather(self.model.records)
 
     def on_values(self, flat: np.ndarray) -> np.ndarray:

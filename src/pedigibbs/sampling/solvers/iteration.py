@@ -59,7 +59,7 @@ class System:
     rough_terms: tuple[Array, ...]
 
     def times(self, vectors: Array) -> Array:
-        """C times some vectors."""
+        """The coefficient matrix C times some vectors, (effects, sides)."""
         values = self.maps.design.times(self.completed(vectors))
         by_record = values.reshape(len(self.precisions), 1, -1, values.shape[1])
         weighted = (self.precisions[..., None] * by_record).sum(axis=2)

@@ -70,7 +70,7 @@ class Rotation:
 
     @property
     def unrelated(self) -> list[int]:
-        """The positions of the other terms."""
+        """The positions of all terms but the related one."""
         return [index for index in range(len(self.model.terms)) if index != self.term]
 
 
