@@ -9,7 +9,6 @@ import pandas as pd
 
 from pedigibbs.modelling.checks.assumptions import Finding
 from pedigibbs.modelling.checks.identifiability import Confounding
-from pedigibbs.modelling.components.relationships import SingleStep
 from pedigibbs.modelling.conventions import Conventions
 from pedigibbs.modelling.effects.fixed import FixedEffects
 from pedigibbs.modelling.effects.fixed_priors import learned_names
@@ -19,7 +18,8 @@ from pedigibbs.modelling.effects.terms import TermDesign
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.model.component import Component, Subject
-from pedigibbs.modelling.model.model import GENETIC, RESIDUALS, Model, label
+from pedigibbs.modelling.model.model import RESIDUALS, Model, label
+from pedigibbs.modelling.model.terms import Term
 from pedigibbs.modelling.priors import BlockPrior, central_values
 from pedigibbs.modelling.quantities.derived import Derived
 from pedigibbs.modelling.quantities.functionals import Functionals
@@ -66,9 +66,18 @@ class Problem:
         return Equations.of(self.model)
 
     @property
+    def genetic(self) -> Term:
+        """The genetic term, of a model that has one."""
+        return self.model.terms[self.layout.genetic]
+
+    def genetic_part(self, flat: np.ndarray) -> np.ndarray:
+        """The genetic term's values, (…, effects, levels), among those of all effects."""
+        return self.model.effects_from(flat).random[self.layout.genetic]
+
+    @property
     def markers(self) -> Markers | None:
-        """The markers behind the genetic relationships, if there are any."""
-        return self.related["genetic"].markers if self.records.pedigree else None
+        """The markers of the genetic term, if it has any. Other terms' are in `related`."""
+        return self.related["genetic"].markers if self.layout.has_genetic else None
 
     @cached_property
     def neutral(self) -> Covariances:
@@ -89,16 +98,16 @@ class Problem:
         names = [*latent, *observed_parameters(self.layout, scales, latent)]
         for name, unknowns in self.model.first_unknowns(self.neutral, None).items():
             component, subject = self.components[name]
-            traced = {key: np.asarray(own) for key, own in component.traced(unknowns).items()}
+            traced = {key: np.asarray(value) for key, value in component.traced(unknowns).items()}
             names += component.named(traced, subject) if traced else {}
         return [*names, *self.functionals.names]
 
-    def tables(self, traced: Mapping[str, Mapping[str, np.ndarray]]) -> dict[str, pd.DataFrame]:
-        """The tables that components make of what they traced, which is given by their labels."""
+    def tables(self, positions: Mapping[str, np.ndarray]) -> dict[str, pd.DataFrame]:
+        """The tables, such as loadings, that components make of their positions, given by label."""
         parts: dict[str, list[pd.DataFrame]] = {}
-        for name, own in traced.items():
+        for name, position in positions.items():
             component, subject = self.components[name]
-            for file, table in component.tables(own, subject).items():
+            for file, table in component.tables({"position": position}, subject).items():
                 parts.setdefault(file, []).append(table)
         return {file: pd.concat(frames, ignore_index=True) for file, frames in parts.items()}
 
@@ -116,24 +125,25 @@ class Problem:
         for index, alike in enumerate(self.model.priors):
             block = next(iter(alike.blocks().values()))
             subjects[label("prior", index)] = block_subject(layout, block.matrix, block.members)
-        return {name: (own, subjects[name]) for name, own in self.model.components().items()}
+        components = self.model.components().items()
+        return {name: (component, subjects[name]) for name, component in components}
 
     @cached_property
     def self_relationships(self) -> np.ndarray:
         """The prior variance of each genetic level, in genetic variances, such as 1 + F."""
         pedigree = self.records.pedigree
         assert pedigree is not None
-        relationship = self.model.terms[GENETIC].relationship
-        own = np.ones(len(pedigree)) if pedigree.ignore_inbreeding else 1 + pedigree.inbreeding
-        if isinstance(relationship, SingleStep):
-            return own + relationship.added_variances()
+        relationship = self.genetic.relationship
+        diagonal = np.ones(len(pedigree)) if pedigree.ignore_inbreeding else 1 + pedigree.inbreeding
+        if (added := relationship.added_variances()) is not None:
+            return diagonal + added
         if self.related["genetic"].source:
             return relationship.diagonal()
         if not (pedigree.groups and pedigree.groups.random):
-            return np.pad(own, (relationship.size - len(own), 0), constant_values=1)
+            return np.pad(diagonal, (relationship.size - len(diagonal), 0), constant_values=1)
         groups = range(len(pedigree.groups.names))
         shares = (relationship.gene_shares(np.eye(1, relationship.size, at)[0]) for at in groups)
-        return np.pad(own, (len(groups), 0)) + sum(share**2 for share in shares)
+        return np.pad(diagonal, (len(groups), 0)) + sum(share**2 for share in shares)
 
     @property
     def log_jacobian(self) -> float:
@@ -148,18 +158,20 @@ class Problem:
             if design.loadings is not None:
                 total += np.log(design.loadings[seen]).sum()
         if self.groups:
-            total += self.groups.free.sum(axis=1) @ np.log(self.layout.row_units(GENETIC))
+            total += self.groups.free.sum(axis=1) @ np.log(
+                self.layout.row_units(self.layout.genetic)
+            )
         return float(total)
 
 
 def effects_subject(layout: Layout, term: int) -> Subject:
-    """What the distribution of a term's effects belongs to. It is named after the first effect."""
+    """The names and units that the distribution of a term's effects reports its parameters in."""
     effects = layout.effects(term)
     return Subject(effects[0], effects, layout.row_units(term).tolist())
 
 
 def block_subject(layout: Layout, matrix: int, members: Sequence[int]) -> Subject:
-    """What the prior of a block belongs to."""
+    """The names and units that the prior of a block reports its parameters in."""
     rows = layout.matrices[matrix]
     effects = [layout.effects(matrix)[row] for row in members]
     units = layout.row_units(matrix)[list(members)].tolist()

@@ -49,7 +49,7 @@ def predictive_checks(
     equations = problem.equations
     fitted = equations.on_values(means)
     families = enumerate(problem.model.families)
-    traits = [_Trait(problem, index, fitted) for index, own in families if own.has_records]
+    traits = [_Trait(problem, index, fitted) for index, family in families if family.has_records]
     for draw in draws:
         predictors = equations.on_values(draw.effects)
         for trait in traits:
@@ -169,7 +169,7 @@ class _Trait:
             "group_means": np.mean(self.groups, axis=0).T,
         }
         statistics = [
-            _judged(name, np.array([own[name] for own in self.statistics]))
+            _judged(name, np.array([of_draw[name] for of_draw in self.statistics]))
             for name in self.statistics[0]
         ]
         named = {
@@ -181,7 +181,7 @@ class _Trait:
         return named | {name: values.tolist() for name, values in arrays.items()}
 
     def _chances(self) -> np.ndarray:
-        """How often a record would be as far out, on either side.
+        """For each record, the probability of a value as far out, on either side.
 
         A record pulls its own effects towards itself, which makes a replicate's chance too high.
         For a measurement that is undone: a residual's posterior mean has the variance 1 less its
@@ -199,8 +199,8 @@ class _Trait:
         return chances
 
     def surprises(self) -> list[dict[str, Any]]:
-        """The records with the lowest chances."""
-        records = self.problem.records.of_trait(self.problem.layout.traits.index(self.name))
+        """The rows for the records that the model finds least likely."""
+        records = self.problem.records.of_trait(self.index)
         trait = self.problem.config.traits[self.name]
         chances = self._chances()
         lowest = np.argsort(chances, kind="stable")[:_SURPRISES]
@@ -227,11 +227,11 @@ class _Trait:
 def _quantile_residuals(
     at_most: np.ndarray, at_least: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
-    """A record with a probability of its own takes a random place within that."""
-    own = (at_most + at_least - 1).clip(0, np.minimum(at_most, at_least))
-    share = rng.random(len(own))
-    lower = (at_most - share * own).clip(_TINY, 1)
-    upper = (at_least - (1 - share) * own).clip(_TINY, 1)
+    """Normal scores from both tails' probabilities. A discrete record takes a random place."""
+    mass = (at_most + at_least - 1).clip(0, np.minimum(at_most, at_least))
+    share = rng.random(len(mass))
+    lower = (at_most - share * mass).clip(_TINY, 1)
+    upper = (at_least - (1 - share) * mass).clip(_TINY, 1)
     return np.where(lower < upper, 1, -1) * ndtri(np.minimum(lower, upper))
 
 
@@ -267,12 +267,12 @@ def _judged(name: str, values: np.ndarray) -> dict[str, Any]:
 
     In `p`, a tie counts as a half.
     """
-    own, replicated = values.T
+    observed, replicated = values.T
     low, high = np.quantile(replicated, _BAND)
     return {
         "statistic": name,
-        "observed": float(own.mean()),
+        "observed": float(observed.mean()),
         "low": float(low),
         "high": float(high),
-        "p": float(1 + np.sign(replicated - own).mean()) / 2,
+        "p": float(1 + np.sign(replicated - observed).mean()) / 2,
     }

@@ -19,10 +19,10 @@ from pedigibbs.answering.checks.validation_statistics import (
     standard_errors,
     working_covariances,
 )
+from pedigibbs.answering.results.collect import mean_effects
 from pedigibbs.errors import InputError, SettingError, counted
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.modelling.hiding import Fold, hide, plain, random_folds
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.reading import config
@@ -60,11 +60,11 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
     folds = [hide(whole, mask, name) for name, mask in _masks(whole, settings).items()]
     traits = _judged(whole, folds, notes)
     results = fit_all([whole, *(fold.problem for fold in folds)])
-    fits = [progress for progress, _ in results]
+    fits = [progress for _, progress, _ in results]
     names = ["the whole data", *(f"the data without {fold.name}" for fold in folds)]
     unconverged = [
         name
-        for name, (_, verdict) in zip(names, results, strict=True)
+        for name, (*_, verdict) in zip(names, results, strict=True)
         if not verdict.meets(whole.config.sampler.target_ess)
     ]
     if unconverged:
@@ -73,16 +73,18 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
             f"first that of {unconverged[0]}. Allow more draws."
         )
 
-    means = np.stack([_mean_effects(whole, fit) for fit in fits])
-    draws = [working_covariances(whole, fit, own) for fit, own in zip(fits, means, strict=True)]
+    means = np.stack([mean_effects(whole, fit) for fit in fits])
+    draws = [working_covariances(whole, fit, mean) for fit, mean in zip(fits, means, strict=True)]
     means *= _common_scale(whole, traits, fits)
     values = lr_statistics(whole, traits, means, whole.model.records)
     positions = variation_draws(whole.model, fits[WHOLE].trace()).positions
-    mean_positions = {name: own.mean(axis=(0, 1), dtype=float) for name, own in positions.items()}
+    mean_positions = {
+        name: draws.mean(axis=(0, 1), dtype=float) for name, draws in positions.items()
+    }
     errors = standard_errors(whole, folds, traits, draws, mean_positions)
     rows = []
-    for judged, own_values, own_errors in zip(traits, values, errors, strict=True):
-        for statistic, value, error in zip(STATISTICS, own_values, own_errors, strict=True):
+    for judged, trait_values, trait_errors in zip(traits, values, errors, strict=True):
+        for statistic, value, error in zip(STATISTICS, trait_values, trait_errors, strict=True):
             rows.append([whole.layout.traits[judged.trait], statistic, value, error])
     summary = pd.DataFrame(rows, columns=["trait", "statistic", "value", "se"])
     info = {
@@ -92,12 +94,6 @@ def validate_problem(problem: Problem, settings: config.Validation) -> Validatio
         "notes": problem.notes + notes,
     }
     return Validation(summary, _hidden_table(whole, folds, traits, means), info)
-
-
-def _mean_effects(whole: Problem, fit: Progress) -> np.ndarray:
-    sampler = whole.config.sampler
-    rounds = sampler.chains * fit.draws * sampler.thin
-    return fit.sums["expected"].sum(axis=0) / rounds
 
 
 def _masks(problem: Problem, settings: config.Validation) -> dict[str, np.ndarray]:
@@ -122,7 +118,7 @@ def _masks(problem: Problem, settings: config.Validation) -> dict[str, np.ndarra
 
 
 def _units(problem: Problem) -> np.ndarray:
-    """What is dealt into random folds: each record's animal, or else the record itself."""
+    """The label by which records are dealt into random folds: the animal, or else the record."""
     records = problem.records
     for trait in problem.config.traits.values():
         if trait.direct and trait.direct in records.labels:
@@ -131,15 +127,15 @@ def _units(problem: Problem) -> np.ndarray:
 
 
 def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Judged]:
-    """What is judged of each trait that has enough hidden animals. There must be some."""
+    """The hidden records and animals of each trait that has enough. Having none is refused."""
     model = whole.model
     layout = whole.layout
-    term = model.terms[GENETIC]
+    term = whole.genetic
     fold_of = np.full(len(model.pattern), -1)
     for index, fold in enumerate(folds):
         fold_of[fold.hidden] = index
-    positions = model.effects_from(np.arange(model.size)).random[GENETIC]
-    real = ~is_stand_in(whole.terms[GENETIC].levels)
+    positions = whole.genetic_part(np.arange(model.size))
+    real = ~is_stand_in(whole.terms[layout.genetic].levels)
 
     found = []
     for row in layout.additive_rows():
@@ -164,7 +160,7 @@ def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Jud
                 f"{name} is not judged: fewer than {_FEWEST_ANIMALS} animals have it hidden."
             )
             continue
-        unit = layout.row_units(GENETIC)[row]
+        unit = layout.row_units(layout.genetic)[row]
         found.append(
             Judged(trait, rows, folds=fold_of[rows], effects=effects, animals=animals, unit=unit)
         )
@@ -177,13 +173,11 @@ def _judged(whole: Problem, folds: Sequence[Fold], notes: list[str]) -> list[Jud
 def _lost_groups(whole: Problem, folds: Sequence[Fold]) -> list[str]:
     """A warning for each fold without which some fixed genetic group cannot be estimated."""
 
-    def estimated(problem: Problem) -> int:
-        return problem.model.terms[GENETIC].free_effects().sum()
-
+    estimated = whole.genetic.free_effects().sum()
     return [
         f"Without {fold.name}, a genetic group has no estimate and counts as 0, which adds bias."
         for fold in folds
-        if whole.groups and fold.problem.groups and estimated(fold.problem) < estimated(whole)
+        if whole.groups and fold.problem.genetic.free_effects().sum() < estimated
     ]
 
 

@@ -45,12 +45,12 @@ def tied(attempt: Array) -> Choose:
     ) -> Any:
         follows = (attempt | exactly) & (lax.axis_index(_PAIR) == 1)
         # As the state of a Metropolis step, the follower's value must be independent of the offer.
-        own = draw(jax.random.fold_in(key, follows.astype(jnp.uint32)))
-        both = lax.all_gather(own, _PAIR)
+        drawn = draw(jax.random.fold_in(key, follows.astype(jnp.uint32)))
+        both = lax.all_gather(drawn, _PAIR)
         of_offer, of_followers = jax.vmap(log_density)(both)
         to_leader, to_follower = lax.all_gather(of_offer - of_followers, _PAIR)
         taken = follows & accepts(jax.random.fold_in(key, 2), to_follower - to_leader)
-        return select(taken, jax.tree.map(lambda values: values[0], both), own)
+        return select(taken, jax.tree.map(lambda values: values[0], both), drawn)
 
     return choose
 
@@ -83,9 +83,8 @@ def advance_pairs(
 
     def succeeded(pair: Any) -> Array:
         limits = zip(pair.covariances, stage.tolerances, strict=True)
-        agree = jnp.stack(
-            [(jnp.abs(own[0] - own[1]) <= limit).all() for own, limit in limits]
-        ).all()
+        within = [(jnp.abs(both[0] - both[1]) <= limit).all() for both, limit in limits]
+        agree = jnp.stack(within).all()
         return jnp.where(stage.exact, _distance(kernel, pair) < _SAME, agree)
 
     def run(pair: Any, number: Array) -> tuple[Any, Array]:
@@ -96,9 +95,8 @@ def advance_pairs(
             pair = jax.vmap(
                 lambda state: kernel.step(key, state, plan, choose)[0], axis_name=_PAIR
             )(pair)
-            return pair, jnp.where(
-                succeeded(pair) & (first == 0), stage.first_round + index + 1, first
-            )
+            is_first = succeeded(pair) & (first == 0)
+            return pair, jnp.where(is_first, stage.first_round + index + 1, first)
 
         return lax.fori_loop(jnp.int32(0), stage.rounds, body, (pair, jnp.int32(0)))
 
@@ -125,7 +123,7 @@ class Coupler:
     workers: Workers = field(default_factory=Workers)
 
     def _batched(self, pairs: Any, numbers: np.ndarray) -> list[_Batch]:
-        """The last batch is filled up with copies of the last pair."""
+        """Cut the pairs into batches. The last is filled up with copies of the last pair."""
         batches = []
         for start in range(0, len(numbers), self.batch):
             rows = np.arange(start, start + self.batch).clip(max=len(numbers) - 1)
@@ -153,9 +151,8 @@ class Coupler:
         self, pairs: Any, numbers: np.ndarray, first_round: int, rounds: int, exact: bool
     ) -> tuple[Any, np.ndarray]:
         """`advance_pairs` for any number of pairs, from and to the host."""
-        batches, successes = self._advance(
-            self._batched(pairs, numbers), first_round, rounds, exact
-        )
+        batches = self._batched(pairs, numbers)
+        batches, successes = self._advance(batches, first_round, rounds, exact)
         return _fetched(batches, np.arange(len(numbers))), successes[: len(numbers)]
 
     def first_successes(

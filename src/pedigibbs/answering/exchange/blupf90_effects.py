@@ -18,7 +18,7 @@ class Fields(NamedTuple):
 
 @dataclass(frozen=True)
 class Effect:
-    """One effect.
+    """One effect of a parameter file, fixed or random.
 
     For each trait, `fields` are those that share its equations. A trait that lacks it has none.
     """
@@ -37,7 +37,7 @@ class Section:
     details: dict[str, Entry] = field(default_factory=dict)
 
     def detail(self, keyword: str) -> Entry:
-        """A keyword that must be there."""
+        """The entry of a keyword in this section. Its absence is refused."""
         if keyword not in self.details:
             raise self.entry.fault(f"this effect needs {keyword}.")
         return self.details[keyword]
@@ -54,7 +54,7 @@ class RandomGroup:
 
     @property
     def has_matrix(self) -> bool:
-        """Whether its relationships are in a file of the user's."""
+        """Whether the group's relationships are in a file of the user's."""
         entry = self.section.details.get("RANDOM_TYPE")
         return entry is not None and entry.word() in _USER_TYPES
 
@@ -101,9 +101,9 @@ def _renumf90_groups(section: Section, effect: Effect) -> list[RandomGroup]:
     details = section.details
     kind = section.detail("RANDOM").word()
     has_slopes = details.keys() & {"RANDOM_REGRESSION", "RR_POSITION"}
-    own = _regressions(section, effect, "RANDOM_REGRESSION") if has_slopes else [effect]
+    direct = _regressions(section, effect, "RANDOM_REGRESSION") if has_slopes else [effect]
     if kind.startswith("diag"):
-        return [RandomGroup(section, "diagonal", own, details.get("(CO)VARIANCES"))]
+        return [RandomGroup(section, "diagonal", direct, details.get("(CO)VARIANCES"))]
     if kind not in ("animal", "sire"):
         raise section.detail("RANDOM").fault(f"the type {kind} is not supported.")
     optional = details["OPTIONAL"].words if "OPTIONAL" in details else []
@@ -112,11 +112,11 @@ def _renumf90_groups(section: Section, effect: Effect) -> list[RandomGroup]:
     if stray := extras - supported:
         raise details["OPTIONAL"].fault(f"{stray.pop()} is not supported.")
 
-    maternal = [replace(one, of_dam=True) for one in own]
-    genetic = own + maternal if "mat" in extras else own
+    maternal = [replace(one, of_dam=True) for one in direct]
+    genetic = direct + maternal if "mat" in extras else direct
     groups = [RandomGroup(section, kind, genetic, details.get("(CO)VARIANCES"))]
     if "pe" in extras:
-        groups.append(RandomGroup(section, "diagonal", own, details.get("(CO)VARIANCES_PE")))
+        groups.append(RandomGroup(section, "diagonal", direct, details.get("(CO)VARIANCES_PE")))
     if "mpe" in extras:
         groups.append(RandomGroup(section, "diagonal", maternal, details.get("(CO)VARIANCES_MPE")))
     return groups
@@ -167,8 +167,8 @@ def blupf90_effects(entries: list[Entry], traits: int) -> list[Effect | RandomGr
             has_genetic = True
         else:
             raise section.detail("RANDOM_TYPE").fault(f"{word} is not supported.")
-        own = [effects.pop(number) for number in numbers]
-        groups.append(RandomGroup(section, kind, own, section.details.get("(CO)VARIANCES")))
+        correlated = [effects.pop(number) for number in numbers]
+        groups.append(RandomGroup(section, kind, correlated, section.details.get("(CO)VARIANCES")))
     # Genetic effects come first, so that their fields are named "animal" and "dam".
     return [*effects.values(), *sorted(groups, key=lambda group: group.kind == "diagonal")]
 

@@ -17,7 +17,7 @@ from pedigibbs.reading.inputs.text import read_legacy_text
 
 
 def add_weights(entry: Entry, terms: Terms) -> None:
-    """One field of weights serves all traits, or each has its own."""
+    """Give the traits their `weights`: one field for all of them, or one for each."""
     positions = entry.integers(least=0)
     count = len(terms.traits)
     if len(positions) not in (0, 1, count):
@@ -45,7 +45,7 @@ def read_residual(entry: Entry, traits: list[str], notes: list[str]) -> Covarian
 def class_field(
     option: Entry, entries: list[Entry], named: Mapping[str, Entry], notes: list[str]
 ) -> int:
-    """The field of the classes. Under RENUMF90, the option counts the fields of its output."""
+    """The field of the residual classes. Under RENUMF90, the option counts its output's fields."""
     position = option.integers(option.words[1:], least=2)[0]
     if not position:
         raise option.fault("the position of the classes cannot be 0.")
@@ -71,10 +71,10 @@ def _renumbered_fields(entries: list[Entry], named: Mapping[str, Entry]) -> list
     weights = [position for position in _integers(named.get("WEIGHT(S)")) if position]
     fields = traits + weights
     for section in sections(entries, "EFFECT"):
-        own = set(section.entry.integers(section.entry.words[: len(traits)])) - {0}
-        if len(own) > 1 or section.details.keys() & {"NESTED", "RR_POSITION", "OPTIONAL"}:
+        positions = set(section.entry.integers(section.entry.words[: len(traits)])) - {0}
+        if len(positions) > 1 or section.details.keys() & {"NESTED", "RR_POSITION", "OPTIONAL"}:
             return fields
-        fields += own
+        fields += positions
     return fields + _integers(named.get("FIELDS_PASSED"))
 
 

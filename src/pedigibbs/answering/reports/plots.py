@@ -13,13 +13,11 @@ from matplotlib.ticker import MaxNLocator
 from pedigibbs.answering.reports.fields import fields
 from pedigibbs.answering.reports.figures import BLUE, INK, MUTED, ORANGE, PALETTE, panels
 from pedigibbs.answering.reports.genome import windows
-from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.prior_draws import component_prior_draws, prior_draws
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import in_order_of_interest, main_parameters
 from pedigibbs.errors import InputError, suggestion
 from pedigibbs.modelling.layout import Layout
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.quantities.cohorts import cohort_name
 from pedigibbs.sampling.runs.diagnostics import autocorrelation, varies
 
@@ -92,9 +90,8 @@ def densities(run: Run, parameters: Sequence[str] | None = None) -> Figure:
 
 
 def _prior_draws(run: Run) -> dict[str, np.ndarray]:
-    matrices = Matrices.of(run.info, run.tree)
-    priors = matrices.priors
-    layout = matrices.layout
+    priors = run.matrices.priors
+    layout = run.layout
     count = max(_PRIOR_DRAWS // len(layout.traits), _FEWEST_PRIOR_DRAWS)
     draws = prior_draws(priors, layout, count)
     return draws | component_prior_draws(priors, layout, run.config.residuals, _PRIOR_DRAWS)
@@ -182,7 +179,7 @@ def trend(run: Run) -> Figure:
     cohorts = run.info["response"]["cohorts"]["cohort"]
     if not cohorts:
         raise InputError("This run has no cohorts. Name a column in [response], and fit again.")
-    effects = Layout.from_json(run.info["layout"]).effects(GENETIC)[:_MOST_PANELS]
+    effects = run.layout.effects(run.layout.genetic)[:_MOST_PANELS]
     figure, axes = panels(effects, columns=2, height=2.7)
     table = run.response.set_index("parameter")
     for panel, effect in zip(axes, effects, strict=True):
@@ -203,7 +200,12 @@ def curves(run: Run) -> Figure:
     by_curve = run.curves.groupby(["parameter", "covariate"], sort=False)
     tables = {(name, covariate): rows for (name, covariate), rows in by_curve}
     names = in_order_of_interest([name for name, _ in tables if not name.startswith("share(")])
-    ordered = [(own, covariate) for name in names for own, covariate in tables if own == name]
+    ordered = [
+        (parameter, covariate)
+        for name in names
+        for parameter, covariate in tables
+        if parameter == name
+    ]
     shown = ordered[: 2 * _MOST_PANELS]
     figure, axes = panels([f"{name} by {covariate}" for name, covariate in shown])
     for panel, key in zip(axes, shown, strict=True):
@@ -220,7 +222,7 @@ def correlations(run: Run) -> Figure:
     Genetic correlations are below it, and residual ones above. A correlation whose 95% interval
     leaves out zero is in bold.
     """
-    layout = Layout.from_json(run.info["layout"])
+    layout = run.layout
     size = len(layout.traits)
     if size < 2:
         raise InputError("This run has one trait, and so no correlations between traits.")
@@ -259,8 +261,10 @@ def _cell_names(layout: Layout) -> list[str]:
     """The parameter in each cell of the heat map, row by row."""
     traits = layout.traits
     suffix = layout.matrices[layout.residuals[0]].suffix
-    trait_of = layout.matrices[GENETIC].traits
-    genetic = {trait_of[row]: layout.effects(GENETIC)[row] for row in layout.additive_rows()}
+    genetic = {
+        layout.matrices[layout.genetic].traits[row]: layout.effects(layout.genetic)[row]
+        for row in layout.additive_rows()
+    }
     names = []
     for row, column in np.ndindex(len(traits), len(traits)):
         if row > column:

@@ -32,7 +32,6 @@ class Density:
 
     @property
     def mode(self) -> float:
-        """Where the density is highest."""
         return float(self.grid[np.argmax(self.density)])
 
 
@@ -55,13 +54,13 @@ def kernel_density(draws: np.ndarray) -> Density:
     return Density(_middles(edges), smoothed, "kernel")
 
 
-def spread_out(count: int) -> np.ndarray:
-    """Which of so many draws have their conditionals averaged."""
-    return np.unique(np.linspace(0, count - 1, _MOST_CONDITIONALS).astype(int))
+def spread_out(count: int, most: int = _MOST_CONDITIONALS) -> np.ndarray:
+    """The positions of at `most` so many draws, evenly spaced among `count`."""
+    return np.unique(np.linspace(0, count - 1, most).astype(int))
 
 
 def normal_mixture(means: np.ndarray, deviations: np.ndarray) -> Density:
-    """The average of normal conditionals."""
+    """The average of normal densities, given the mean and standard deviation of each."""
     chosen = spread_out(means.size)
     means = means.ravel()[chosen, None]
     deviations = deviations.ravel()[chosen, None]
@@ -88,8 +87,7 @@ def cell_mixture(edges: np.ndarray, mass: np.ndarray) -> Density:
     order = np.argsort(low)
     first, last = order[np.searchsorted(np.cumsum(mass[order]), _CELL_QUANTILES)]
     grid = np.linspace(low[first], high[last], POINTS + 1)
-    # A cell's distribution function is the difference of two ramps.
-    # Sums of ramps are running sums.
+    # A cell's distribution function is the difference of two ramps, whose sums are running sums.
     slope = mass / np.maximum(high - low, _NARROWEST_CELL * (grid[-1] - grid[0]))
     high = low + mass / np.where(slope > 0, slope, 1)
 

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.quantities.observed import Predictors
 from pedigibbs.modelling.records.animals import is_stand_in
@@ -22,7 +21,7 @@ def breeding_values(
     """
     frame = problem.labels.frame(("genetic",)).rename(columns={"level": "animal"})
     rows = frame.index.to_numpy()
-    first = sum(len(design.free) for design in problem.model.fixed)
+    first = problem.genetic_part(np.arange(len(mean)))[0, 0] if problem.layout.has_genetic else 0
     further = {name: values.ravel()[rows - first] for name, values in columns.items()}
     frame = frame[["animal", "effect", "trait"]].assign(mean=mean[rows], sd=sd[rows], **further)
     return frame.reset_index(drop=True)
@@ -34,22 +33,21 @@ def expected_records(
     """The record to expect from each genetic effect, or NaN, (effects, levels).
 
     It is on the observed scale. It averages over the effect's posterior, taken as normal, over all
-    other random effects, and over the records' fixed effects. All else stands at its posterior
-    mean.
+    other random effects, and over the records' fixed effects. All else is at its posterior mean.
     """
     layout = problem.layout
-    genetic = layout.matrices[GENETIC]
-    means = problem.model.effects_from(mean).random[GENETIC]
-    deviations = problem.model.effects_from(sd).random[GENETIC]
+    genetic = layout.matrices[layout.genetic]
+    means = problem.genetic_part(mean)
+    deviations = problem.genetic_part(sd)
     matrices = layout.in_user_units(covariances)
     sizes = [layout.matrices[index].levels for index in layout.residuals]
     total = np.average(list(layout.phenotypic_by_class(matrices).values()), axis=0, weights=sizes)
     expected = np.full(means.shape, np.nan)
     for scale, draws in predictor_draws(problem, trace):
-        typical = Predictors(*(_mean_repeated(own, means.shape[1]) for own in draws))
+        typical = Predictors(*(_mean_repeated(part, means.shape[1]) for part in draws))
         for row, (name, trait) in enumerate(zip(genetic.names, genetic.traits, strict=True)):
             if trait == scale.trait and name in ("direct", "sire", "maternal"):
-                of_others = max(total[trait, trait] - matrices[GENETIC][row, row], 0)
+                of_others = max(total[trait, trait] - matrices[layout.genetic][row, row], 0)
                 shifted = typical._replace(means=typical.means + means[row][:, None])
                 expected[row] = scale.moments(shifted, of_others + deviations[row] ** 2).mean
     return expected

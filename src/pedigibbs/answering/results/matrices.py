@@ -43,7 +43,6 @@ class Matrices:
 
     @staticmethod
     def of(info: dict[str, Any], tree: "xr.DataTree") -> "Matrices":
-        """The matrices of a run, from its `info` and `tree`."""
         layout = Layout.from_json(info["layout"])
         priors = read_priors(Priors.model_validate(info["config"]["priors"]), layout)
         draws = matrices_of(tree, "covariance"), matrices_of(tree, "scatter"), positions_of(tree)
@@ -67,7 +66,7 @@ class Matrices:
             if not _has_conditional(stated, layout) or self._bounded_by(block):
                 continue
             assert isinstance(block.prior, MatrixPrior)
-            current, scatter = (block.cut(own[block.matrix]) for own in (covariances, scatters))
+            current, scatter = (block.cut(draws[block.matrix]) for draws in (covariances, scatters))
             if (means := block.prior.conditional_means(current, scatter, count)) is None:
                 continue
             means = means * block.cut(layout.units(block.matrix))
@@ -104,9 +103,10 @@ class Matrices:
 
 
 def _has_conditional(stated: BlockPrior, layout: Layout) -> bool:
-    """Fixed effects whose prior is in phenotypic units have a say too, and are not stored."""
+    """Whether a block's conditional follows from what a run stores."""
     block = stated.block
     traits = {layout.matrices[block.matrix].traits[row] for row in block.members}
     plain = block.has_matrix_prior and stated.distribution.normal
+    # Fixed effects whose prior is in phenotypic units have a say too, and are not stored.
     tied = block.prior.held_at_one() or traits & set(layout.in_phenotypic_units)
     return plain and not tied

@@ -10,7 +10,6 @@ information* converges as on a smooth function (Matilainen et al. 2013).
 """
 
 from collections.abc import Iterable, Iterator, Sequence
-from functools import partial
 from itertools import islice, starmap
 
 import jax
@@ -41,9 +40,9 @@ _ROUGH_TOLERANCE = 1e-3
 def maximise_by_simulation(
     equations: Equations, model: Model, position: np.ndarray, seed: int, show: Show
 ) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The maximum in the `model`'s coordinates, its information, and whether that was reached."""
+    """The REML estimate in the `model`'s coordinates, its information, and whether it converged."""
     model = cast(model, "float64")
-    blank = cast(tuple(np.asarray(own) for own in model.zero_covariances("float32")), "float64")
+    blank = cast(tuple(map(np.asarray, model.zero_covariances("float32"))), "float64")
     expansion = compile_soon(_expansion, model, position, blank, brief=True).result()
     gain, near_steps = np.inf, 0
     for step in range(_MOST_STEPS):
@@ -56,7 +55,8 @@ def maximise_by_simulation(
             average = point.information(slopes)
         near_steps += not is_far
 
-        gradient = sum(map(partial(_contracted, len(position)), scores, slopes))
+        pairs = zip(scores, slopes, strict=True)
+        gradient = sum(score.ravel() @ slope.reshape(-1, len(position)) for score, slope in pairs)
         # Where a covariance nears its boundary, all curvature comes from the coordinates.
         values, vectors = np.linalg.eigh(-np.asarray(expansion(model, position, scores)[2]))
         information = average + vectors * values.clip(0) @ vectors.T
@@ -66,10 +66,6 @@ def maximise_by_simulation(
         if gain < _SMALL_GAIN and not is_far:
             return position, information, True
     return position, information, False
-
-
-def _contracted(size: int, score: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-    return score.ravel() @ slopes.reshape(-1, size)
 
 
 def _expansion(model: Model, position: Array, scores: Packed) -> tuple[Packed, Packed, Array]:
@@ -119,7 +115,7 @@ class _Point:
     def _squares(self, projected: np.ndarray, scaled: list[np.ndarray]) -> list[np.ndarray]:
         """y′PVⱼPy for each entry j of each packed matrix."""
         pairs = zip(scaled, self.equations.relationships, strict=True)
-        of_terms = [own @ (inverse @ own.T) for own, inverse in pairs]
+        of_terms = [effects @ (inverse @ effects.T) for effects, inverse in pairs]
         products = projected[:, :, None] * projected[:, None]
         residual = self.covariances[-1]
         sums = np.bincount(self.entries.ravel(), products.ravel(), residual.size)
@@ -131,10 +127,7 @@ class _Point:
 
     def _simulated_records(self, number: int) -> np.ndarray:
         rng = np.random.default_rng([self.seed, number])
-        random = [
-            np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
-            for term, covariance in zip(self.model.terms, self.covariances, strict=False)
-        ]
+        random = self.model.simulate_effects(self.covariances, rng)
         slots = self.equations.slots
         both = (slots.seen[:, None] * slots.seen[None]).T
         matrices = self.covariances[-1].ravel()[slots.entries.T] * both
@@ -143,18 +136,18 @@ class _Point:
         return self._on_records(random) + residuals
 
     def scores(self, simulations: int) -> Packed:
-        """By each entry of the packed covariances."""
+        """The log likelihood's derivative by each entry of the packed covariances."""
         records = map(self._simulated_records, range(simulations))
         squares = starmap(self._squares, self._projections(records, _TOLERANCE))
         simulated = zip(*squares, strict=True)
         pairs = zip(self._squares(self.projected, self.scaled), simulated, strict=True)
-        return tuple((own - np.mean(others, axis=0)) / 2 for own, others in pairs)
+        return tuple((observed - np.mean(others, axis=0)) / 2 for observed, others in pairs)
 
     def information(self, slopes: Packed) -> np.ndarray:
         """The average information, given the derivatives of the covariances on a last axis."""
 
         def working(coordinate: int) -> np.ndarray:
-            *of_terms, of_residual = (own[..., coordinate] for own in slopes)
+            *of_terms, of_residual = (slope[..., coordinate] for slope in slopes)
             values = self._on_records(list(map(np.matmul, of_terms, self.scaled)))
             values += self.equations.weigh(of_residual.ravel()[self.entries], self.projected)
             return values * self.seen

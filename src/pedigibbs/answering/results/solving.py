@@ -18,7 +18,7 @@ from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.display import Show, show_nothing
 from pedigibbs.messages import as_json
 from pedigibbs.modelling.model.component import Subject
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.model.relationship import Parametric
 from pedigibbs.modelling.priors import central_values
 from pedigibbs.modelling.problem import Problem
@@ -37,8 +37,7 @@ _ERROR_TOLERANCE = 1e-7
 class Solution:
     """BLUP at given or estimated covariances. Frames have the columns of their files.
 
-    In `summary`, `mean` is the estimate and `sd` its standard error. `info` is what `run.json`
-    adds.
+    In `summary`, `mean` is the estimate and `sd` its standard error. `info` goes in `run.json`.
     """
 
     summary: pd.DataFrame
@@ -91,10 +90,8 @@ def solve_problem(
     if factor or _can_iterate(problem):
         sd, errors = _prediction_errors(problem, factor, found.variation)
     values = parameters_at(problem, found.variation)
-    values |= dict(
-        zip(functionals.names, functionals.values(functionals.basis @ flat), strict=True)
-    )
-    errors |= {name: float(np.linalg.norm(own)) for name, own in found.errors.items()}
+    values |= functionals.at(flat)
+    errors |= {name: float(np.linalg.norm(changes)) for name, changes in found.errors.items()}
     if found.errors:
         errors |= _derived_errors(problem, values, found)
     values |= problem.derived.values(values)
@@ -112,9 +109,7 @@ def solve_problem(
     info |= found.info | as_json([*problem.notes, *notes])
     columns = {"reliability": _reliabilities(problem, found.variation, sd)}
     tables = {"curves": curves(problem, [matrix[None] for matrix in found.variation.covariances])}
-    tables |= problem.tables(
-        {name: {"position": own} for name, own in found.variation.positions.items()}
-    )
+    tables |= problem.tables(found.variation.positions)
     if genomic := marker_results(problem, mean):
         tables |= genomic.tables
         columns |= genomic.columns
@@ -136,10 +131,12 @@ def _values_nobody_gave(problem: Problem) -> Iterator[str]:
             "shared out. Use --reml to estimate it."
         )
     for name, related in problem.related.items():
-        if isinstance(own := related.relationship, Parametric):
-            values = own.named({"position": np.asarray(own.position)}, Subject(name))
+        if isinstance(relationship := related.relationship, Parametric):
+            values = relationship.named(
+                {"position": np.asarray(relationship.position)}, Subject(name)
+            )
             assumed = listing(f"{parameter} = {value:g}" for parameter, value in values.items())
-            key = f"relationships.{name}.{own.held_by}".removesuffix(".")
+            key = f"relationships.{name}.{relationship.held_by}".removesuffix(".")
             yield (
                 f"No value is given by {key}, so {assumed} was assumed. Use --reml to estimate it."
             )
@@ -151,13 +148,12 @@ def _can_iterate(problem: Problem) -> bool:
 
 
 def _derived_errors(problem: Problem, values: dict[str, Any], found: Estimates) -> dict[str, float]:
-    """By the delta method. Estimates of covariances are independent of those of effects."""
+    """Errors of `[derived]` by the delta method. Covariances and effects are independent."""
     functionals = problem.functionals
     errors = {}
     for name, slopes in problem.derived.slopes(values).items():
-        changes = [
-            slope * found.errors[own] for own, slope in slopes.items() if own in found.errors
-        ]
+        estimated = [parameter for parameter in slopes if parameter in found.errors]
+        changes = [slopes[parameter] * found.errors[parameter] for parameter in estimated]
         variance = np.square(sum(changes)).sum()
         weights = np.array([slopes.get(name, 0) for name in functionals.names])
         if (row := weights @ functionals.weights @ functionals.basis).any():
@@ -179,10 +175,11 @@ def _refuse_other_models(problem: Problem) -> None:
 
 
 def _reliabilities(problem: Problem, variation: Variation, sd: np.ndarray) -> np.ndarray:
-    if not problem.records.pedigree:
+    layout = problem.layout
+    if not layout.has_genetic:
         return np.zeros(0)
-    variances = np.diag(variation.covariances[GENETIC] * problem.layout.units(GENETIC))
-    return reliability(problem, problem.model.effects_from(sd).random[GENETIC] ** 2, variances)
+    variances = np.diag(variation.covariances[layout.genetic] * layout.units(layout.genetic))
+    return reliability(problem, problem.genetic_part(sd) ** 2, variances)
 
 
 def _prediction_errors(

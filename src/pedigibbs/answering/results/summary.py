@@ -42,11 +42,13 @@ _NEGLIGIBLE = 1e-3
 
 def headlines() -> dict[str, str]:
     """The kinds of parameter that components want shown first, with their meanings."""
-    return {kind: words for own in registered() for kind, words in own.headlines.items()}
+    return {
+        kind: words for component in registered() for kind, words in component.headlines.items()
+    }
 
 
 def in_order_of_interest(names: Collection[str]) -> list[str]:
-    """What a breeder asks first: heritabilities, correlations, response, then the variances."""
+    """Names in the order that a breeder asks: heritabilities, correlations, response, variances."""
     starts = *_FIRST_KINDS, *(f"{kind}(" for kind in headlines()), *_LAST_KINDS
     return list(dict.fromkeys(name for start in starts for name in names if name.startswith(start)))
 
@@ -80,17 +82,11 @@ def summarise(
         sd = pooled.std(axis=1, ddof=1)
         ranked = Ranked(draws)
         for_mean, *sizes = map(ranked.effective_size, ("mean", "bulk", "tail"))
-        # In a short over-relaxed chain, an ESS above the number of draws is too uncertain to lower
-        # the error.
+        # In a short over-relaxed chain, an ESS above the number of draws is too unsure to count.
         errors = sd / np.sqrt(np.minimum(for_mean, pooled.shape[1]))
-        peaks = [_mode(own.ravel()) if modes else np.nan for own in draws]
-        columns = [
-            pooled.mean(axis=1),
-            sd,
-            np.median(pooled, axis=1),
-            peaks,
-            *_shortest_intervals(pooled),
-        ]
+        peaks = [_mode(chains.ravel()) if modes else np.nan for chains in draws]
+        medians = np.median(pooled, axis=1)
+        columns = [pooled.mean(axis=1), sd, medians, peaks, *_shortest_intervals(pooled)]
         return np.transpose([*columns, errors, *sizes, ranked.rhat(superchains)]).tolist()
 
     rows |= of_each(table, parameters)
@@ -115,12 +111,10 @@ def _shortest_intervals(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return ordered[rows, starts], ordered[rows, starts + span]
 
 
-def autocorrelations(
-    parameters: Mapping[str, np.ndarray], lags: tuple[int, ...] = LAGS
-) -> pd.DataFrame:
-    """Each varying parameter's autocorrelation at some lags, which count kept draws."""
+def autocorrelations(parameters: Mapping[str, np.ndarray]) -> pd.DataFrame:
+    """Each varying parameter's autocorrelation at the `LAGS`, which count kept draws."""
     rows = [
-        [name, *np.append(values, np.nan)[np.minimum(lags, len(values))]]
+        [name, *np.append(values, np.nan)[np.minimum(LAGS, len(values))]]
         for name, values in of_each(autocorrelation, parameters).items()
     ]
-    return pd.DataFrame(rows, columns=["parameter", *(f"lag_{lag}" for lag in lags)])
+    return pd.DataFrame(rows, columns=["parameter", *(f"lag_{lag}" for lag in LAGS)])

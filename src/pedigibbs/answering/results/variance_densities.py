@@ -9,13 +9,13 @@ It is normalised by quadrature, so it serves every prior, bounds included.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pedigibbs.answering.results.densities import Density, cell_mixture, spread_out
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.blocks import Block
+from pedigibbs.modelling.model.prior import MatrixPrior
 from pedigibbs.modelling.model.roots import Roots
 
 _EDGES = 65
@@ -50,14 +50,7 @@ class VarianceConditional:
         chosen = spread_out(len(scatter))
         some = [matrix[chosen] for matrix in covariances]
         roots = Roots.of(block.cut(some[block.matrix]))
-        return VarianceConditional(
-            block=block,
-            covariances=some,
-            roots=roots,
-            scatter=block.cut(scatter[chosen]),
-            count=count,
-            bounded=bounded,
-        )
+        return VarianceConditional(block, some, roots, block.cut(scatter[chosen]), count, bounded)
 
     def densities(self, layout: Layout, row: int) -> dict[str, Density]:
         """The densities of the variance in a row of the matrix, and of its h² or share."""
@@ -85,7 +78,7 @@ class VarianceConditional:
         return found
 
     def _edges(self, member: int) -> np.ndarray:
-        """Values of t that span the conditional, and stop at any bound."""
+        """Logs of factors on a variance that span its conditional, and stop at any bound."""
         variance = self.roots.variances[:, member, None]
         width = min(_DEVIATIONS * np.sqrt(2 / max(self.count, 1)), _WIDEST)
         # The upper tail is the longer, and more so with few vectors.
@@ -95,31 +88,31 @@ class VarianceConditional:
             top = np.minimum(top, np.log(ceiling[..., member, None] / variance))
         bottom = np.full_like(variance, -width)
         for other in self.bounded:
-            own = other.cut(self.covariances[other.matrix])[:, 0]
-            bottom = np.maximum(bottom, np.log(own / other.prior.ceiling(variance[:, 0])))
+            bounded = other.cut(self.covariances[other.matrix])[:, 0]
+            bottom = np.maximum(bottom, np.log(bounded / other.prior.ceiling(variance[:, 0])))
         return bottom + (top - bottom) * np.linspace(0, 1, _EDGES)
 
     def _mass(self, member: int, nodes: np.ndarray) -> np.ndarray:
-        """The probability of each of some values of t, (draws, nodes)."""
+        """The conditional probability of each log of a factor on a variance, (draws, nodes)."""
         block = self.block
         roots = self.roots
-        prior: Any = block.prior
+        assert isinstance(block.prior, MatrixPrior)
         size = len(block.members)
         factors = np.where(np.arange(size) == member, np.exp(nodes / 2)[..., None], 1)
         scaled = Roots(
             roots.lower[:, None] * factors[..., None],
             roots.inverse[:, None] / factors[..., None, :],
         )
-        log_density = prior.log_density(scaled, block.residual(self.covariances)[:, None])
+        log_density = block.prior.log_density(scaled, block.residual(self.covariances)[:, None])
         log_density += (size + 1 - self.count) / 2 * nodes
         weighted = (roots.precision * self.scatter)[:, member]
-        own = weighted[:, member, None]
-        across = weighted.sum(axis=1, keepdims=True) - own
-        log_density -= own / 2 * np.exp(-nodes) + across * np.exp(-nodes / 2)
+        diagonal = weighted[:, member, None]
+        across = weighted.sum(axis=1, keepdims=True) - diagonal
+        log_density -= diagonal / 2 * np.exp(-nodes) + across * np.exp(-nodes / 2)
         for other in self.bounded:
-            prior = other.prior
+            assert isinstance(other.prior, MatrixPrior)
             theirs = Roots.of(other.cut(self.covariances[other.matrix])[:, None])
             variance = roots.variances[:, member, None] * np.exp(nodes)
-            log_density += prior.log_density(theirs, variance)
+            log_density += other.prior.log_density(theirs, variance)
         mass = np.exp(log_density - log_density.max(axis=1, keepdims=True))
         return mass / mass.sum(axis=1, keepdims=True)

@@ -15,6 +15,7 @@ from pedigibbs.modelling.components.covariances.fixed import Fixed
 from pedigibbs.modelling.layout import Layout, Matrix
 from pedigibbs.modelling.model.blocks import Block
 from pedigibbs.modelling.model.family import Family
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.reading.config.programme import GeneticRow, Programme, SimulatedTrait
 from pedigibbs.registry import FAMILIES
 
@@ -95,7 +96,7 @@ def _trait_table(name: str, trait: SimulatedTrait, programme: Programme) -> dict
 
 
 def true_covariance(programme: Programme, matrix: Matrix) -> np.ndarray:
-    """One matrix of the matching analysis, in the user's units."""
+    """The true value of one covariance matrix of `matching_analysis`, in the user's units."""
     term = matrix.key[-1]
     if not matrix.is_residual:
         return np.array(getattr(programme.covariances, _TERMS_OF_ALL_TRAITS.get(term, term)))
@@ -107,7 +108,7 @@ def true_covariance(programme: Programme, matrix: Matrix) -> np.ndarray:
 
 
 def true_parameters(programme: Programme, records: pd.DataFrame, made: RecordSet) -> pd.DataFrame:
-    """Each parameter under the name that an analysis gives it. The `records` were `made` so."""
+    """Each parameter's true value, under the name that an analysis of the `records` gives it."""
     traits = programme.traits
     predictors = made.predictors
     seen = np.isfinite(made.values)
@@ -119,7 +120,7 @@ def true_parameters(programme: Programme, records: pd.DataFrame, made: RecordSet
     spreads = np.ones(len(traits))
     for at, second in second_predictors.items():
         each = second.spread_of_first(made.values[at, seen[at]])
-        spreads[at - 1] = np.sqrt(np.mean(np.square(each)))
+        spreads[Model.first_of(at)] = np.sqrt(np.mean(np.square(each)))
     true[-1] = true[-1] * np.outer(spreads, spreads)
     blocks = [
         Block(prior=Fixed(value), matrix=index, members=tuple(range(len(value))), trait=0)

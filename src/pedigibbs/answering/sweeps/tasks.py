@@ -49,17 +49,14 @@ _MOST_VALUES_OF_A_SMALL_REPLICATE = 10_000_000
 
 
 def result_path(root: Path, task: Task, name: str) -> Path:
-    """The file of a finished analysis."""
     return task.folder(root) / f"{name}.result.json"
 
 
 def failure_path(root: Path, task: Task, name: str) -> Path:
-    """The file that says why an analysis failed."""
     return task.folder(root) / f"{name}.failure.json"
 
 
 def shapes_path(root: Path, task: Task) -> Path:
-    """The file of a task's array shapes."""
     return task.folder(root) / f"{task.analyses[0]}.shapes.json"
 
 
@@ -124,9 +121,8 @@ def analyse(design: Design, tasks: Sequence[Task], root: Path) -> None:
         first = replicates[0][0]
         batch = _batch(design, first, len(replicates))
         size = batch * len(workers()) if batch > 1 else 1
-        groups = [
-            list(chain(*replicates[at : at + size])) for at in range(0, len(replicates), size)
-        ]
+        starts = range(0, len(replicates), size)
+        groups = [list(chain(*replicates[at : at + size])) for at in starts]
         work = partial(_analyse_group, design, root=root, batch=batch, building=building)
         if len(groups) > 1 and (batch > 1 or _is_small(design, first, root)):
             with ThreadPoolExecutor(_GROUPS_AT_ONCE) as pool:
@@ -248,7 +244,7 @@ class _Step:
         problem, settings = self.problem, engine.settings
         draws = named_draws(problem, progress.trace())
         unreported = problem.functionals.unreported
-        reported = {name: own for name, own in draws.items() if name not in unreported}
+        reported = {name: rows for name, rows in draws.items() if name not in unreported}
         table = summarise(reported, engine.superchains, modes=False).drop(columns="mode")
         table = table.merge(autocorrelations(reported), how="left")
         carried = None

@@ -30,8 +30,6 @@ from pedigibbs.modelling.model.terms import Term
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array, pytree, static
 
-GENETIC = 0
-"""The position of the genetic term, in a model that has one."""
 RESIDUALS = "residuals"
 """The label of the residuals' distribution. The other labels are made by `label`."""
 _LARGE_MATRIX_BYTES = 3e7
@@ -51,11 +49,11 @@ class Effects:
     random: tuple[Array, ...]
 
     def with_fixed(self, trait: int, values: Array) -> "Effects":
-        """Replace the fixed effects of one trait."""
+        """A copy in which one trait's fixed effects are replaced."""
         return Effects((*self.fixed[:trait], values, *self.fixed[trait + 1 :]), self.random)
 
     def with_random(self, term: int, values: Array) -> "Effects":
-        """Replace the random effects of one term."""
+        """A copy in which one term's random effects are replaced."""
         return Effects(self.fixed, (*self.random[:term], values, *self.random[term + 1 :]))
 
     def flat(self) -> Array:
@@ -112,7 +110,7 @@ class Model:
 
     @property
     def blocks(self) -> tuple[Block, ...]:
-        """Every block on its own, the residual's first. Only the host may keep them."""
+        """Each block of the covariances, the residual's first. Only the host may keep them."""
         return self._host_blocks if isinstance(self.pattern, np.ndarray) else self._each_block()
 
     @cached_property
@@ -125,10 +123,8 @@ class Model:
 
     def lone_block(self, matrix: int, row: int) -> Block | None:
         """The block of a variance, if that covaries with no other."""
-        matching = (
-            block for block in self.blocks if (block.matrix, block.members) == (matrix, (row,))
-        )
-        return next(matching, None)
+        in_matrix = (block for block in self.blocks if block.matrix == matrix)
+        return next((block for block in in_matrix if block.members == (row,)), None)
 
     def with_blocks(self, blocks: Sequence[Block]) -> "Model":
         """The model with these priors on its covariances."""
@@ -168,7 +164,8 @@ class Model:
         self, covariances: Covariances, rng: np.random.Generator | None
     ) -> dict[str, Any]:
         """The components' unknowns, by label, for a chain that starts at some covariances."""
-        unknowns = {name: own.first_unknowns(self, rng) for name, own in self.components().items()}
+        components = self.components().items()
+        unknowns = {name: component.first_unknowns(self, rng) for name, component in components}
         for trait, family in self.latent_families.items():
             parameters = family.first_parameters()
             unknowns[label("family", trait)] = LatentState(self.records[trait], parameters)
@@ -177,7 +174,7 @@ class Model:
             value = block.cut(covariances[block.matrix])
             position = block.prior.position_of(value, block.residual(covariances))
             unknowns[label("prior", group)] = position
-        return {name: own for name, own in unknowns.items() if own is not None}
+        return {name: value for name, value in unknowns.items() if value is not None}
 
     def refusal(self, features: Collection[Feature]) -> str | None:
         """Why the model cannot be used with some features, if one of its components says so."""
@@ -228,8 +225,9 @@ class Model:
         """The predictors that act on a residual variance, and so have no residuals of their own."""
         return [second for second in self.seconds if second not in self.trait_families]
 
-    def first_of(self, second: int) -> int:
-        """The trait whose second predictor is at some position."""
+    @staticmethod
+    def first_of(second: int) -> int:
+        """The position of the trait that a second predictor belongs to, which it follows."""
         return second - 1
 
     def second_of(self, trait: int) -> int | None:
@@ -237,7 +235,6 @@ class Model:
         return next((second for second in self.seconds if self.first_of(second) == trait), None)
 
     def second_predictor(self, second: int) -> SecondPredictor:
-        """The second predictor at some position."""
         predictor = self.families[second]
         assert isinstance(predictor, SecondPredictor)
         return predictor
@@ -283,10 +280,11 @@ class Model:
     def dimension(self) -> int:
         """The number of free coordinates of the covariances and the relationships."""
         of_blocks = sum(alike.coordinates().size for alike in self.priors)
-        return of_blocks + sum(len(own.position) for own in self.parametric.values())
+        relationships = self.parametric.values()
+        return of_blocks + sum(len(relationship.position) for relationship in relationships)
 
     def pack(self, covariances: Covariances) -> Packed:
-        """Stack the residual classes. The matrices may have leading axes."""
+        """The covariances with the residual classes in one array. They may have leading axes."""
         if len(covariances) == len(self.terms) + 1:
             return tuple(covariances)
         xp = covariances[-1].__array_namespace__()
@@ -294,7 +292,7 @@ class Model:
         return *covariances[: len(self.terms)], residual
 
     def unpack(self, packed: Packed) -> Covariances:
-        """Undo `pack`. Covariances that are not packed stay as they are."""
+        """The covariances with a matrix for each residual class, whether packed or not."""
         if len(packed) == len(self.terms) + self.classes:
             return tuple(packed)
         return *packed[:-1], *(packed[-1][..., index, :, :] for index in range(self.classes))
@@ -307,11 +305,19 @@ class Model:
 
     def fitted(self, effects: Effects) -> Array:
         """Xβ + Zu, (traits, records). It means nothing where a record lacks the trait."""
-        rows = [design.times(own) for design, own in zip(self.fixed, effects.fixed, strict=True)]
+        fixed = zip(self.fixed, effects.fixed, strict=True)
+        rows = [design.times(values) for design, values in fixed]
         for term, values in zip(self.terms, effects.random, strict=True):
             for effect, trait in enumerate(term.traits):
                 rows[trait] = rows[trait] + term.on_records(effect, values[effect])
         return jnp.stack(rows)
+
+    def simulate_effects(self, covariances: Packed, rng: np.random.Generator) -> tuple[Array, ...]:
+        """A draw of each term's effects from N(0, Σ ⊗ K), (effects, levels), on the host."""
+        return tuple(
+            np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
+            for term, covariance in zip(self.terms, covariances, strict=False)
+        )
 
     def by_pattern(self, covariances: Covariances) -> np.ndarray:
         """Each pattern's R, on the host, (…, traits, traits, patterns)."""
@@ -333,7 +339,7 @@ class Model:
         return np.bincount(self.pattern, minlength=self.patterns.shape[1])
 
     def effects_from(self, flat: np.ndarray) -> Effects:
-        """Undo `Effects.flat`. Any leading axes stay in front."""
+        """The effects in a vector that `Effects.flat` made. Any leading axes stay in front."""
         shapes = [design.free.shape for design in self.fixed]
         shapes += [(len(term.traits), term.size) for term in self.terms]
         ends = pairwise(accumulate(map(math.prod, shapes), initial=0))

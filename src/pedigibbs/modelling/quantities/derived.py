@@ -21,7 +21,7 @@ class Derived:
 
     @staticmethod
     def of(texts: Mapping[str, str], parameters: Collection[str]) -> "Derived":
-        """From the config, for a model with some parameters."""
+        """Parse the config's `[derived]` table, for a model with some parameters."""
         expressions: dict[str, Expression] = {}
         names = Names(parameters)
         for name, text in texts.items():
@@ -46,7 +46,7 @@ class Derived:
         return found
 
     def warnings(self, found: Collection[str]) -> list[str]:
-        """For each quantity that is not among those `found`."""
+        """A warning for each derived quantity that is not among those `found`."""
         advice = "Look for the root or the log of a value below 0, or a division by 0."
         lacking = (name for name in self.expressions if name not in found)
         return [
@@ -61,7 +61,7 @@ class Derived:
             step = _RELATIVE_STEP * (abs(parameters[parameter]) or 1)
             around = {**parameters, parameter: parameters[parameter] + np.array([-step, step])}
             moved = self.values(around)
-            for name, own in slopes.items():
+            for name, by_parameter in slopes.items():
                 if np.ndim(values := moved.get(name, np.full(2, np.nan))):
-                    own[parameter] = (values[1] - values[0]) / (2 * step)
+                    by_parameter[parameter] = (values[1] - values[0]) / (2 * step)
         return slopes

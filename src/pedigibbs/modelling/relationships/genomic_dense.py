@@ -14,7 +14,7 @@ from pedigibbs.reading.pedigrees.pedigree import Pedigree
 
 @dataclass(frozen=True)
 class SolvedBack(Markers):
-    """With u the genotyped animals' values, and G* their `blended` relationships,
+    """Marker effects a, from the genotyped animals' values u and `blended` relationships G*:
 
         E[a | u] = weight Z′G*⁻¹u / 2Σpq        (Strandén and Garrick 2009).
 
@@ -81,9 +81,8 @@ def dense_gblup(genotypes: Genotypes, settings: Genomic, levels: np.ndarray) -> 
     matrix *= 1 - settings.blend
     matrix[np.diag_indices(len(levels))] += settings.blend
     blended = Dense.of(lower_root(matrix, genotypes.calls.name))
-    markers = _markers(
-        genotypes, np.arange(len(genotypes.ids)), settings, (1 - settings.blend, 0), blended, None
-    )
+    genotyped = np.arange(len(genotypes.ids))
+    markers = _markers(genotypes, genotyped, settings, (1 - settings.blend, 0), blended, None)
     return Related(blended, levels, source_of(genotypes, single_step=False), markers)
 
 
@@ -92,7 +91,7 @@ def dense_single_step(genotypes: Genotypes, settings: Genomic, pedigree: Pedigre
     levels = pedigree.find(genotypes.ids)
     genomic = genotypes.relationship()
     expected = pedigree.relationship_among(levels)
-    means = ((own.diagonal().mean(), own.mean()) for own in (expected, genomic))
+    means = ((matrix.diagonal().mean(), matrix.mean()) for matrix in (expected, genomic))
     weight, base = tuned(settings, *means)
     matrix = weight * genomic + base + settings.blend * expected
     blended = Dense.of(lower_root(matrix, genotypes.calls.name))

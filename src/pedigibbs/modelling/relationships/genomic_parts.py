@@ -18,7 +18,13 @@ from pedigibbs.modelling.relationships.principal_components import (
     basis_size,
     principal_components,
 )
-from pedigibbs.modelling.relationships.related import Markers, Related, additive
+from pedigibbs.modelling.relationships.related import (
+    Markers,
+    Related,
+    additive,
+    with_groups,
+    without_groups,
+)
 from pedigibbs.reading.config import Config, Genomic
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.pedigrees.pedigree import Pedigree
@@ -38,8 +44,9 @@ _SAMPLED_ANIMALS = 2000
 
 @dataclass(frozen=True)
 class FromComponents(Markers):
-    """a and b are their prior deviations times V diag(`stretches`) α, with V the `axes`.
+    """Marker effects and base, as their prior deviations × `axes` diag(`stretches`) α.
 
+    α has the components' effects.
     `beside_markers` takes all levels to the polygenic part of each. It is None in GBLUP.
     """
 
@@ -52,7 +59,7 @@ class FromComponents(Markers):
         return (values * self.stretches).astype(self.axes.dtype) @ self.axes.T * self.deviations()
 
     def draws(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Outside the components, the effects keep their prior."""
+        """Draws of the marker effects and base. Outside the components, they keep their prior."""
         drawn = rng.normal(size=(len(values), len(self.axes))).astype(self.axes.dtype)
         return drawn * self.deviations() + self.effects(values - drawn @ self.axes / self.stretches)
 
@@ -60,7 +67,7 @@ class FromComponents(Markers):
         return None if self.beside_markers is None else values @ self.beside_markers.T
 
     def realigned(self, values: np.ndarray) -> np.ndarray:
-        """With α moved so that Mα is what the animals' own effects say that it is.
+        """The effects, with those of the components moved to agree with those of the animals.
 
         Rounding decides the axes among components of nearly equal variance. So a run that resumes
         on another device or version has summed α along other axes, and u is not affected.
@@ -77,7 +84,7 @@ class FromComponents(Markers):
 def in_marker_space(
     config: Config, records: Records, genotypes: Genotypes, pedigree: Pedigree, notes: list[str]
 ) -> Related:
-    """In GBLUP, the `pedigree` has only founders."""
+    """Relationships by the markers' principal components. In GBLUP all animals are founders."""
     settings = config.genomic
     single_step = records.pedigree_file is not None
     genotyped = pedigree.find(genotypes.ids)
@@ -98,7 +105,7 @@ def in_marker_space(
     found = principal_components(rows, most, share, dtype)
 
     polygenic, variances = _polygenic(pedigree, max(settings.blend, _LEAST_VARIANCE))
-    error_root = _animals_alone(pedigree).root()[:, imputation.others]
+    error_root = without_groups(pedigree).root()[:, imputation.others]
     error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
     with_errors = imputation.others
     stretches = np.ones(len(found.scores))
@@ -137,7 +144,7 @@ def in_marker_space(
 
 
 def _beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:
-    """A group keeps its value. An animal gets its p, and its ε if it is genotyped."""
+    """The map from all levels to each one's polygenic part, with a genotyped animal's error."""
     levels = space.levels
     is_lost = np.isin(space.with_errors, genotyped)
     rows = [levels["groups"], levels["animals"], levels["animals"][space.with_errors[is_lost]]]
@@ -188,17 +195,11 @@ def refuse_too_many(settings: Genomic, shape: tuple[int, int], animals: int, mem
     )
 
 
-def _animals_alone(pedigree: Pedigree) -> Additive:
-    return Additive(
-        np.maximum(pedigree.parents, 0), pedigree.shares, pedigree.mendelian_variance**-0.5
-    )
-
-
 def _pedigree_means(pedigree: Pedigree, genotyped: np.ndarray) -> tuple[float, float]:
     """The mean diagonal and the mean of A₂₂."""
     shares = np.zeros((len(pedigree), 1))
     shares[genotyped] = 1 / len(genotyped)
-    mean = float((shares * _animals_alone(pedigree).times(shares)).sum())
+    mean = float((shares * without_groups(pedigree).times(shares)).sum())
     if not pedigree.ignore_inbreeding:
         return float(1 + pedigree.inbreeding[genotyped].mean()), mean
     some = genotyped[:: 1 + len(genotyped) // _SAMPLED_ANIMALS]
@@ -208,13 +209,11 @@ def _pedigree_means(pedigree: Pedigree, genotyped: np.ndarray) -> tuple[float, f
 def _polygenic(pedigree: Pedigree, blend: float) -> tuple[Additive, np.ndarray]:
     """The relationships of any groups and of p, and each animal's variance under them."""
     variances = blend * (1 + pedigree.inbreeding)
-    related = additive(pedigree)
-    whole = related.relationship
-    if not isinstance(whole, Additive):
-        whole = _animals_alone(pedigree)
-    is_animal = np.arange(whole.size) >= related.groups
+    whole = with_groups(pedigree)
+    groups = whole.size - len(pedigree)
+    is_animal = np.arange(whole.size) >= groups
     scaled = replace(whole, weights=whole.weights / np.where(is_animal, np.sqrt(blend), 1))
-    for group in np.flatnonzero(whole.weights[: related.groups]).tolist():
+    for group in np.flatnonzero(whole.weights[:groups]).tolist():
         variances += whole.gene_shares(np.eye(1, whole.size, group)[0])[is_animal] ** 2
     return scaled, variances
 
@@ -228,6 +227,8 @@ def _record_counts(config: Config, records: Records, pedigree: Pedigree) -> np.n
         for column in trait.genetic.values():
             animals = pedigree.find(columns.labels[column][seen])
             known = animals >= 0
-            own = np.bincount(animals[known], weights[known] / weights.mean(), len(pedigree))
-            counts = np.maximum(counts, own)
+            through_column = np.bincount(
+                animals[known], weights[known] / weights.mean(), len(pedigree)
+            )
+            counts = np.maximum(counts, through_column)
     return counts

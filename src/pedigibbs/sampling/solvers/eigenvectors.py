@@ -14,7 +14,7 @@ import scipy.linalg
 from pedigibbs.modelling.model.model import Model, Variation
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.sampling.solvers.canonical import Canonical
-from pedigibbs.sampling.solvers.rotation import Rotation, on_all_traits
+from pedigibbs.sampling.solvers.rotation import Rotation, on_all_traits, related_term
 from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
 
 
@@ -35,7 +35,7 @@ class _System(NamedTuple):
 
 
 class Eigenvectors(Solver):
-    """For the models that the rotated kernel takes. It compiles nothing.
+    """The solver for the models that the rotated kernel takes. It compiles nothing.
 
     `rotate` gives the model's `Rotation`, when that is first needed.
     """
@@ -43,7 +43,7 @@ class Eigenvectors(Solver):
     def __init__(self, model: Model, rotate: Callable[[], Rotation]) -> None:
         self._model = model
         self._rotate = rotate
-        related = next(term for term in model.terms if term.relationship.related)
+        related = model.terms[related_term(model)]
         records = len(model.pattern)
         others = model.free_effects().sum() - related.size * len(related.traits)
         columns = float(others + (model.observed == 0).sum())
@@ -82,11 +82,10 @@ class Eigenvectors(Solver):
         for index in rotation.unrelated:
             term = self._model.terms[index]
             places = numbers[np.array(term.traits)[:, None], rotation.places.random[index]]
-            own = np.linalg.inv(covariances[index])[..., None] * term.relationship.weights**2
-            prior[places[:, None], places[None]] += own
-        return _System(
-            canonical, genetic, precisions, prior, np.linalg.cholesky(information + prior)
-        )
+            of_levels = np.linalg.inv(covariances[index])[..., None] * term.relationship.weights**2
+            prior[places[:, None], places[None]] += of_levels
+        root = np.linalg.cholesky(information + prior)
+        return _System(canonical, genetic, precisions, prior, root)
 
     def _fit(self, system: _System) -> tuple[np.ndarray, np.ndarray]:
         """The other effects' posterior mean, and what that leaves of the rotated records."""
@@ -115,14 +114,9 @@ class Eigenvectors(Solver):
         columns, traits = self._others
         vectors = self._rotation.vectors
         weighted = vectors @ system.canonical.weigh(self._fit(system)[1]).T
-        explained = np.stack(
-            [
-                scipy.linalg.solve_triangular(
-                    system.root, row[traits] * columns @ vectors.T, lower=True
-                )
-                for row in system.precisions
-            ]
-        ).transpose(2, 0, 1)
+        by_trait = (row[traits] * columns @ vectors.T for row in system.precisions)
+        whitened = [scipy.linalg.solve_triangular(system.root, one, lower=True) for one in by_trait]
+        explained = np.stack(whitened).transpose(2, 0, 1)
         blocks = np.moveaxis(system.precisions @ (vectors**2).T, -1, 0) - explained @ explained.mT
 
         # From traits to slots.
@@ -130,8 +124,9 @@ class Eigenvectors(Solver):
         in_slot = np.eye(slots.width)[list(slots.slot)] * self._model.observed.T[:, :, None]
         return Precision((weighted[:, None] @ in_slot)[:, 0], in_slot.mT @ blocks @ in_slot)
 
-    def error_variances(self, variation: Variation) -> np.ndarray:
+    def error_variances(self, variation: Variation, term: int) -> np.ndarray:
         rotation = self._rotation
+        assert term == rotation.term, "only the related term has error variances here"
         system = self._system(variation)
         canonical = system.canonical
         columns, traits = self._others
@@ -142,12 +137,14 @@ class Eigenvectors(Solver):
         found = []
         for trait in rotation.related.traits:
             by_direction = canonical.back[trait] ** 2 * canonical.ratios @ canonical.weights
-            own = by_direction @ self._squared_loadings + system.genetic[trait, trait] * unseen
+            given_others = (
+                by_direction @ self._squared_loadings + system.genetic[trait, trait] * unseen
+            )
             # How each other effect carries the mean of the related ones along.
             slopes = np.tensordot(system.genetic[trait], system.precisions, 1)[traits]
             carried = (slopes * columns * np.sqrt(rotation.values)) @ rotation.loadings
             whitened = scipy.linalg.solve_triangular(system.root, carried, lower=True)
-            found.append(own + (whitened**2).sum(axis=0))
+            found.append(given_others + (whitened**2).sum(axis=0))
         return np.array(found)
 
     @cached_property

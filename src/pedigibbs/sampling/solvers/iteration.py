@@ -59,7 +59,7 @@ class System:
     rough_terms: tuple[Array, ...]
 
     def times(self, vectors: Array) -> Array:
-        """C times some vectors."""
+        """The coefficient matrix C times some vectors, (effects, sides)."""
         values = self.maps.design.times(self.completed(vectors))
         by_record = values.reshape(len(self.precisions), 1, -1, values.shape[1])
         weighted = (self.precisions[..., None] * by_record).sum(axis=2)
@@ -92,9 +92,8 @@ class System:
             return vectors
         fixed, random = self._split(vectors)
         pairs = zip(maps, random, strict=True)
-        return _joined(
-            fixed, [_on_levels(one, effects) if one else effects for one, effects in pairs]
-        )
+        mapped = [_on_levels(one, effects) if one else effects for one, effects in pairs]
+        return _joined(fixed, mapped)
 
     def _split(self, vectors: Array) -> tuple[Array, list[Array]]:
         """The rows of the fixed effects, and those of each term as (effects, levels, sides)."""
@@ -126,7 +125,7 @@ def _mixed(blocks: Array, effects: Array) -> Array:
 
 @pytree
 class _Search:
-    """`alignment` is r′Mr, for the residual r and the preconditioner M."""
+    """The state of conjugate gradients. `alignment` is r′Mr, with M the preconditioner."""
 
     solution: Array
     residual: Array

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from pedigibbs.machine.compiling import compile_soon, on_device
 from pedigibbs.modelling.model.blocks import Packed
-from pedigibbs.modelling.model.model import GENETIC, Effects, Variation
+from pedigibbs.modelling.model.model import Effects, Variation
 from pedigibbs.numerics import cholesky
 from pedigibbs.numerics.elimination import Order
 from pedigibbs.numerics.sparse import ranges
@@ -39,7 +39,7 @@ def record_pairs(equations: Equations) -> float:
 
 
 class SparseFactor(Solver):
-    """The effects of one record are neighbours in C, so the factor holds all of C⁻¹ that is needed.
+    """The solver by a sparse factor of C, which holds all of C⁻¹ that one record's effects need.
 
     `padding` has shapes to pad to, so that the replicates of a sweep share their compilations.
     """
@@ -64,13 +64,11 @@ class SparseFactor(Solver):
     def _call(self, function: Callable[[Marginal, Packed], Any], variation: Variation) -> Any:
         model = self._equations.model
         positions = {
-            name: variation.positions.get(name, own.position)
-            for name, own in model.parametric.items()
+            name: variation.positions.get(name, relationship.position)
+            for name, relationship in model.parametric.items()
         }
-        arguments = (
-            self._on_device,
-            *cast((model.pack(variation.covariances), positions), "float64"),
-        )
+        packed = model.pack(variation.covariances)
+        arguments = self._on_device, *cast((packed, positions), "float64")
         brief = self._order.seconds < _BRIEF_SECONDS
         compiled = compile_soon(_at, *arguments, options=(function,), brief=brief).result()
         return jax.device_get(compiled(*arguments))
@@ -79,21 +77,22 @@ class SparseFactor(Solver):
         return float(self._call(log_likelihood, variation))
 
     def all_error_variances(self, variation: Variation) -> Effects:
-        """The diagonal of C⁻¹."""
+        """Every effect's variance given the covariances: the diagonal of C⁻¹."""
         model = self._equations.model
         like = model.effects_from(np.zeros(model.size))
         return unpadded(self._call(prediction_variances, variation), like)
 
-    def error_variances(self, variation: Variation) -> np.ndarray:
-        return self.all_error_variances(variation).random[GENETIC]
+    def error_variances(self, variation: Variation, term: int) -> np.ndarray:
+        return self.all_error_variances(variation).random[term]
 
     def precision(self, variation: Variation) -> Precision:
         equations = self._equations
         solution, inverse = self._call(_solution_and_inverse, variation)
-        own = equations.precisions(variation.covariances)
+        precisions = equations.precisions(variation.covariances)
         fitted = np.stack([pairs @ inverse.ravel() for pairs in self._pairs], axis=1)
-        weighted = equations.weigh(own, equations.records - equations.on_values(solution))
-        return Precision(weighted, own - own @ fitted.reshape(own.shape) @ own)
+        weighted = equations.weigh(precisions, equations.records - equations.on_values(solution))
+        explained = precisions @ fitted.reshape(precisions.shape) @ precisions
+        return Precision(weighted, precisions - explained)
 
     @cached_property
     def _pairs(self) -> list[sp.csr_array]:
@@ -111,16 +110,15 @@ class SparseFactor(Solver):
 
         def pairs(first: sp.csr_array, second: sp.csr_array) -> sp.csr_array:
             shape = first.shape[0], int(np.prod(pattern.shape))
-            own = first.tocoo()
-            counts = np.diff(second.indptr)[own.row]
+            triplets = first.tocoo()
+            counts = np.diff(second.indptr)[triplets.row]
             if not counts.any():
                 return sp.csr_array(shape)
-            left = np.repeat(np.arange(own.nnz), counts)
-            right = ranges(second.indptr[own.row], counts)
-            where = entries(places[own.col[left]], places[second.indices[right]])
-            return sp.csr_array(
-                (own.data[left] * second.data[right], (own.row[left], where)), shape
-            )
+            left = np.repeat(np.arange(triplets.nnz), counts)
+            right = ranges(second.indptr[triplets.row], counts)
+            where = entries(places[triplets.col[left]], places[second.indices[right]])
+            products = triplets.data[left] * second.data[right]
+            return sp.csr_array((products, (triplets.row[left], where)), shape)
 
         designs = [self._equations.in_slot(slot) for slot in range(self._equations.slots.width)]
         return [pairs(first, second) for first in designs for second in designs]
