@@ -169,10 +169,12 @@ def test_the_sparse_factor_solves_draws_and_inverts_as_dense_algebra_does(x64, s
             cholesky.log_det(factor),
             means[0],
             draws - means,
-            cholesky.inverse_diagonal(pattern, factor),
+            cholesky.diagonal(pattern, cholesky.selected_inverse(pattern, factor)),
+            cholesky.times_inverse(pattern, factor, jax.vmap(vector, 0, -1)(jnp.eye(len(dense)))),
         )
 
-    log_det, mean, deviations, diagonal = everything(blocks(dense))
+    log_det, mean, deviations, diagonal, solved = everything(blocks(dense))
+    np.testing.assert_allclose(solved.reshape(-1, len(dense))[planner.places], inverse, atol=1e-12)
     deviations = deviations.reshape(len(dense), -1)[:, planner.places]
     np.testing.assert_allclose(log_det, np.linalg.slogdet(dense)[1])
     np.testing.assert_allclose(mean.ravel()[planner.places], inverse @ right, atol=1e-12)
@@ -188,12 +190,12 @@ def test_the_sparse_factor_has_the_gradients_of_dense_algebra(x64, system):
     def sparse(matrix, right):
         matrix = blocks((matrix + matrix.T) / 2)
         log_det, quadratic = cholesky.log_det_and_quadratic(pattern, matrix, vector(right))
-        return log_det + 2 * quadratic + (cholesky.solve(pattern, matrix, vector(right)) ** 3).sum()
+        return log_det + 2 * quadratic
 
     def plain(matrix, right):
         matrix = (matrix + matrix.T) / 2
         solution = jnp.linalg.solve(matrix, right)
-        return jnp.linalg.slogdet(matrix)[1] + 2 * right @ solution + (solution**3).sum()
+        return jnp.linalg.slogdet(matrix)[1] + 2 * right @ solution
 
     ours, theirs = (
         jax.jit(jax.grad(function, (0, 1)))(dense, right) for function in (sparse, plain)

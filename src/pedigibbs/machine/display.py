@@ -1,8 +1,10 @@
 """Showing progress: as a bar if someone is watching, and else as a plain line now and then."""
 
+import threading
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import NamedTuple, Protocol
 
 from rich.console import Console
@@ -14,6 +16,10 @@ _FIRST_SILENCE = 1.0
 _LONGEST_SILENCE = 60.0
 _SILENCE_GROWTH = 3
 """In seconds. Each silence within a stage is longer than the last."""
+_FIRST_SIGN_OF_LIFE = 10.0
+"""In seconds, of work that cannot count its steps."""
+
+_wants_lines = ContextVar("wants_lines", default=True)
 
 
 class Outlook(NamedTuple):
@@ -27,7 +33,7 @@ Forecast = Callable[[], Outlook]
 
 
 class Show(Protocol):
-    """Is told how far a stage has come. An outlook may take work, so it is seldom asked for."""
+    """A callback that is told how far a stage has come. It seldom asks for the costly `outlook`."""
 
     def __call__(
         self, stage: str, done: int, total: int, outlook: Forecast | None = None
@@ -39,11 +45,44 @@ def show_nothing(stage: str, done: int, total: int, outlook: Forecast | None = N
 
 
 @contextmanager
+def doing(work: str) -> Iterator[None]:
+    """Log a line such as "compiling: 30 s so far" now and then, while some long work goes on.
+
+    It is silent under a progress bar, which has a clock, and where no progress is wanted.
+    """
+    began, done = time.monotonic(), threading.Event()
+
+    def give_signs_of_life() -> None:
+        silence = _FIRST_SIGN_OF_LIFE
+        while not done.wait(silence):
+            log.info("%s: %s so far", work, _duration(time.monotonic() - began))
+            silence = min(_SILENCE_GROWTH * silence, _LONGEST_SILENCE)
+
+    if _wants_lines.get():
+        threading.Thread(target=give_signs_of_life, daemon=True).start()
+    try:
+        yield
+    finally:
+        done.set()
+
+
+@contextmanager
+def signs_of_life(wanted: bool) -> Iterator[None]:
+    """Let `doing` log its lines, or not."""
+    token = _wants_lines.set(wanted)
+    try:
+        yield
+    finally:
+        _wants_lines.reset(token)
+
+
+@contextmanager
 def showing_progress(wanted: bool) -> Iterator[Show]:
     """A `Show` that draws on standard error, or writes to the log."""
     console = Console(stderr=True)
     if not (wanted and (console.is_terminal or console.is_jupyter)):
-        yield _Lines() if wanted else show_nothing
+        with signs_of_life(wanted):
+            yield _Lines() if wanted else show_nothing
         return
     count = TextColumn("{task.fields[count]}")
     columns = TextColumn("{task.description}"), BarColumn(), count, TimeElapsedColumn()
@@ -54,7 +93,8 @@ def showing_progress(wanted: bool) -> Iterator[Show]:
             count = f"{done:,}/{total:,}" if total else f"step {done:,}" * (done > 0)
             bar.update(task, description=stage, completed=done, total=total or None, count=count)
 
-        yield show
+        with signs_of_life(False):
+            yield show
 
 
 class _Lines:

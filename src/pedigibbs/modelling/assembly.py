@@ -14,7 +14,7 @@ from pedigibbs.modelling.checks.second_predictors import refuse_conflicts
 from pedigibbs.modelling.checks.unused_keys import unused_keys
 from pedigibbs.modelling.components import registered  # noqa: F401 (it fills the registries)
 from pedigibbs.modelling.conventions import TODAY, Conventions
-from pedigibbs.modelling.effects.fixed import FixedEffects, build_fixed
+from pedigibbs.modelling.effects.fixed import build_fixed
 from pedigibbs.modelling.effects.fixed_priors import record_times, with_fixed_priors
 from pedigibbs.modelling.effects.groups import FixedGroups
 from pedigibbs.modelling.effects.labels import label_effects
@@ -24,7 +24,7 @@ from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.distributions import ResidualDistribution
 from pedigibbs.modelling.model.family import Family, TraitColumns
 from pedigibbs.modelling.model.features import Feature
-from pedigibbs.modelling.model.model import GENETIC, Model
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.terms import Term
 from pedigibbs.modelling.priors import BlockPrior, read_priors
 from pedigibbs.modelling.problem import Problem
@@ -64,20 +64,24 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     terms = build_terms(
         config.traits, config.members, records, related, residuals.root_weights, notes
     )
-    if groups := _fixed_groups(records, terms, fixed):
-        groups.refuse_unbounded([response.family for response in responses], terms[GENETIC].levels)
-        terms[GENETIC] = replace(terms[GENETIC], term=replace(groups.term, free=groups.free))
-
     layout = _layout(config, responses, terms, residuals, conventions)
+    groups = None
+    if pedigree and pedigree.groups and not pedigree.groups.random:
+        genetic = terms[layout.genetic]
+        groups = FixedGroups.of(genetic.term, len(pedigree.groups.names), fixed, records.observed)
+        groups.refuse_unbounded([response.family for response in responses], genetic.levels)
+        terms[layout.genetic] = replace(genetic, term=replace(groups.term, free=groups.free))
+
     tables = part_unlinked(tables, config.traits, records.observed, notes)
     config = config.with_keys("priors", residual=tables)
     priors = read_priors(config.priors, layout)
     model = _model(config, responses, _with_distributions(terms, priors, related), residuals)
-    model = with_fixed_priors(
-        model, layout, config.priors.fixed_effects, record_times(config, records)
-    )
+    times = record_times(config, records)
+    model = with_fixed_priors(model, layout, config.priors.fixed_effects, times)
     model = model.with_blocks([stated.block for stated in priors])
-    fixed = [replace(own, design=design) for own, design in zip(fixed, model.fixed, strict=True)]
+    fixed = [
+        replace(effects, design=design) for effects, design in zip(fixed, model.fixed, strict=True)
+    ]
     refuse_conflicts(config, model, records)
     check_propriety(model, priors, config.priors.allow_improper, notes)
 
@@ -108,9 +112,8 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     )
     if config.derived:
         problem = replace(problem, derived=Derived.of(config.derived, problem.parameter_names()))
-    return replace(
-        problem, notes=condensed([*notes, *design_messages(problem), *unused_keys(problem)])
-    )
+    notes = condensed([*notes, *design_messages(problem), *unused_keys(problem)])
+    return replace(problem, notes=notes)
 
 
 def _responses(
@@ -122,11 +125,13 @@ def _responses(
 ) -> list[Response]:
     responses = []
     for index, (name, trait) in enumerate(config.traits.items()):
-        own, predicted = records.of_trait(index), records.predicted[index]
+        of_trait, predicted = records.of_trait(index), records.predicted[index]
         weights = residuals.root_weights[index]
-        fixed = build_fixed(name, trait, own, predicted, weights, conventions.main_effects_first)
+        fixed = build_fixed(
+            name, trait, of_trait, predicted, weights, conventions.main_effects_first
+        )
         values, levels = records.read[index], records.levels[index]
-        columns = TraitColumns(name, trait, own.table, values, levels, own.numbers, notes)
+        columns = TraitColumns(name, trait, of_trait.table, values, levels, of_trait.numbers, notes)
         responses.append(build_response(columns, fixed))
     return responses
 
@@ -147,10 +152,10 @@ def _observed_scales(
         response, predicted = responses[trait], records.predicted[trait]
         if response.family.continuous or trait in model.seconds:
             continue
-        if model.partner(trait) is None:
+        if (second := model.second_of(trait)) is None:
             scales.append(conventions.observed_scale(trait, response, predicted))
         else:
-            scales += ObservedScale.of_both(trait, responses[trait : trait + 2], predicted)
+            scales += ObservedScale.of_both({trait: response, second: responses[second]}, predicted)
     return scales
 
 
@@ -162,20 +167,15 @@ def _layout(
     conventions: Conventions,
 ) -> Layout:
     prior_scales = tuple(response.prior_scale for response in responses)
-    unscaled = tuple(
-        at for at, response in enumerate(responses) if response.family.scale_noise() is not None
-    )
+    families = list(enumerate(response.family for response in responses))
+    unscaled = tuple(at for at, family in families if family.scale_noise() is not None)
     return Layout(
         traits=tuple(config.traits),
         scales=tuple(response.scale for response in responses),
         matrices=(*(design.matrix for design in terms), *residuals.matrices),
-        categorical=tuple(
-            at for at, response in enumerate(responses) if response.family.categorical
-        ),
+        categorical=tuple(at for at, family in families if family.categorical),
         seconds=_seconds(config),
-        unrecorded=tuple(
-            at for at, response in enumerate(responses) if not isinstance(response.family, Family)
-        ),
+        unrecorded=tuple(at for at, family in families if not isinstance(family, Family)),
         prior_scales=prior_scales if conventions.scales_latent_priors else (),
         in_phenotypic_units=unscaled if config.priors.fixed_effects.units == "phenotypic" else (),
     )
@@ -193,8 +193,11 @@ def _with_distributions(
         if stated.distribution.normal:
             continue
         index = stated.block.matrix
-        if own := related.get(designs[index].matrix.key[-1]):
-            present = {Feature.GENETIC_GROUPS: own.groups, Feature.MARKERS_OR_MATRIX: own.source}
+        if relation := related.get(designs[index].matrix.key[-1]):
+            present = {
+                Feature.GENETIC_GROUPS: relation.groups,
+                Feature.MARKERS_OR_MATRIX: relation.source,
+            }
             stated.refuse({feature for feature, there in present.items() if there})
         terms[index] = replace(terms[index], distribution=stated.distribution)
     return terms
@@ -233,12 +236,3 @@ def _refuse_meaningless_means(config: Config, records: Records) -> None:
                 ("g_matrix", "standardize"),
                 f'{name} has negative, logged or latent values, so its mean is no unit. Use "sd".',
             )
-
-
-def _fixed_groups(
-    records: Records, terms: list[TermDesign], fixed: list[FixedEffects]
-) -> FixedGroups | None:
-    groups = records.pedigree.groups if records.pedigree else None
-    if groups is None or groups.random:
-        return None
-    return FixedGroups.of(terms[GENETIC].term, len(groups.names), fixed, records.observed)

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pedigibbs.modelling.model.blocks import Block
-from pedigibbs.modelling.model.model import GENETIC
 
 _RATIOS = {"direct": "h2", "sire": "h2", "maternal": "m2"}
 _SIRE_SHARE = 0.25
@@ -51,7 +50,7 @@ class Matrix:
 
     @property
     def is_genetic(self) -> bool:
-        """Whether this is G."""
+        """Whether this is the genetic term's covariance, G."""
         return self.key == ("genetic",)
 
     @property
@@ -67,7 +66,7 @@ class Matrix:
         return f"[{self.residual_class}]" if self.residual_class else ""
 
     def weights(self) -> np.ndarray:
-        """`moments` as an array. An animal and its dam, related by ½, add one covariance."""
+        """Each entry's weight in the phenotypic covariance. An animal and its dam have ½."""
         if self.moments:
             return np.array(self.moments)
         maternal = np.array([role == "maternal" for role in self.roles])
@@ -113,7 +112,7 @@ class Layout:
 
     @staticmethod
     def from_json(table: dict[str, Any]) -> "Layout":
-        """Undo `dataclasses.asdict`."""
+        """The layout that `dataclasses.asdict` wrote into a `run.json`."""
 
         def frozen(value: Any) -> Any:
             if isinstance(value, dict):
@@ -132,6 +131,15 @@ class Layout:
         """The position of each residual class's matrix."""
         return range(len(self.terms), len(self.matrices))
 
+    @property
+    def has_genetic(self) -> bool:
+        return any(matrix.is_genetic for matrix in self.matrices)
+
+    @property
+    def genetic(self) -> int:
+        """The position of the genetic term and its matrix. Without one, this is a `ValueError`."""
+        return [matrix.is_genetic for matrix in self.matrices].index(True)
+
     def effects(self, matrix: int) -> list[str]:
         """The names of a matrix's rows, such as "direct.weight"."""
         rows = self.matrices[matrix]
@@ -140,8 +148,7 @@ class Layout:
 
     def additive_rows(self) -> list[int]:
         """The rows of the genetic matrix that are a trait's direct or sire effect."""
-        genetic = self.matrices[GENETIC]
-        names = genetic.names if genetic.is_genetic else []
+        names = self.matrices[self.genetic].names if self.has_genetic else []
         return [row for row, name in enumerate(names) if name in ("direct", "sire")]
 
     def entry_name(self, matrix: int, row: int, column: int) -> str:
@@ -166,11 +173,11 @@ class Layout:
         ]
 
     def in_model_units(self, covariances: Sequence[Any]) -> tuple[np.ndarray, ...]:
-        """Undo `in_user_units`."""
+        """Covariances in the user's units, in the model's."""
         return tuple(covariance / self.units(index) for index, covariance in enumerate(covariances))
 
     def shares(self, matrix: int) -> np.ndarray:
-        """A neutral guess in the model's units: half is residual, and the rest is split evenly."""
+        """A matrix's neutral value in the model's units: half is residual, the rest is split."""
         rows = self.matrices[matrix]
         acting = [trait for index in self.terms for trait in self.matrices[index].traits]
         counts = np.bincount(np.array(acting, int), minlength=len(self.traits))
@@ -189,9 +196,9 @@ class Layout:
             total += incidence.T @ (covariances[index] * rows.weights()) @ incidence
         return total
 
-    def phenotypic(self, covariances: Sequence[np.ndarray], residual: int = -1) -> np.ndarray:
-        """The phenotypic covariance of the traits in one residual class, in the user's units."""
-        return self.of_terms(covariances) + covariances[residual]
+    def phenotypic(self, covariances: Sequence[np.ndarray]) -> np.ndarray:
+        """The traits' phenotypic covariance in the last residual class, in the user's units."""
+        return self.of_terms(covariances) + covariances[-1]
 
     def phenotypic_by_class(self, covariances: Sequence[np.ndarray]) -> dict[str, np.ndarray]:
         """The phenotypic covariance of the traits in each residual class, under its suffix."""
@@ -227,7 +234,7 @@ class Layout:
         return [part.ratio + suffix for part in self.contributions() for suffix in suffixes]
 
     def ratio_names(self, block: Block) -> tuple[str, str, str]:
-        """For a block whose prior bounds γ: the names of that, and of the two variances in it."""
+        """The names of a block's bounded ratio, of its variance, and of the residual variance."""
         (row,) = block.members
         return (
             f"ratio({self.effects(block.matrix)[row]})",
@@ -236,7 +243,7 @@ class Layout:
         )
 
     def is_reported(self, block: Block) -> bool:
-        """False for the place in R of a trait that has no residual."""
+        """Whether a block is shown: all are but R's placeholder for a trait without residuals."""
         return not (block.matrix in self.residuals and block.trait in self.unrecorded)
 
     def parameters(
@@ -271,9 +278,8 @@ class Layout:
                 name, of_term, of_residual = self.ratio_names(block)
                 named[name] = named[of_term] / named[of_residual]
         for rows in self.matrices:
-            named |= {
-                name: np.full(covariances[-1].shape[:-2], own) for name, own in rows.constants
-            }
+            for name, value in rows.constants:
+                named[name] = np.full(covariances[-1].shape[:-2], value)
         return named
 
 

@@ -46,21 +46,19 @@ class BlockPrior:
 
 def read_priors(section: config.Priors, layout: Layout) -> list[BlockPrior]:
     """The blocks of every covariance matrix. The residual's are first: ratios refer to them."""
-    tables: dict[Key, list[config.Prior]] = {
-        ("genetic",): section.genetic,
-        _RESIDUAL: section.residual,
-    }
+    tables: dict[Key, list[config.Prior]]
+    tables = {("genetic",): section.genetic, _RESIDUAL: section.residual}
     tables |= {("random", column): listed for column, listed in section.random.items()}
     _refuse_unknown_names(tables, layout)
     priors = []
     for index in (*layout.residuals, *layout.terms):
         matrix = layout.matrices[index]
-        own = [
+        applying = [
             table
             for table in tables.get(matrix.key, [])
             if not table.classes or matrix.residual_class in table.classes
         ]
-        for table, spanned, group in _grouped(own, layout, index):
+        for table, spanned, group in _grouped(applying, layout, index):
             priors.append(_block_prior(table, layout, index, spanned, group))
 
     covarying = {
@@ -87,15 +85,14 @@ def _refuse_unknown_names(tables: dict[Key, list[config.Prior]], layout: Layout)
                 advice = "Only the residual has classes."
                 if key == _RESIDUAL:
                     advice = suggestion(name, classes)
-                raise SettingError(
-                    ("priors", *key, "classes"), f"there is no class {name!r}. {advice}"
-                )
+                cause = f"there is no class {name!r}. {advice}"
+                raise SettingError(("priors", *key, "classes"), cause)
 
 
 def _grouped(
     tables: list[config.Prior], layout: Layout, index: int
 ) -> list[tuple[config.Prior, list[int], list[int]]]:
-    """For each block of a matrix: its table, all the rows that the table spans, and its own."""
+    """For each block of a matrix: its table, the rows that the table spans, and the block's."""
     matrix = layout.matrices[index]
     key = ("priors", *matrix.key)
     names = layout.effects(index)

@@ -102,7 +102,7 @@ def _patterns(observed: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, ..
 def part_unlinked(
     tables: list[Prior], traits: Mapping[str, Trait], observed: np.ndarray, notes: list[str]
 ) -> list[Prior]:
-    """Warn of residual covariances that no record informs.
+    """The residual's priors, with zeros where no record informs a covariance. It warns of those.
 
     The default prior holds them at zero. So does any without `groups`, if traits were made by `by`.
     """
@@ -130,7 +130,6 @@ def part_unlinked(
             text += " It shows only its prior; priors.residual.groups can hold it at zero."
             notes.append(Recurring(text, "unlinked and free", pair))
         elif parted and not has_levels:
-            notes.append(
-                RecurringNote(f"{text} It is held at zero. {_IF_PAIRED}", "unlinked and held", pair)
-            )
+            text += f" It is held at zero. {_IF_PAIRED}"
+            notes.append(RecurringNote(text, "unlinked and held", pair))
     return tables

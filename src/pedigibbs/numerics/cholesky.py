@@ -2,8 +2,8 @@
 
 C = (I + M) D (I + M)′, where D holds the pivot blocks and a dense core, and M the multipliers. A
 matrix is an array of blocks, (blocks, width, width), and a vector is (nodes, width). Everything
-works under `jit` and `vmap`, and `log_det_and_quadratic` under `grad`. An indefinite
-matrix gives NaN.
+works under `jit` and `vmap`, and `log_det_and_quadratic` under `grad`. An indefinite matrix gives
+NaN.
 """
 
 from collections.abc import Callable
@@ -38,9 +38,8 @@ def _subtract(
 ) -> Array:
     """`array[index] −= values`, where `index` is one tile of the `Pattern.targets` of some name."""
     if pattern.wide:
-        return jax.tree.map(lambda own: rows_at(own, tile), pattern.additions[name]).add(
-            array, -values
-        )
+        additions = jax.tree.map(lambda tiled: rows_at(tiled, tile), pattern.additions[name])
+        return additions.add(array, -values)
     return add_rows(array, index, -values)
 
 
@@ -129,7 +128,7 @@ def factorise(pattern: Pattern, matrix: Array) -> Factor:
 
 
 def log_det(factor: Factor) -> Array:
-    """log |C|."""
+    """The log determinant of the factored matrix."""
     _, of_pivots = invert(factor.pivots)
     return of_pivots.sum() + 2 * jnp.log(jnp.diagonal(factor.core)).sum()
 
@@ -175,8 +174,7 @@ def sample(
     both = _unless_padding(pattern.core_nodes).add(both, core.reshape(-1, pattern.width, 2))
     both = _substitute(pattern, factor, both, backward=True)
     mean = both[..., 0]
-    draw = both[..., 0] + both[..., 1]
-    return mean, draw, (means * forward).sum() + whitened @ whitened
+    return mean, mean + both[..., 1], (means * forward).sum() + whitened @ whitened
 
 
 def times_inverse(pattern: Pattern, factor: Factor, vectors: Array) -> Array:
@@ -224,9 +222,8 @@ def selected_inverse(pattern: Pattern, factor: Factor) -> Array:
         return _subtract(pattern, inverse, "pivots", tile, pivots, products)
 
     def restore(inverse: Array, level: Array) -> tuple[Array, None]:
-        entry_tiles = level[_ENTRIES]
         inverse = _over_tiles(pattern, level[_PAIRS], below, inverse)
-        return _over_tiles(pattern, entry_tiles, on_diagonal, inverse), None
+        return _over_tiles(pattern, level[_ENTRIES], on_diagonal, inverse), None
 
     inverse, _ = lax.scan(restore, inverse, pattern.levels, reverse=True)
     return inverse

@@ -207,7 +207,9 @@ class Pattern:
             "pivots": self.entry_pivots,
         }
         of_pairs = dict(zip(("target", "left", "right"), self.pairs.swapaxes(0, 1), strict=True))
-        return of_pairs | {name: own.reshape(-1, self.tile) for name, own in of_entries.items()}
+        return of_pairs | {
+            name: targets.reshape(-1, self.tile) for name, targets in of_entries.items()
+        }
 
 
 def _padded(columns: np.ndarray, tile: int, wide: bool) -> np.ndarray:
@@ -237,7 +239,7 @@ def _tile_sizes(order: Order) -> tuple[int, int]:
 def _level_tiles(
     order: Order, tile: int, entries: list[np.ndarray], pairs: list[np.ndarray]
 ) -> np.ndarray:
-    """`Pattern.levels`. Both lists have the padding, and then an array for each level."""
+    """Each level's range of tiles, (levels, 3, 2). Both lists start with an array of padding."""
     node_ends = np.cumsum([1, *(len(nodes) for nodes, _ in order.levels)])
     entry_ends = np.cumsum([part.shape[1] // tile for part in entries])
     pair_ends = np.cumsum(list(map(len, pairs)))
@@ -304,7 +306,9 @@ class Planner:
             wide=order.wide,
         )
         if order.wide:
-            additions = {name: Additions.tiled(own) for name, own in self.pattern.targets().items()}
+            additions = {
+                name: Additions.tiled(targets) for name, targets in self.pattern.targets().items()
+            }
             self.pattern = replace(self.pattern, additions=additions)
 
     def _entries(

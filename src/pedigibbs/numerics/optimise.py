@@ -8,16 +8,13 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import optimize
 
 from pedigibbs.machine.compiling import compile_soon, cores, on_device
 from pedigibbs.numerics.trees import Array
 
 _MEMORY = 30
-_LONGEST_STEP = 2.0
-_BACKTRACKS = 12
-_BACKTRACKING = 3
-_SUFFICIENT_SHARE = 1e-4
-"""A step is taken once it gains this share of what the slope promised (Armijo's rule)."""
+_LEVEL_STEPS = 2
 _SLOPE_DIFFERENCE = 1e-5
 _MOST_STEPS = 300
 
@@ -31,22 +28,6 @@ def _at_rows(
     if len(positions) > 1:
         return jax.vmap(at)(positions)
     return jax.tree.map(lambda one: one[None], at(positions[0]))
-
-
-def _no_memory(position: Array) -> list[Array]:
-    """Optax's state, as a plain list: a stored program then runs without Optax's slow import."""
-    import optax
-
-    return jax.tree.leaves(optax.scale_by_lbfgs(_MEMORY).init(position))
-
-
-def _direction(gradient: Array, memory: list[Array], position: Array) -> tuple[Array, list[Array]]:
-    import optax
-
-    method = optax.scale_by_lbfgs(_MEMORY)
-    state = jax.tree.unflatten(jax.tree.structure(method.init(position)), memory)
-    direction, state = method.update(gradient, state, position)
-    return direction, jax.tree.leaves(state)
 
 
 class Surface:
@@ -131,43 +112,30 @@ class Surface:
         ahead, behind = np.split(values[1:], 2)
         falls = np.zeros((self.size, self.size))
         falls[i, j] = falls[j, i] = 2 * values[0] - (ahead + behind)
-        own = np.diag(falls)
-        bends = (falls - own - own[:, None]) / 2
-        np.fill_diagonal(bends, own)
+        diagonal = np.diag(falls)
+        bends = (falls - diagonal - diagonal[:, None]) / 2
+        np.fill_diagonal(bends, diagonal)
         return bends
 
 
 def maximise(surface: Surface, start: np.ndarray, tolerance: float) -> np.ndarray:
-    """Climb by Optax's L-BFGS, until the gain still expected falls below a `tolerance`."""
-    state = jax.device_get(compile_soon(_no_memory, start, brief=True).result()(start))
-    direction = compile_soon(_direction, start, state, start, brief=True).result()
-    position = start
-    value = surface.values(start[None])[0]
-    small_gains = 0
-    for _ in range(_MOST_STEPS):
+    """Climb by SciPy's L-BFGS, until two steps together gain less than a `tolerance`."""
+    at_start = surface.values(start[None])[0]
+    values = [at_start]
+
+    def loss(position: np.ndarray) -> tuple[float, np.ndarray]:
         gradient = surface.slopes(position[None])[0]
-        if not np.isfinite(gradient).all():
-            break
-        step, state = jax.device_get(direction(-gradient, state, position))
-        step = step if step @ gradient > 0 else -step
-        gain = step @ gradient
-        small_gains = small_gains + 1 if gain < tolerance else 0
-        if small_gains == 2 or gain == 0:
-            break
-        if (reached := _climbed(surface, position, value, gradient, step)) is None:
-            break
-        position, value = reached
-    return position
+        value = surface.values(position[None])[0]
+        if not np.isfinite(value + gradient.sum()):  # The line search then turns back.
+            return 1.0, np.zeros_like(position)
+        return at_start - value, -gradient
 
+    def stop_if_level(intermediate_result: optimize.OptimizeResult) -> None:
+        values.append(at_start - intermediate_result.fun)
+        if len(values) > _LEVEL_STEPS and values[-1] - values[-1 - _LEVEL_STEPS] < tolerance:
+            raise StopIteration
 
-def _climbed(
-    surface: Surface, position: np.ndarray, value: float, gradient: np.ndarray, step: np.ndarray
-) -> tuple[np.ndarray, float] | None:
-    """A higher position along a step, and its value, if one is found."""
-    step = step * min(1, _LONGEST_STEP / np.abs(step).max())
-    for _ in range(_BACKTRACKS):
-        reached = surface.values((position + step)[None])[0]
-        if reached >= value + _SUFFICIENT_SHARE * step @ gradient:
-            return position + step, reached
-        step = step / _BACKTRACKING
-    return None
+    options = {"maxcor": _MEMORY, "maxiter": _MOST_STEPS}
+    return optimize.minimize(
+        loss, start, jac=True, method="L-BFGS-B", callback=stop_if_level, options=options
+    ).x

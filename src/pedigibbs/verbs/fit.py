@@ -13,7 +13,7 @@ from pedigibbs.answering.results.reliability import ExactReliability
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.storing import read_run, store_draws, store_summaries
 from pedigibbs.errors import InputError, Stopped
-from pedigibbs.machine.display import showing_progress
+from pedigibbs.machine.display import doing, showing_progress, signs_of_life
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import Note, log, tell
 from pedigibbs.reading.inputs.loading import Overrides, Source, load_config
@@ -61,10 +61,12 @@ def fit(
         join_hosts()
     inputs = [config, *settings.sources().values()]
     destination = folders.Destination.of(out if leads() else None, folders.RUN_FILES, force, inputs)
-    problem = read_problem(settings, config, command="fit")
-    choice = choose_kernel(problem)
-    log.info("Kernel: %s (%s).", choice.kernel.name, choice.reason)
-    engine = Engine(problem, choice)
+    with signs_of_life(progress):
+        problem = read_problem(settings, config, command="fit")
+        with doing("planning the sampler"):
+            choice = choose_kernel(problem)
+            log.info("Kernel: %s (%s).", choice.kernel.name, choice.reason)
+            engine = Engine(problem, choice)
     with destination.claimed() if destination else nullcontext() as folder:
         info = folders.provenance(problem.config, folder) | {
             "command": "fit",
@@ -74,9 +76,8 @@ def fit(
             "kernel_reason": choice.reason,
             "batch": engine.batch,
         }
-        return _finish(
-            engine, None, info, Checkpoints(folder) if folder else None, stopwatch, progress
-        )
+        checkpoints = Checkpoints(folder) if folder else None
+        return _finish(engine, None, info, checkpoints, stopwatch, progress)
 
 
 def resume(folder: str | Path, draws: int | None = None, *, progress: bool = True) -> Run:
@@ -97,14 +98,14 @@ def resume(folder: str | Path, draws: int | None = None, *, progress: bool = Tru
         join_hosts()
     with folders.locked(folder) if leads() else nullcontext():
         info = _extended(folders.read_info(folder) if leads() else info, draws, folder)
-        problem = read_problem(config, config, conventions_of(info))
+        with signs_of_life(progress):
+            problem = read_problem(config, config, conventions_of(info))
         checkpoints = Checkpoints(folder)
         damage: list[str] = []
         saved = checkpoints.load(damage)
         tell(damage)
-        engine = Engine(
-            problem, Choice.stored(info["kernel"], info["kernel_reason"]), info["batch"]
-        )
+        choice = Choice.stored(info["kernel"], info["kernel_reason"])
+        engine = Engine(problem, choice, info["batch"])
         if saved:
             fit_to_engine(saved, engine)  # Before run.json is rewritten.
         info |= {
@@ -184,12 +185,13 @@ def _finish(
         except Stopped as stop:
             raise Stopped(f"{stop} Continue with: pedigibbs resume {folder or 'DIR'}") from None
 
-    run = collect(*fitted.result(), info, folder, reliability)
-    if run.config.output.report and (folder or run.config.sampler.distributed):
-        run = with_checks(run, engine, progress)
-    if folder:
-        run.info["seconds"] |= whole_seconds()
-        _store(run, folder)
+    with signs_of_life(shown), doing("summarising and checking the draws"):
+        run = collect(*fitted.result(), info, folder, reliability)
+        if run.config.output.report and (folder or run.config.sampler.distributed):
+            run = with_checks(run, engine, progress)
+        if folder:
+            run.info["seconds"] |= whole_seconds()
+            _store(run, folder)
     run.info["seconds"] |= whole_seconds()
     if folder:  # This comes last, so a folder that says it is finished is.
         write_json(folder / "run.json", run.info)

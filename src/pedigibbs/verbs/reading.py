@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from pedigibbs.errors import InputError
+from pedigibbs.machine.display import doing
 from pedigibbs.machine.memory import usable_memory
 from pedigibbs.messages import tell
 from pedigibbs.modelling.assembly import build_problem
@@ -38,7 +39,7 @@ def read_problem(
     With a `command`, the user is told which keys it does not read.
     """
     refuse_huge_files(config.data, config.sampler)
-    with blaming(source):
+    with blaming(source), doing("reading the data, and building the model"):
         problem = with_device_defaults(build_problem(config, conventions))
     tell(problem.notes)
     tell(keys_of_other_commands(config, command) if command else ())

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pedigibbs.answering.results.solving import Solution, factor_of, solve_problem
 from pedigibbs.errors import InputError
-from pedigibbs.machine.display import showing_progress
+from pedigibbs.machine.display import doing, showing_progress, signs_of_life
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import tell
 from pedigibbs.modelling.conventions import ALWAYS_DENSE, FOR_SOLVING
@@ -38,12 +38,13 @@ def solve(
     force: bool = False,
     progress: bool = True,
 ) -> Solution:
-    """BLUP at the priors' central values, or at `reml` estimates. All else is as for `fit`."""
+    """BLUP at the priors' central values, or at `reml` estimates. Arguments are as for `fit`."""
     stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
     destination = Destination.of(out, RUN_FILES, force, [config, *settings.sources().values()])
-    problem = read_problem(settings, config, FOR_SOLVING, "solve")
-    with showing_progress(progress) as show:
+    with signs_of_life(progress):
+        problem = read_problem(settings, config, FOR_SOLVING, "solve")
+    with showing_progress(progress) as show, doing("solving"):
         solution = solve_problem(problem, reml, show=show)
     tell(solution.info["notes"][len(problem.notes) :])
     solution = replace(solution, info={"config": problem.config.plain()} | solution.info)
@@ -53,9 +54,8 @@ def solve(
         for field in fields(solution):
             if isinstance(table := getattr(solution, field.name), pd.DataFrame):
                 write_table(folder / f"{field.name}.csv", table)
-        return replace(
-            solution, info=write_info(folder, "solve", problem.config, solution.info, stopwatch)
-        )
+        info = write_info(folder, "solve", problem.config, solution.info, stopwatch)
+        return replace(solution, info=info)
 
 
 def build(
@@ -108,9 +108,8 @@ class MarginalLikelihood:
         problem = self._problem
         matrices = [given[key].reshape(len(rows), -1) for key, rows in self.rows.items()]
         packed = problem.model.pack(problem.layout.in_model_units(matrices))
-        return (
-            log_likelihood(jax.tree.map(jnp.asarray, self._marginal), packed) + problem.log_jacobian
-        )
+        marginal = jax.tree.map(jnp.asarray, self._marginal)
+        return log_likelihood(marginal, packed) + problem.log_jacobian
 
 
 def marginal_likelihood(

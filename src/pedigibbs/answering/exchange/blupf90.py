@@ -32,7 +32,7 @@ _UNSUPPORTED = {"SKIP_HEADER": "skipped header lines"}
 
 
 def read_blupf90(files: Sequence[Path]) -> Setup:
-    """Translate one parameter file."""
+    """Translate one parameter file of RENUMF90 or BLUPF90 into the tables of a config."""
     if len(files) != 1:
         raise InputError("Give one parameter file, of RENUMF90 or of BLUPF90.")
     entries = read_entries(files[0])
@@ -110,10 +110,8 @@ def _refuse_unsupported(entries: list[Entry]) -> None:
                 "Remove this only if the analysis can do without."
             )
             faults.append(entry.fault(cause))
-        elif entry.keyword == "OPTION":
-            fault = option_fault(entry)
-            if fault:
-                faults.append(fault)
+        elif entry.keyword == "OPTION" and (fault := option_fault(entry)):
+            faults.append(fault)
     if faults:
         raise InputError("\n".join(map(str, faults)))
 
@@ -155,7 +153,7 @@ def _priors(
 
 
 def _differences(terms: Terms, options: Options, renumbered: bool) -> list[str]:
-    """What else the user should know of the two programs."""
+    """Notes on where BLUPF90 and pedigibbs would treat this model differently."""
     facts = []
     rows = [row for covariances in terms.covariances.values() for row in covariances.rows]
     if renumbered:

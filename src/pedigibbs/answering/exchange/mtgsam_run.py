@@ -39,7 +39,7 @@ class _Prior:
     group: list[str] | None
 
     def table(self, sampled: bool) -> dict[str, Any]:
-        """A shape of 0 is a flat prior, or the values as given in a run that only solves."""
+        """The prior as a config's table. A shape of 0 is flat if `sampled`, and else fixed."""
         groups = {"groups": [self.group]} if self.group else {}
         if self.shape > 0:
             return {"family": "inverse_wishart", "df": self.shape, "mean": self.mean, **groups}
@@ -201,11 +201,11 @@ def _about_the_mean(problem: Problem, label: str) -> dict[str, float]:
         labels = [f"{text}.{name}" for text in trait.covariates]
         powers = dict(zip(labels, trait.powers(), strict=True))
         if label in powers:
-            column, own = powers[label]
+            column, degree = powers[label]
             mean = float(problem.records.numbers[column][np.isfinite(values)].mean())
             return {
-                other: math.comb(power, own) * mean ** (power - own)
+                other: math.comb(power, degree) * mean ** (power - degree)
                 for other, (other_column, power) in powers.items()
-                if other_column == column and power >= own
+                if other_column == column and power >= degree
             }
     return {label: 1.0}

@@ -16,7 +16,7 @@ from pedigibbs.answering.results.summary import is_negligible
 from pedigibbs.answering.results.tree import draws_tree
 from pedigibbs.messages import Note, Recurring, as_json, condensed
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC, RESIDUALS, Variation
+from pedigibbs.modelling.model.model import RESIDUALS, Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.quantities.cohorts import RESPONSE_MEASURES
 from pedigibbs.sampling.runs.chains import EFFECT_SUMS
@@ -58,7 +58,7 @@ def collect(
     variations: Variation = pooled(variation_draws(model, trace))
     centre = Variation(
         tuple(matrix.mean(axis=0, dtype=float) for matrix in variations.covariances),
-        {name: own.mean(axis=0, dtype=float) for name, own in variations.positions.items()},
+        {name: rows.mean(axis=0, dtype=float) for name, rows in variations.positions.items()},
     )
     reliabilities = exact(variations) if exact else None
     tables, genomic = _effect_tables(problem, progress, draws, reliabilities, centre.covariances)
@@ -85,16 +85,15 @@ def collect(
         "reliability": "estimated" if reliabilities is None else "exact",
         **genomic,
     }
-    tables |= problem.tables(
-        {name: {"position": own} for name, own in variations.positions.items()}
-    )
+    tables |= problem.tables(variations.positions)
     tree = draws_tree(problem, draws, trace)
     return Run(info, tree, folder=folder, curves=curves(problem, variations.covariances), **tables)
 
 
-def mean_effects(engine: Engine, progress: Progress) -> np.ndarray:
+def mean_effects(problem: Problem, progress: Progress) -> np.ndarray:
     """The Rao-Blackwell estimates of all effects, in the model's units."""
-    rounds = engine.settings.chains * progress.draws * engine.settings.thin
+    settings = problem.config.sampler
+    rounds = settings.chains * progress.draws * settings.thin
     return progress.sums["expected"].sum(axis=0) / rounds
 
 
@@ -117,15 +116,13 @@ def _effect_tables(
         sd[position] = draws[name].std()
 
     columns = {"reliability": np.zeros(0), "p_top": np.zeros(0)}
-    if problem.records.pedigree:
+    if problem.layout.has_genetic:
         if reliabilities is None:
-            genetic = problem.model.effects_from(variance).random[GENETIC]
-            reliabilities = estimated_reliability(
-                problem, sums, genetic, np.diag(covariances[GENETIC])
-            )
+            genetic_variances = np.diag(covariances[problem.layout.genetic])
+            of_levels = problem.genetic_part(variance)
+            reliabilities = estimated_reliability(problem, sums, of_levels, genetic_variances)
         snapshots = settings.chains * progress.trace()["conditionals"].shape[1]
-        best = problem.model.effects_from(sums["best"]).random[GENETIC]
-        shares = best / (snapshots or np.nan)
+        shares = problem.genetic_part(sums["best"]) / (snapshots or np.nan)
         columns = {"reliability": reliabilities, "p_top": shares.round(_DIGITS_OF_A_SHARE)}
         if problem.observed_scales:
             columns["expected"] = effects.expected_records(
@@ -133,7 +130,7 @@ def _effect_tables(
             )
 
     tables: dict[str, Any] = {"effects": effects.other_effects(problem, mean, sd)}
-    if of_records := {name: own / rounds for name, own in under(sums, f"{RESIDUALS}/").items()}:
+    if of_records := {name: total / rounds for name, total in under(sums, f"{RESIDUALS}/").items()}:
         tables["weights"] = effects.record_table(problem, of_records)
     if genomic := marker_results(problem, mean, progress.sums.get("marked")):
         tables |= genomic.tables

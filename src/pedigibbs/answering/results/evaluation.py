@@ -11,7 +11,7 @@ _LABELS = ["effect", "trait"]
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Each table that it gives has a column for each genetic effect, under effect and trait."""
+    """The results that prediction needs. Its methods give a column for each effect and trait."""
 
     info: dict[str, Any]
     summary: pd.DataFrame
@@ -34,7 +34,6 @@ class Evaluation:
         return self._with_groups(self._table(self.breeding_values, "animal", "sd"), "sd") ** 2
 
     def genetic_variances(self) -> np.ndarray:
-        """The variance of each genetic effect."""
         names = [f"var({effect}.{trait})" for effect, trait in self.labels]
         return self.summary.set_index("parameter")["mean"].reindex(names).to_numpy(float)
 

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.answering.results.windows import window_shares
-from pedigibbs.modelling.model.model import GENETIC
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.relationships.related import Markers
 from pedigibbs.reading.genotypes.calls import Marker, position_of
@@ -19,7 +18,6 @@ from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.genotypes.matching.aligning import RunMarkers
 
 _FEWEST_DRAWS = 8
-MARKER_TEXTS = ["marker", "trait", "role", "allele", "other_allele", "chromosome"]
 
 
 @dataclass(frozen=True)
@@ -39,20 +37,20 @@ class MarkerResults:
 
     @property
     def columns(self) -> dict[str, np.ndarray]:
-        """What the table of breeding values gains."""
+        """The further columns of the table of breeding values."""
         return {} if self.polygenic is None else {"polygenic": self.polygenic}
 
 
 def marker_results(
     problem: Problem, mean: np.ndarray, kept: np.ndarray | None = None
 ) -> MarkerResults | None:
-    """From the means of all effects in the user's units, and any draws that `Snapshots` `kept`."""
+    """The marker effects, from all effects' means in the user's units and any `kept` snapshots."""
     if (markers := problem.markers) is None:
         return None
     genotypes = markers.genotypes
     layout = problem.layout
-    matrix = layout.matrices[GENETIC]
-    values = problem.model.effects_from(mean).random[GENETIC]
+    matrix = layout.matrices[layout.genetic]
+    values = problem.genetic_part(mean)
     if kept is not None:
         values = markers.realigned(values)
     effects = markers.effects(values[:, markers.levels])
@@ -60,13 +58,10 @@ def marker_results(
         effects = np.zeros_like(effects)
     draws = None if kept is None else _draws(problem, markers, kept, effects)
     deviations = np.full(effects.shape, np.nan) if draws is None else draws.std(axis=0, ddof=1)
-    labels = [
-        (layout.traits[trait], role)
-        for trait, role in zip(matrix.traits, matrix.names, strict=True)
-    ]
+    labels = list(zip((layout.traits[at] for at in matrix.traits), matrix.names, strict=True))
     frames = [
-        _marker_rows(genotypes, *label, own[:-1], sd[:-1])
-        for label, own, sd in zip(labels, effects, deviations, strict=True)
+        _marker_rows(genotypes, *label, means[:-1], sd[:-1])
+        for label, means, sd in zip(labels, effects, deviations, strict=True)
     ]
     tables: dict[str, Any] = {
         "markers": pd.concat(frames, ignore_index=True),
@@ -75,7 +70,7 @@ def marker_results(
     }
     polygenic = markers.polygenic(values)
     info = {
-        "bases": dict(zip(layout.effects(GENETIC), effects[:, -1].tolist(), strict=True)),
+        "bases": dict(zip(layout.effects(layout.genetic), effects[:, -1].tolist(), strict=True)),
         "markers_in_file": genotypes.markers_in_file,
         "coding": genotypes.calls.coding,
         "animals": genotypes.ids.tolist(),
@@ -92,17 +87,17 @@ def marker_results(
 def _draws(
     problem: Problem, markers: Markers, kept: np.ndarray, means: np.ndarray
 ) -> np.ndarray | None:
-    """(draws, effects, markers + 1), about the `means`, which the run knows better than they do."""
+    """Draws of the marker effects, (draws, effects, markers + 1), centred on the run's `means`."""
     kept = kept.reshape(-1, *kept.shape[-2:])
     kept = kept[kept[:, 0, -1] > 0]
     if len(kept) < _FEWEST_DRAWS:
         return None
     rng = np.random.default_rng(problem.config.sampler.seed)
     draws = np.empty((len(kept), *means.shape), np.float32)
-    for effect, unit in enumerate(problem.layout.row_units(GENETIC)):
+    for effect, unit in enumerate(problem.layout.row_units(problem.layout.genetic)):
         values, deviations = kept[:, effect, :-1], np.sqrt(kept[:, effect, -1:])
-        own = deviations * markers.draws(values / deviations, rng)
-        draws[:, effect] = means[effect] + unit * (own - own.mean(axis=0))
+        drawn = deviations * markers.draws(values / deviations, rng)
+        draws[:, effect] = means[effect] + unit * (drawn - drawn.mean(axis=0))
     return draws
 
 

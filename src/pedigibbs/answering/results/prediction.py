@@ -156,7 +156,7 @@ def _passed_down(
 def _from_markers(
     evaluation: Evaluation, data: Data, settings: Genomic, known_ids: np.ndarray, notes: list[str]
 ) -> _Marked:
-    """The means include the base. The variances include all of the polygenic part's prior one."""
+    """Predict from genotypes. Means include the base, and variances the whole polygenic part."""
     if evaluation.markers is None:
         raise InputError(
             "This run had no genotypes, so it has no marker effects. Give a pedigree alone."
@@ -183,15 +183,14 @@ def _from_markers(
     priors = np.outer(of_markers + genomic.get("base", 0) + blend, genetic)
     variances = drawn.var(axis=0, ddof=1).T + blend * genetic
     ids = pd.Index(genotypes.ids, dtype=object)
-    return _Marked(
-        *(pd.DataFrame(own, ids, evaluation.labels) for own in (means, variances, priors))
-    )
+    frames = (pd.DataFrame(values, ids, evaluation.labels) for values in (means, variances, priors))
+    return _Marked(*frames)
 
 
 def _without_seen_animals(
     evaluation: Evaluation, by_markers: pd.DataFrame, notes: list[str]
 ) -> pd.DataFrame:
-    """The animals less those whose genotypes the run had."""
+    """The rows of `by_markers`, less those of the animals whose genotypes the run had."""
     genotyped = evaluation.info["genomic"].get("animals")
     if genotyped is None:
         genotyped = _explained_by_markers(evaluation, by_markers)

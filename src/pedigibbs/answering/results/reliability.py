@@ -9,9 +9,10 @@ from concurrent.futures import Future, ThreadPoolExecutor
 
 import numpy as np
 
+from pedigibbs.answering.results.densities import spread_out
 from pedigibbs.machine.compiling import cores, single_threaded_lapack
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.sampling.runs.resources import spare_memory
 from pedigibbs.sampling.runs.traces import Arrays, at_draw
@@ -49,19 +50,20 @@ class ExactReliability:
         problem = self._problem
         model = problem.model
         too_large = model.dimension and model.size > _MOST_REPEATED_EFFECTS
-        if too_large or not (problem.records.pedigree and model.gaussian):
+        if too_large or not (problem.layout.has_genetic and model.gaussian):
             return None
         seconds = _MOST_REPEATED_SECONDS if model.dimension else MOST_FACTOR_SECONDS
         if self._offered and self._offered.seconds.error_variances < seconds:
             return self._offered
         solver = sparse_factor(problem.equations, seconds, spare_memory(problem) / _MOST_THREADS)
         if solver and model.dimension:
-            solver.error_variances(Variation(problem.neutral))  # This compiles it.
+            # This compiles it.
+            solver.error_variances(Variation(problem.neutral), problem.layout.genetic)
         return solver
 
     @single_threaded_lapack()
     def __call__(self, draws: Variation) -> np.ndarray | None:
-        """(genetic effects, levels), from pooled draws. None if no solver is quick enough."""
+        """Reliabilities, (effects, levels), from pooled draws. None if no solver is quick."""
         problem = self._problem
         if (solver := self._early.result() if self._early else self._ready_solver()) is None:
             return None
@@ -69,12 +71,14 @@ class ExactReliability:
         if problem.model.dimension:
             affordable = _SECONDS_FOR_DRAWS / solver.seconds.error_variances
             count = int(np.clip(affordable, _FEWEST_DRAWS, _MOST_DRAWS))
-        chosen = np.unique(np.linspace(0, len(draws.covariances[0]) - 1, count).astype(int))
+        chosen = spread_out(len(draws.covariances[0]), count)
+
+        genetic = problem.layout.genetic
 
         def at(draw: int) -> np.ndarray:
             variation = at_draw(draws, draw)
-            genetic = np.diag(variation.covariances[GENETIC])
-            return reliability(problem, solver.error_variances(variation), genetic)
+            variances = np.diag(variation.covariances[genetic])
+            return reliability(problem, solver.error_variances(variation, genetic), variances)
 
         weights = _calibrated(problem, draws.covariances, chosen)
         with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
@@ -86,16 +90,14 @@ def reliability(
     problem: Problem, error_variances: np.ndarray, genetic_variances: np.ndarray
 ) -> np.ndarray:
     """1 − PEV / ((1 + F) σ²), (effects, levels). A fixed group's error could take it below 0."""
-    return (1 - error_variances / genetic_variances[:, None] / problem.self_relationships).clip(
-        0, 1
-    )
+    unexplained = error_variances / genetic_variances[:, None] / problem.self_relationships
+    return (1 - unexplained).clip(0, 1)
 
 
 def _calibrated(problem: Problem, covariances: Covariances, chosen: np.ndarray) -> np.ndarray:
     """Weights that give the chosen draws the mean heritabilities and correlations of all draws.
 
-    Reliability is nearly linear in those, so this removes most of the error of using only some
-    draws.
+    Reliability is nearly linear in those, so this removes most of the error of using so few.
     """
     named = problem.parameters(covariances)
     names = [*problem.layout.ratios(), *(name for name in named if name.startswith("cor("))]
@@ -124,7 +126,6 @@ def estimated_reliability(
     scaled, scaled_squared, product, value, value_squared = sums["genetic_moments"] / count
     spread = ratio_squared - ratio**2
     explained = (product - scaled * ratio) ** 2 / np.where(spread > 1e-12, spread, np.inf)
-    # The snapshots give the share of the variance that is left at given θ. All rounds give the
-    # variance.
+    # Snapshots give the share of the variance that is left at given θ, and all rounds the variance.
     share = (scaled_squared - scaled**2 - explained) / np.maximum(value_squared - value**2, 1e-300)
     return reliability(problem, variances * share, np.ones_like(means))

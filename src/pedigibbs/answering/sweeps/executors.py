@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 from uuid import uuid4
 
 import numpy as np
@@ -19,7 +19,11 @@ from pedigibbs.answering.sweeps.placement import Place
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.reading.config.sweeps import Executor
-from pedigibbs.sampling.runs.files import replacing
+from pedigibbs.sampling.runs.files import write_arrays
+
+if TYPE_CHECKING:
+    from loky import ProcessPoolExecutor
+    from submitit.helpers import DelayedSubmission
 
 Work = Callable[[Design, Sequence[Task], Path], None]
 
@@ -46,14 +50,10 @@ class Job:
         with single_threaded_lapack():
             self.work(self.design, self.tasks, self.root)
         (self.root / SPELLS).mkdir(exist_ok=True)
-        with (
-            replacing(self.root / SPELLS / f"{uuid4()}.npz") as scratch,
-            scratch.open("wb") as file,
-        ):
-            np.savez(file, allow_pickle=False, **stopwatch.spells())
+        write_arrays(self.root / SPELLS / f"{uuid4()}.npz", stopwatch.spells())
 
-    def checkpoint(self) -> Any:
-        """submitit calls this to requeue a job that is preempted or out of time."""
+    def checkpoint(self) -> "DelayedSubmission":
+        """The job to requeue, which submitit asks for when one is preempted or out of time."""
         from submitit.helpers import DelayedSubmission
 
         return DelayedSubmission(self)
@@ -77,7 +77,7 @@ def local_workers(places: Sequence[Place]) -> Iterator[Execute]:
 
     Each worker is a pool of one process, so that a crash costs one job.
     """
-    pools: dict[int, Any] = {}
+    pools: dict[int, ProcessPoolExecutor] = {}
     try:
         yield partial(_run_locally, places, pools)
     finally:
@@ -87,7 +87,7 @@ def local_workers(places: Sequence[Place]) -> Iterator[Execute]:
 
 def _run_locally(
     places: Sequence[Place],
-    pools: dict[int, Any],
+    pools: dict[int, "ProcessPoolExecutor"],
     jobs: Sequence[Job],
     settings: Executor,
     tick: Callable[[], None],
@@ -113,7 +113,7 @@ def _run_locally(
     return causes
 
 
-def _pool(place: Place) -> Any:
+def _pool(place: Place) -> "ProcessPoolExecutor":
     import loky
 
     environment = _WORKER_ENVIRONMENT | place.environment

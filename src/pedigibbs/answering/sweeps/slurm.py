@@ -9,12 +9,15 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pedigibbs.answering.sweeps.executors import Job
 from pedigibbs.errors import InputError, RunError
 from pedigibbs.reading.config.sweeps import Executor
 from pedigibbs.sampling.runs.files import write_text
+
+if TYPE_CHECKING:
+    import submitit
 
 _POLL_SECONDS = 2
 _MOST_REQUEUES = 20
@@ -90,13 +93,14 @@ def run_on_slurm(
     causes: list[str | None] = []
     for first in range(0, len(jobs), _LARGEST_ARRAY):
         for job in _run_array(jobs[first : first + _LARGEST_ARRAY], settings, tick):
-            causes.append(
-                f"Slurm's job {job.job_id} was cancelled or died. See {job.paths.stderr}."
-            )
+            cause = f"Slurm's job {job.job_id} was cancelled or died. See {job.paths.stderr}."
+            causes.append(cause)
     return causes
 
 
-def _run_array(jobs: Sequence[Job], settings: Executor, tick: Callable[[], None]) -> list[Any]:
+def _run_array(
+    jobs: Sequence[Job], settings: Executor, tick: Callable[[], None]
+) -> list["submitit.Job[None]"]:
     import submitit
 
     executor = submitit.SlurmExecutor(jobs[0].root / "slurm", max_num_timeout=_MOST_REQUEUES)

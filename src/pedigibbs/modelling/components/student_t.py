@@ -15,7 +15,7 @@ from jax import lax
 from jax.scipy.special import gammaln
 from scipy import special
 
-from pedigibbs.modelling.model.component import Subject
+from pedigibbs.modelling.model.component import ModelShape, Subject
 from pedigibbs.modelling.model.distributions import ResidualDistribution, StandardLaw
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.model import RESIDUALS
@@ -33,7 +33,7 @@ from pedigibbs.sampling.kernel import Info
 
 _PRIOR_SHAPE = 2.0
 _PRIOR_RATE = 0.1
-"""Those of the gamma prior on ν (Juárez and Steel 2010)."""
+"""The shape and rate of the gamma prior on ν (Juárez and Steel 2010)."""
 _FIRST_DF = 10.0
 _DISPERSION = 3.0
 _WALKS = 2
@@ -43,7 +43,7 @@ one near 40, with no tuning."""
 
 
 class Weights(NamedTuple):
-    """ν, and each record's λ."""
+    """The degrees of freedom ν, and each record's weight λ."""
 
     df: Array
     weights: Array
@@ -76,7 +76,7 @@ class StudentLaw(StandardLaw):
 
 @pytree
 class StudentT(ResidualDistribution, BringsUpdates):
-    """If ν is `sampled`, `df` is only where it starts."""
+    """Student-t residuals with `df` degrees of freedom, or starting there if `sampled`."""
 
     title: ClassVar[str] = "Student-t residuals"
     keys: ClassVar[Keys] = Keys(optional=("df",))
@@ -95,7 +95,7 @@ class StudentT(ResidualDistribution, BringsUpdates):
         degrees = f"{table.df:g}" if table.df else prior
         return f"Residuals were Student-t, with {degrees} degrees of freedom."
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Weights:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Weights:
         factor = _DISPERSION ** rng.uniform(-1, 1) if rng and self.sampled else 1
         return Weights(self.df * factor, np.ones(len(model.pattern)))
 
@@ -125,10 +125,9 @@ class StudentT(ResidualDistribution, BringsUpdates):
 
 @pytree
 class RecordWeights(Update):
-    """ν with the weights integrated out, if it is `sampled`, and then the weights.
+    """Draws ν with the weights integrated out, if it is `sampled`, and then the weights.
 
-    A record with t traits and the Mahalanobis distance d has λ ~ Gamma((ν + t) / 2, rate (ν + d) /
-    2).
+    With t traits and the Mahalanobis distance d, a record's λ is Gamma((ν + t)/2, rate (ν + d)/2).
     """
 
     sampled: bool = static()
@@ -148,9 +147,8 @@ class RecordWeights(Update):
         def log_density(df: Array) -> Array:
             """The log density of log ν."""
             constants = gammaln((df + sizes) / 2) - gammaln(df / 2) - sizes / 2 * jnp.log(df)
-            each = slots.on_records(stored(constants)) - (df + traits) / 2 * jnp.log1p(
-                distances / df
-            )
+            each = slots.on_records(stored(constants))
+            each = each - (df + traits) / 2 * jnp.log1p(distances / df)
             return each.sum() + _PRIOR_SHAPE * jnp.log(df) - _PRIOR_RATE * df
 
         def walk(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:

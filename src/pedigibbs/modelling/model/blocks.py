@@ -41,7 +41,7 @@ class Block:
 
     @property
     def free(self) -> bool:
-        """Whether the block is sampled."""
+        """Whether the block is sampled, and not held at one value."""
         return self.prior.free
 
     @property
@@ -51,7 +51,7 @@ class Block:
 
     @property
     def dimension(self) -> int:
-        """The number of its coordinates."""
+        """The number of coordinates that stand for the block."""
         return self.prior.dimension(len(self.members))
 
     def cut(self, matrix: Array) -> Array:
@@ -75,7 +75,7 @@ class Block:
         return value * np.outer(shrink, shrink)
 
     def log_prior(self, covariances: Sequence[Array]) -> Array:
-        """log p(block), for a prior over whole matrices."""
+        """The block's log prior density. The prior must be a `MatrixPrior`."""
         assert isinstance(self.prior, MatrixPrior)
         roots = Roots.of(self.cut(covariances[self.matrix]))
         return self.prior.log_density(roots, self.residual(covariances))
@@ -104,7 +104,7 @@ class AlikeBlocks:
 
     @property
     def size(self) -> int:
-        """The number of members of each."""
+        """The number of rows of each block."""
         return len(self.places[0].members)
 
     @property
@@ -113,7 +113,7 @@ class AlikeBlocks:
         return np.array([place.members for place in self.places], np.int32)
 
     def one_prior(self, index: int = 0) -> Any:
-        """The prior of one block."""
+        """The prior of the block at `index`, without the axis of the blocks."""
         return jax.tree.map(lambda leaf: leaf[index], self.prior)
 
     def with_prior(self, prior: Prior) -> "AlikeBlocks":
@@ -121,7 +121,7 @@ class AlikeBlocks:
         return replace(self, prior=stack([prior] * len(self.places)))
 
     def blocks(self) -> dict[int, Block]:
-        """Each as the host has it, under its number."""
+        """A separate `Block` for each of the group, under its number among all the model's."""
         return {
             place.number: Block(
                 self.one_prior(index),
@@ -184,7 +184,7 @@ class AlikeBlocks:
         return self.map(lambda _, value: Roots.of(value), self.cut(packed))
 
     def log_prior(self, roots: Roots, packed: Packed) -> Array:
-        """Σ log p(block), for a prior over whole matrices."""
+        """The sum of the blocks' log prior densities. The prior must be a `MatrixPrior`."""
         densities = self.map(
             lambda prior, *given: prior.log_density(*given), roots, self.residuals(packed)
         )
@@ -195,7 +195,7 @@ def group_blocks(
     blocks: Sequence[Block], terms: int, stands_alone: Callable[[Block], bool]
 ) -> tuple[AlikeBlocks, ...]:
     """Put together the blocks that are alike, in a model with so many terms."""
-    groups: dict[Any, list[tuple[Block, _Place]]] = {}
+    groups: dict[Any, list[tuple[Prior, _Place]]] = {}
     first = 0
     for number, block in enumerate(blocks):
         matrix = min(block.matrix, terms)
@@ -203,13 +203,10 @@ def group_blocks(
         kind = structure, len(block.members), tuple(map(np.shape, leaves))
         place = _Place(number, first, block.matrix - matrix, block.members, block.trait)
         key = matrix, number if stands_alone(block) else kind
-        groups.setdefault(key, []).append((block, place))
+        groups.setdefault(key, []).append((block.prior, place))
         first += block.dimension
-    return tuple(
-        AlikeBlocks(
-            stack([block.prior for block, _ in members]),
-            matrix,
-            tuple(place for _, place in members),
-        )
-        for (matrix, _), members in groups.items()
-    )
+    alike = []
+    for (matrix, _), members in groups.items():
+        priors, places = zip(*members, strict=True)
+        alike.append(AlikeBlocks(stack(priors), matrix, places))
+    return tuple(alike)

@@ -13,12 +13,12 @@ Q has a few orthonormal columns: the patterns among the levels that must not be 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from pedigibbs.modelling.model.component import Component, Subject
+from pedigibbs.modelling.model.component import Component, ModelShape, Subject
 from pedigibbs.numerics.sparse import Places, take
 from pedigibbs.numerics.trees import Array, pytree
 
@@ -44,7 +44,7 @@ class LearnedFactor:
 
     @staticmethod
     def of(columns: np.ndarray, patterns: np.ndarray, width: int) -> "LearnedFactor":
-        """For some of the `width` columns of X."""
+        """Build the factor whose levels are some `columns` of a design that has `width` in all."""
         return LearnedFactor(columns, Places.undoing(columns, width), patterns)
 
     @property
@@ -53,7 +53,7 @@ class LearnedFactor:
         return (self.patterns[0] > 0).astype(self.patterns.dtype)
 
     def split(self, effects: Array) -> tuple[Array, Array]:
-        """Q′b, and what the constant and Q leave of b. `effects` end in X's columns."""
+        """The levels' effects along the patterns, and what the mean and the patterns leave."""
         values = take(effects, self.columns) * _as_rows(self.live, effects)
         along = values @ self.patterns.T
         return along[..., 1:], values - along @ self.patterns
@@ -67,7 +67,6 @@ class PhenotypicVariance:
     constant: Array
 
     def of(self, covariances: Sequence[Array]) -> Array:
-        """σ² at some covariances."""
         pairs = zip(self.weights, covariances, strict=True)
         return self.constant + sum((weights * matrix).sum() for weights, matrix in pairs)
 
@@ -95,21 +94,21 @@ class Squares(NamedTuple):
     factors: tuple[FactorSquares, ...]
 
     def scaled(self, factor: Array) -> "Squares":
-        """After all effects but the intercept have been multiplied by a factor."""
+        """The sums of squares after all effects but the intercept are multiplied by `factor`."""
         factors = tuple(
-            own._replace(along=factor**2 * own.along, apart=factor**2 * own.apart)
-            for own in self.factors
+            squares._replace(along=factor**2 * squares.along, apart=factor**2 * squares.apart)
+            for squares in self.factors
         )
         return self._replace(others=factor**2 * self.others, factors=factors)
 
 
 @pytree
 class FixedPrior(Component):
-    """The prior in this module's docstring.
+    """A normal prior on a trait's fixed effects, with a learned spread for large `factors`.
 
     Attributes:
-        precision: 1 / s².
-        unit: σ², or None if the prior is in units of the residual, or of the model.
+        precision: One over the wide prior's variance, in its `unit`.
+        unit: The phenotypic variance, or None if the unit is the residual's, or the model's.
     """
 
     title: ClassVar[str] = "a normal prior on fixed effects"
@@ -117,7 +116,7 @@ class FixedPrior(Component):
     factors: tuple[LearnedFactor, ...] = ()
     unit: PhenotypicVariance | None = None
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Array | None:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Array | None:
         return np.ones(len(self.factors)) if self.factors else None
 
     def traced(self, unknowns: Array) -> dict[str, Array]:
@@ -130,7 +129,7 @@ class FixedPrior(Component):
         }
 
     def variance_unit(self, covariances: Sequence[Array]) -> Array:
-        """σ², or 1."""
+        """The phenotypic variance if the prior is in its units, and else 1."""
         return 1.0 if self.unit is None else self.unit.of(covariances)
 
     def outside_factors(self, effects: Array) -> Array:

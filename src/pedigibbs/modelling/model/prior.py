@@ -68,7 +68,7 @@ class Prior(Component):
     @classmethod
     @abstractmethod
     def from_table(cls, table: PriorTable) -> Stated:
-        """From the config."""
+        """Build the prior from its table in the config."""
 
     @abstractmethod
     def dimension(self, size: int) -> int:
@@ -87,7 +87,7 @@ class Prior(Component):
         """A draw of Σ for each residual variance, on the host. None if there is no simple draw."""
 
     def log_constant(self) -> float | None:
-        """What makes the density integrate to one. None if nothing does, or it is not known."""
+        """The log of the density's normalising constant. None if it is improper, or unknown."""
         return None
 
     def ceiling(self, residual: Array) -> Array | None:
@@ -117,6 +117,10 @@ class Prior(Component):
         """
         return None
 
+    def wishart_parameters(self) -> tuple[float, np.ndarray] | None:
+        """The degrees of freedom and the scale, if the prior is an ordinary inverse Wishart."""
+        return None
+
     def held_at_one(self) -> tuple[int, ...]:
         """The rows whose variance is 1, as that of a liability's residual is."""
         return ()
@@ -133,10 +137,10 @@ class Structure(Prior):
         return {"position": unknowns}
 
     def tangents(self, size: int) -> np.ndarray:
-        """The derivatives of Σ by the position, (size, size, position), at a position by chance."""
+        """The derivatives of Σ by its coordinates at a random point, (size, size, coordinates)."""
         position = np.random.default_rng(0).uniform(0.5, 1.5, self.dimension(size))
         with jax.enable_x64(True), jax.default_device(host_device()):
-            derivatives = jax.jacfwd(lambda own: self.at(own, size, np.ones(()))[0])
+            derivatives = jax.jacfwd(lambda point: self.at(point, size, np.ones(()))[0])
             return np.asarray(jax.jit(derivatives)(position))
 
 
@@ -156,8 +160,8 @@ class MatrixPrior(Prior):
     def draw(self, key: Array, current: Array, given: Conditional) -> Array:
         """An update that leaves p(Σ) |Σ|^(−count / 2) exp(−tr(Σ⁻¹ scatter) / 2) invariant."""
 
-    def as_wishart(self, key: Array, current: Array) -> Any:
-        """The inverse Wishart that the prior is, perhaps given its auxiliaries. Or None."""
+    def as_wishart(self, key: Array, current: Array) -> "MatrixPrior | None":
+        """The prior as an inverse Wishart, given a draw of any auxiliaries. None if it is not."""
         return None
 
     def conditional_means(

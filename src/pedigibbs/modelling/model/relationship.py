@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
-from pedigibbs.modelling.model.component import Component, Subject
+from pedigibbs.modelling.model.component import Component, ModelShape, Subject
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.numerics.sparse import Triplets, take
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
@@ -25,7 +25,7 @@ _VALUES_AT_ONCE = 10_000_000
 
 
 class Relationship(Component):
-    """A subclass is a pytree. Most are simpler to write as a `Rooted` or a `Parametric` one.
+    """How a term's levels are related, as a pytree. Most are `Rooted` or `Parametric`.
 
     Attributes:
         related: False if K is diagonal.
@@ -61,7 +61,6 @@ class Relationship(Component):
 
     @property
     def size(self) -> int:
-        """The number of levels."""
         return len(self.weights)
 
     @property
@@ -74,13 +73,20 @@ class Relationship(Component):
         """The levels among which K⁻¹ is dense, on the host."""
         return np.arange(0)
 
+    def parents_and_shares(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each level's two parents, and the share of their effects that it inherits, (2, levels).
+
+        The shares are 0 unless the relationships are those of a pedigree.
+        """
+        return np.zeros((2, self.size), int), np.zeros((2, self.size))
+
     def gene_shares(self, groups: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Q times (levels, …), where Q has each level's share of genes from each earlier level."""
         raise NotImplementedError(f"{self.title} has no genetic groups")
 
     @property
     def completing(self) -> LinearMap | None:
-        """With parts, the map that makes each sum afresh from them, and keeps them as they are."""
+        """If K `has_parts`, the map that makes each sum afresh from them, and keeps the parts."""
         return None
 
     def completed(self, values: np.ndarray) -> np.ndarray:
@@ -90,6 +96,10 @@ class Relationship(Component):
     def information_of_parts(self, information: np.ndarray) -> np.ndarray:
         """About the diagonal of the records' information on the parts, from that on the sums."""
         return information
+
+    def added_variances(self) -> np.ndarray | None:
+        """If K is a pedigree's A with a correction, the diagonal of K − A, on the host."""
+        return None
 
     def stored_bytes(self) -> int:
         """The size of its arrays, if they are large."""
@@ -118,7 +128,7 @@ class Rooted(Relationship):
 
     @abstractmethod
     def root(self) -> sp.csr_array:
-        """W, on the host."""
+        """The lower triangular W with K⁻¹ = W′W, on the host."""
 
     def unwhiten(self, values: np.ndarray, transposed: bool = False) -> np.ndarray:
         """W⁻¹ or its transpose times (levels, …), on the host.
@@ -226,7 +236,7 @@ class Parametric(Relationship, Kind):
     @classmethod
     @abstractmethod
     def from_levels(cls, table: RelationshipFile, levels: np.ndarray) -> Self:
-        """For a term whose levels have these labels, in this order."""
+        """Build the relationship of a term whose levels have these labels, in this order."""
 
     @classmethod
     def describe(cls, table: RelationshipFile) -> str:
@@ -235,7 +245,7 @@ class Parametric(Relationship, Kind):
 
     @abstractmethod
     def inverse_values(self) -> Array:
-        """The list of values at `position`, in JAX."""
+        """The distinct values of K⁻¹ at `position`, in the order that `pattern` numbers them."""
 
     @abstractmethod
     def log_det_inverse(self) -> Array:
@@ -258,10 +268,10 @@ class Parametric(Relationship, Kind):
         return replace(self, position=position)
 
     def look_up(self, numbers: Array) -> Array:
-        """The values that some numbers stand for. The number 0 stands for 0."""
+        """The entries of K⁻¹ that some numbers of `pattern` stand for. A 0 stands for 0."""
         return take(jax.numpy.pad(self.inverse_values(), (1, 0)), numbers.astype("int32"))
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> Array:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> Array:
         return self.position + (rng.uniform(-0.5, 0.5, len(self.position)) if rng else 0)
 
     def traced(self, unknowns: Array) -> dict[str, Array]:

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from pedigibbs.errors import InputError, SettingError, suggestion
 from pedigibbs.machine.memory import usable_memory
 from pedigibbs.modelling.components.relationships import Dense, SparseInverse
+from pedigibbs.modelling.components.relationships.sparse_inverse import SPARSE_SHARE
 from pedigibbs.modelling.conventions import Conventions
 from pedigibbs.modelling.model.component import Subject
 from pedigibbs.modelling.model.relationship import OfAnimals, Parametric
@@ -29,9 +30,6 @@ from pedigibbs.reading.genotypes.genotypes import refuse_huge_relationship
 from pedigibbs.reading.matrices.reading import read_relationship
 from pedigibbs.reading.pedigrees.pedigree import Pedigree, unrelated
 from pedigibbs.registry import RELATIONSHIPS
-
-_SPARSE_SHARE = 0.05
-"""An inverse with more of its entries filled is faster to hold densely."""
 
 
 def refuse_unrelated_animals(config: Config) -> None:
@@ -91,7 +89,7 @@ def _animal_term(
 
 
 def _parametric(name: str, table: RelationshipFile, recorded: np.ndarray) -> Related:
-    """Parameters that are held give one matrix, which needs no sampling."""
+    """A term's relationships of a kind with parameters. Held ones give one sparse matrix."""
     kind: type[Parametric] = RELATIONSHIPS[str(table.kind)]
     levels = kind.all_levels(name, table, recorded)
     sampled = kind.from_levels(table, levels)
@@ -164,7 +162,7 @@ def _from_matrix(
     no_inverse = InputError(
         f"{key}: with inverse = true the matrix must be positive definite, and it is not."
     )
-    most_entries = _SPARSE_SHARE * len(ids) ** 2
+    most_entries = SPARSE_SHARE * len(ids) ** 2
     if settings.inverse and isinstance(matrix, sp.csr_array) and matrix.nnz < most_entries:
         strangers = sp.eye_array(len(levels) - len(ids))
         sparse = SparseInverse.of(sp.csr_array(sp.block_diag([matrix, strangers])))
@@ -179,6 +177,9 @@ def _from_matrix(
             dense = scipy.linalg.cho_solve(scipy.linalg.cho_factor(dense), np.eye(len(dense)))
         except np.linalg.LinAlgError:
             raise no_inverse from None
+    if by_families := SparseInverse.of_families(padded(dense, len(levels))):
+        notes += check_sparse(key, by_families, len(ids))
+        return Related(by_families, levels, "a matrix")
     factored = Dense.of(lower_root(padded(dense, len(levels)), key, notes))
     notes += check_dense(key, dense, factored)
     return Related(factored, levels, "a matrix")

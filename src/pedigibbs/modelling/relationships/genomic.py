@@ -28,7 +28,7 @@ from pedigibbs.registry import FAMILIES
 def from_genotypes(
     config: Config, records: Records, conventions: Conventions, notes: list[str]
 ) -> tuple[Related, Pedigree]:
-    """The relationships, and the pedigree of the animals that they cover."""
+    """The genetic term's genomic relationships, and the pedigree of the animals that they cover."""
     assert records.pedigree
     settings = config.genomic
     ids = records.pedigree.ids
@@ -68,9 +68,8 @@ def from_genotypes(
 
 def _is_dense(config: Config, animals: int, memory: float, conventions: Conventions) -> bool:
     traits = config.traits.values()
-    has_members = any(
-        column in config.members for trait in traits for column in trait.genetic.values()
-    )
+    columns = {column for trait in traits for column in trait.genetic.values()}
+    has_members = not columns.isdisjoint(config.members)
     has_dispersion = not all(
         issubclass(FAMILIES[trait.family], Family) for trait in traits if trait.genetic
     )

@@ -17,7 +17,7 @@ _COLUMNS_AT_ONCE = 16
 
 
 class Imputation:
-    """J, for the animals at some `genotyped` positions of a pedigree."""
+    """J, which fills in every animal's row from those at a pedigree's `genotyped` positions."""
 
     def __init__(self, pedigree: Pedigree, genotyped: np.ndarray) -> None:
         self.size = len(pedigree)
@@ -42,8 +42,7 @@ class Imputation:
         return self._factor.solve(self._across @ columns.astype(float)) if self._factor else 0.0
 
     def gather(self, values: np.ndarray) -> np.ndarray:
-        """J′ times a value for every animal."""
-        own = values[self.genotyped]
+        """The transpose of `fill`: from a value for every animal to one for each genotyped."""
         if self._factor is None:
-            return own
-        return own + self._across.T @ self._factor.solve(values[self.others])
+            return values[self.genotyped]
+        return values[self.genotyped] + self._across.T @ self._factor.solve(values[self.others])

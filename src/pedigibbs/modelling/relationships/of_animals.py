@@ -1,4 +1,4 @@
-"""Dense relationships among the recorded animals, from their pedigree, their markers or both."""
+"""Relationships among the recorded animals, from their pedigree, their markers or both."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ import scipy.linalg
 
 from pedigibbs.errors import counted
 from pedigibbs.messages import Note
-from pedigibbs.modelling.components.relationships import Dense
+from pedigibbs.modelling.components.relationships import Dense, SparseInverse
 from pedigibbs.modelling.model.relationship import OfAnimals
 from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.modelling.relationships.related import Related, lower_root, padded, with_strangers
@@ -42,10 +42,12 @@ class AnimalTerm:
         return (1 - self.blend) * matrix + self.blend * np.eye(len(animals))
 
     def related(self, ids: np.ndarray, matrix: np.ndarray, source: str) -> Related:
-        """From the matrix of some ids. Any other recorded id is unrelated to all."""
+        """The relationships, from the matrix of some ids. Other recorded ids are unrelated."""
         levels = with_strangers(ids, self.recorded, self.key, self.notes)
-        root = lower_root(padded(matrix, len(levels)), self.key, self.notes)
-        return Related(Dense.of(root), levels, f"{self.kind.title} by {source}")
+        matrix = padded(matrix, len(levels))
+        sparse = SparseInverse.of_families(matrix)
+        relationship = sparse or Dense.of(lower_root(matrix, self.key, self.notes))
+        return Related(relationship, levels, f"{self.kind.title} by {source}")
 
 
 def relate_animals(term: AnimalTerm) -> Related:

@@ -45,22 +45,22 @@ class Markers(ABC):
 
     @abstractmethod
     def effects(self, values: np.ndarray) -> np.ndarray:
-        """The mean of a and b, (rows, markers + 1), given rows of effects on the `levels`."""
+        """The mean marker effects and base, (rows, markers + 1), given effects on the `levels`."""
 
     @abstractmethod
     def draws(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A draw of them given each such row, where the genetic variance is 1."""
+        """Draw marker effects and base, given effects on the `levels` whose variance is 1."""
 
     @abstractmethod
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
         """Each level's polygenic part, from rows of effects on all levels. GBLUP has none."""
 
     def realigned(self, values: np.ndarray) -> np.ndarray:
-        """Rows of effects on all levels, which may have been summed in an earlier process."""
+        """Effects on all levels, corrected for having been summed in an earlier process."""
         return values
 
     def deviations(self) -> np.ndarray:
-        """The prior standard deviations of a and b."""
+        """The prior standard deviations of the marker effects, and then of the base."""
         each = self.weight / self.genotypes.divisor
         return np.sqrt(np.append(np.full(len(self.genotypes.markers), each), self.base))
 
@@ -82,22 +82,36 @@ class Related:
 
 
 def additive(pedigree: Pedigree) -> Related:
-    """A pedigree's relationships. Any genetic groups are levels in front of the animals."""
+    """A pedigree's relationships and labels. Any genetic groups are levels before the animals."""
+    relationship = with_groups(pedigree)
+    if groups := pedigree.groups:
+        levels = np.concatenate([groups.names, pedigree.ids])
+        return Related(relationship, levels, groups=len(groups.names))
+    if not pedigree.shares.any():
+        return Related(Unrelated(relationship.weights), pedigree.ids)
+    return Related(relationship, pedigree.ids)
+
+
+def without_groups(pedigree: Pedigree) -> Additive:
+    """The additive relationships among a pedigree's animals alone."""
     weights = pedigree.mendelian_variance**-0.5
-    groups = pedigree.groups
-    if groups is None:
-        related = Additive(np.maximum(pedigree.parents, 0), pedigree.shares, weights)
-        return Related(related if pedigree.shares.any() else Unrelated(weights), pedigree.ids)
+    return Additive(np.maximum(pedigree.parents, 0), pedigree.shares, weights)
+
+
+def with_groups(pedigree: Pedigree) -> Additive:
+    """The additive relationships among a pedigree's genetic groups, if any, and its animals."""
+    animals = without_groups(pedigree)
+    if (groups := pedigree.groups) is None:
+        return animals
     count = len(groups.names)
     parents = np.where(pedigree.parents >= 0, pedigree.parents + count, groups.of_parents)
     shares = np.array(SHARES[pedigree.rule])[:, None] * (parents >= 0)
     in_front = ((0, 0), (count, 0))
-    relationship = Additive(
+    return Additive(
         np.pad(np.maximum(parents, 0), in_front),
         np.pad(shares, in_front),
-        np.concatenate([np.full(count, float(groups.random)), weights]),
+        np.concatenate([np.full(count, float(groups.random)), animals.weights]),
     )
-    return Related(relationship, np.concatenate([groups.names, pedigree.ids]), groups=count)
 
 
 def with_strangers(

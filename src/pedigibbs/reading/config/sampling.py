@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from pedigibbs.reading.config.fields import Count, Matrix, Positive, Section, Seed
+from pedigibbs.reading.config.fields import Count, Matrix, NotNegative, Positive, Section, Seed
 
 
 class Start(Section):
@@ -20,9 +20,9 @@ class Start(Section):
         """`dam = 40` stands for `random.dam = 40`, as it does in a simulation's `[covariances]`."""
         if not isinstance(table, dict) or not isinstance(table.get("random", {}), dict):
             return table
-        own = {key: value for key, value in table.items() if key in cls.model_fields}
-        columns = {key: value for key, value in table.items() if key not in own}
-        return own | {"random": own.get("random", {}) | columns}
+        known = {key: value for key, value in table.items() if key in cls.model_fields}
+        columns = {key: value for key, value in table.items() if key not in known}
+        return known | {"random": known.get("random", {}) | columns}
 
     def by_key(self) -> dict[tuple[str, ...], list[list[float]]]:
         """The matrices that are given, each under a key such as ("random", "dam")."""
@@ -48,7 +48,7 @@ class Sampler(Section):
     precision: Literal["float64", "float32"] = "float64"
     interweave: bool = True
     memory_gb: Positive | None = None
-    checkpoint_seconds: Annotated[float, Field(ge=0)] = 30
+    checkpoint_seconds: NotNegative = 30
     distributed: bool = False
     start: Start | None = None
 

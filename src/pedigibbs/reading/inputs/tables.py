@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.errors import InputError, listing, suggestion
-from pedigibbs.reading.inputs.numbers import NUMBER, decimal_mark, parse_number
+from pedigibbs.reading.inputs.numbers import decimal_mark, numbers_among, parse_number
 from pedigibbs.reading.inputs.spelling import (
     has_fractions,
     in_digits,
@@ -54,6 +54,11 @@ class Table:
     def __contains__(self, column: object) -> bool:
         return self._heading(str(column)) is not None
 
+    @property
+    def unique_columns(self) -> list[str]:
+        """The headings that only one column has."""
+        return list(self.cells.columns.drop_duplicates(keep=False))
+
     def _heading(self, column: str) -> str | None:
         """The column of this name, or else the only one that differs from it just in case."""
         folded = column.casefold()
@@ -87,7 +92,7 @@ class Table:
         return f"{self.name}, {unit} {listing(lines)}"
 
     def header_place(self) -> str:
-        """The place of the header, for a message."""
+        """The file and the line of the header, for a message."""
         if not self.header_line:
             return self.name
         return f"{self.name}, {self._unit} {self.header_line}"
@@ -102,7 +107,7 @@ class Table:
     def distinct_labels(
         self, column: str, missing: Collection[str]
     ) -> tuple[np.ndarray, list[str]]:
-        """As `distinct`, with "" for a missing label and "100000" for "1e+05"."""
+        """Each row's position among a column's labels, and those labels, with "" if missing."""
         if len(parts := self.parts(column)) > 1:
             codes, crossed = pd.factorize(_crossed([self.labels(part, missing) for part in parts]))
             return codes, crossed.tolist()
@@ -147,8 +152,7 @@ class Table:
                     f"decimal {'comma' if mark == ',' else 'point'}. Correct it, or add it to "
                     "data.missing if it stands for a missing value."
                 )
-        missing_numbers = [float(code) for code in missing if NUMBER.fullmatch(str(code))]
-        values[np.isin(values, missing_numbers)] = np.nan
+        values[np.isin(values, numbers_among(missing))] = np.nan
         return values[codes]
 
     def _decimal_mark(self, texts: Collection[str]) -> tuple[str, str | None]:

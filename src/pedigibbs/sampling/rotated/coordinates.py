@@ -24,9 +24,10 @@ _SPREAD = 0.3
 
 @pytree
 class Shares:
-    """L is `root` times a triangle whose diagonal is held as logarithms.
+    """Coordinates of G and R, with cG + R = LL′ and cG = L logistic(S) L′.
 
-    `weight` is c, and S starts at `logit` I.
+    L is `root` times a triangle whose diagonal is held as logarithms. `weight` is c, and S starts
+    at `logit` I.
     """
 
     root: Array
@@ -44,42 +45,36 @@ class Shares:
             return left / (1 + ratio * values) @ left.T / len(values) + 0.01 * np.eye(len(left))
 
         def deviance(ratio: float) -> float:
-            return (
-                len(left) * np.log1p(ratio * values).mean() + np.linalg.slogdet(residual(ratio))[1]
-            )
+            log_det = np.linalg.slogdet(residual(ratio))[1]
+            return len(left) * np.log1p(ratio * values).mean() + log_det
 
         ratio = min(np.geomspace(0.1, 5, 12) / values.mean(), key=deviance)
         weight = np.average(values, weights=1 / (1 + ratio * values))
-        return Shares(
-            np.linalg.cholesky((1 + weight * ratio) * residual(ratio)),
-            weight,
-            np.log(weight * ratio),
-        )
+        root = np.linalg.cholesky((1 + weight * ratio) * residual(ratio))
+        return Shares(root, weight, np.log(weight * ratio))
 
     def matrices(self, position: Array) -> tuple[Array, Array, Array]:
-        """G, R and the log Jacobian."""
+        """G and R at a position, and the log Jacobian."""
         size = len(self.root)
         entry = np.zeros((size, size), np.int32)
         entry[np.tril_indices(size)] = np.arange(len(position) // 2)
         placing = np.eye(len(position) // 2, dtype=position.dtype)[:, np.maximum(entry, entry.T)]
         triangle, logits = jnp.tensordot(position.reshape(2, -1), placing, 1)
-        lower = self.root @ jnp.where(
-            np.eye(size, dtype=bool), jnp.exp(triangle), jnp.tril(triangle)
-        )
+        on_diagonal = np.eye(size, dtype=bool)
+        lower = self.root @ jnp.where(on_diagonal, jnp.exp(triangle), jnp.tril(triangle))
         share, log_jacobian = _logistic(logits)
         genetic = lower @ share @ lower.T
         log_jacobian += diagonal(triangle) @ (2.0 * size + 2 - np.arange(size))
         return genetic / self.weight, lower @ lower.T - genetic, log_jacobian
 
     def position(self, genetic: Array, residual: Array) -> Array:
-        """Undo `matrices`."""
+        """The position at which `matrices` gives this G and R."""
         lower, inverse = root_and_inverse(self.weight * genetic + residual)
         triangle, below = solve_root(self.root, lower), np.tril_indices(len(lower))
         shares, vectors = eigh(self.weight * inverse @ genetic @ inverse.T)
         logits = (vectors * jnp.log(shares / (1 - shares))[None]) @ vectors.T
-        triangle = jnp.where(
-            np.eye(len(lower), dtype=bool), jnp.log(jnp.diagonal(triangle))[None], triangle
-        )
+        on_diagonal = np.eye(len(lower), dtype=bool)
+        triangle = jnp.where(on_diagonal, jnp.log(jnp.diagonal(triangle))[None], triangle)
         return jnp.concatenate([triangle[below], logits[below]])
 
 
@@ -124,7 +119,7 @@ class Coordinates:
 
     @staticmethod
     def of(rotation: Rotation, left: np.ndarray) -> "Coordinates":
-        """`left` is what a rough fit of the other effects leaves of the rotated records."""
+        """Choose coordinates, given what a rough fit has `left` of the rotated records."""
         model = rotation.model
         blocks = [block for block in model.blocks if block.matrix not in rotation.unrelated]
         traits = tuple(range(len(left)))
@@ -155,14 +150,14 @@ class Coordinates:
         self, rotation: Rotation, position: Array, covariances: Covariances
     ) -> tuple[Covariances, Array]:
         """The covariances with G and R at a position, and the log prior density of that."""
-        own = replace(rotation.model, priors=self.priors)
+        model = replace(rotation.model, priors=self.priors)
         moved = list(covariances)
         if self.shares is None:
-            matrices, _, log_prior = point_at(own, position)
+            matrices, _, log_prior = point_at(model, position)
             moved[rotation.term], moved[-1] = matrices[rotation.term], matrices[-1]
         else:
             moved[rotation.term], moved[-1], log_prior = self.shares.matrices(position)
-            log_prior += sum(block.log_prior(moved) for block in own.blocks)
+            log_prior += sum(block.log_prior(moved) for block in model.blocks)
         for block in rotation.model.blocks:
             if block.matrix in rotation.unrelated and block.prior.is_ratio:
                 log_prior += block.log_prior(moved)

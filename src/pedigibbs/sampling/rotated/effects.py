@@ -44,7 +44,7 @@ def _prior_precision(rotation: Rotation, index: int, covariance: Array) -> Array
 
 @dataclass(frozen=True)
 class Posterior:
-    """`root` is that of the other effects' precision, with the related term integrated out."""
+    """The effects given the covariances. `root` is that of the precision of the other effects."""
 
     rotation: Rotation
     canonical: Canonical
@@ -52,7 +52,6 @@ class Posterior:
 
     @staticmethod
     def of(rotation: Rotation, covariances: Covariances) -> "Posterior":
-        """At some covariances."""
         genetic, design = on_all_traits(rotation, covariances[rotation.term]), rotation.design
         canonical = Canonical.of(genetic, covariances[-1], rotation.values)
         size = rotation.used.size
@@ -67,12 +66,10 @@ class Posterior:
         """The mean of the other effects, and the draw that standard normal noise gives."""
         used = self.rotation.used
         weighted = self.canonical.weigh(records)
-        whitened = solve_root(
-            self.root, (self.rotation.design * weighted[:, None]).sum(axis=2).reshape(-1)
-        )
-        both = solve_root(
-            self.root, jnp.stack([whitened, whitened + noise.reshape(-1)], axis=1), transposed=True
-        )
+        right = (self.rotation.design * weighted[:, None]).sum(axis=2).reshape(-1)
+        whitened = solve_root(self.root, right)
+        sides = jnp.stack([whitened, whitened + noise.reshape(-1)], axis=1)
+        both = solve_root(self.root, sides, transposed=True)
         return both[:, 0].reshape(used.shape) * used, both[:, 1].reshape(used.shape) * used
 
     def related(self, left: Array, noise: Array = 0) -> Array:
@@ -83,7 +80,7 @@ class Posterior:
         return canonical.back @ (mean + jnp.sqrt(variances) * noise)
 
     def from_prior(self, noise: Array) -> Array:
-        """Columns that are N(0, G)."""
+        """Columns that are N(0, G), from standard normal noise."""
         return (self.canonical.back * jnp.sqrt(self.canonical.ratios)[None]) @ noise
 
 
@@ -101,10 +98,9 @@ def to_levels(rotation: Rotation, standardized: Array) -> Array:
 
 
 def as_effects(rotation: Rotation, others: Array, related: Array) -> Effects:
-    """In the model's layout."""
-    fixed = tuple(
-        take(row, places) for row, places in zip(others, rotation.places.fixed, strict=True)
-    )
+    """The related term's effects and all the others, together in the model's layout."""
+    by_trait = zip(others, rotation.places.fixed, strict=True)
+    fixed = tuple(take(row, places) for row, places in by_trait)
     random = tuple(
         others[np.array(term.traits)[:, None], places]
         for term, places in zip(rotation.model.terms, rotation.places.random, strict=True)

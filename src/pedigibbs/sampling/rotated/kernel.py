@@ -4,13 +4,13 @@ from dataclasses import replace
 from typing import Any
 
 from pedigibbs.modelling.model.features import Feature
-from pedigibbs.modelling.model.model import GENETIC, Model
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.sampling.rotated import round
 from pedigibbs.sampling.solvers.eigenvectors import Eigenvectors
 from pedigibbs.sampling.solvers.equations import Equations
-from pedigibbs.sampling.solvers.rotation import obstacles
+from pedigibbs.sampling.solvers.rotation import obstacles, related_term
 
 
 class Rotated(Kernel):
@@ -43,7 +43,7 @@ class Rotated(Kernel):
 
     def cost(self, equations: Equations, options: Options, budget: Budget) -> Cost:
         model, (traits, records) = equations.model, equations.model.records.shape
-        related = next(term for term in model.terms if term.relationship.related)
+        related = model.terms[related_term(model)]
         levels, imputations = related.size, 0 if model.complete else round.IMPUTATIONS
         columns = model.free_effects().sum() - levels * len(related.traits) + traits
         preparation = 3e-10 * records**3 + 5e-11 * levels**3 + 4e-8 * levels**2
@@ -65,8 +65,8 @@ class Rotated(Kernel):
             rounds + 4 * round.WARMUP, 1e-4 + gradients + products + others, 100 * (6 + 2 * traits)
         )
         shared_values = 4 * records**2 + 3 * levels**2
-        own_values = 3 * columns * (columns + traits * records)
-        memory = 8 * (shared_values / budget.workers + own_values)
+        chain_values = 3 * columns * (columns + traits * records)
+        memory = 8 * (shared_values / budget.workers + chain_values)
         cost = Cost(preparation + 4 + len(model.terms) / 2 + imputations / 4 + sampling, memory)
         if memory > budget.memory:
             raise TooCostly(cost.seconds, memory)
@@ -90,7 +90,7 @@ class Rotated(Kernel):
     def describe(self, proposal: str | None) -> str:
         return "Hamiltonian Monte Carlo on the covariances, with the related effects integrated out"
 
-    def solver(self, plan: round.Plan) -> Eigenvectors | None:
-        if plan.rotation.term != GENETIC:
+    def solver(self, plan: round.Plan, term: int) -> Eigenvectors | None:
+        if plan.rotation.term != term:
             return None
         return Eigenvectors(plan.model, lambda: plan.rotation)

@@ -26,12 +26,11 @@ class Choice:
 
     @staticmethod
     def stored(name: str, reason: str) -> "Choice":
-        """The choice that a run made when it began."""
+        """The choice of kernel that a stored run made when it began."""
         return Choice(KERNELS[name], reason, Cost(0))
 
 
 def kernel_options(problem: Problem) -> Options:
-    """What kernels read of the `sampler` table."""
     settings = problem.config.sampler
     # R-hat under 1.01 takes about 150 effective draws a chain or superchain, whatever the target.
     wanted = max(settings.target_ess, 150 * min(settings.chains, 8))
@@ -62,16 +61,12 @@ def choose_kernel(problem: Problem, coupled: bool = False) -> Choice:
         if refusal := kernel.refusal(problem.model, options):
             best = replace(best, reason=refusal) if kernel is others[-1] else best
             continue
+        to_beat = replace(budget, seconds=best.cost.seconds)
         try:
-            cost = kernel.cost(
-                problem.equations, options, replace(budget, seconds=best.cost.seconds)
-            )
+            cost = kernel.cost(problem.equations, options, to_beat)
         except TooCostly as excess:
-            best = (
-                replace(best, reason="the factor would not fit")
-                if excess.memory > budget.memory
-                else best
-            )
+            if excess.memory > budget.memory:
+                best = replace(best, reason="the factor would not fit")
             continue
         if cost.seconds <= best.cost.seconds:
             best = Choice(kernel, "it should finish first", cost)

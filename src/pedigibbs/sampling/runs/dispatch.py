@@ -110,17 +110,16 @@ class Dispatcher:
             if request.chunk.kept and engine.effects:
                 _ = engine.snapshots  # Made once, before any thread needs it.
         if jax.process_count() > 1:
-            return [partial(self._run_on_hosts, own) for own in lanes]
-        self._run_lanes([lane for own in lanes for lane in own])
-        return [partial(_result_of, own) for own in lanes]
+            return [partial(self._run_on_hosts, of_request) for of_request in lanes]
+        self._run_lanes([lane for of_request in lanes for lane in of_request])
+        return [partial(_result_of, of_request) for of_request in lanes]
 
     def _run_on_hosts(self, lanes: list[_Lane]) -> Result:
         """Hosts take batches in turn. One with none left repeats the last, to gather alike."""
         hosts = jax.process_count()
         turns = np.arange(0, len(lanes), hosts) + jax.process_index()
-        mine = [
-            _Lane(lanes[0].request, index, copy=True) for index in turns.clip(max=len(lanes) - 1)
-        ]
+        turns = turns.clip(max=len(lanes) - 1)
+        mine = [_Lane(lanes[0].request, index, copy=True) for index in turns]
         self._run_lanes(mine)
         by_host = from_all_hosts(jax.device_get([lane.result() for lane in mine]))
         in_order = (by_host[index % hosts][index // hosts] for index in range(len(lanes)))
@@ -132,9 +131,9 @@ class Dispatcher:
         for lane in lanes:
             alike.setdefault(self._programs[lane.engine], []).append(lane)
         calls = []
-        for own in alike.values():
-            for first in range(0, len(own), self.width):
-                some = own[first : first + self.width]
+        for sharing in alike.values():
+            for first in range(0, len(sharing), self.width):
+                some = sharing[first : first + self.width]
                 engines = tuple(lane.engine for lane in some)
                 constants = partial(self._packed, [(one.plan, one.basis) for one in engines])
                 calls.append(Call(engines, constants, partial(self._run_call, some)))
@@ -155,8 +154,8 @@ class Dispatcher:
                     reading.result()  # So that no more than two calls' records are held.
                     reading = reader.submit(self._read, lanes, legs, recorded)
                 reading.result()
-            for lane, own in zip(lanes, self._unpacked(states), strict=False):
-                lane.states = own
+            for lane, lane_states in zip(lanes, self._unpacked(states), strict=False):
+                lane.states = lane_states
                 lane.engine.release_memory()
         except Exception as error:
             for lane in lanes:
@@ -168,7 +167,7 @@ class Dispatcher:
                 lane.read(part, leg)
 
     def _packed(self, trees: Sequence[Any]) -> Any:
-        """The argument of a call. Spare lanes repeat the first."""
+        """The lanes' trees as one argument of a call. Spare lanes repeat the first."""
         if self.width == 1:
             return trees[0]
         return stack([*trees, *[trees[0]] * (self.width - len(trees))])
@@ -184,13 +183,8 @@ class Dispatcher:
 def loop_arguments(engine: Engine, device: Any, width: int = 1) -> tuple[Callable[..., Any], Any]:
     """The function that runs an engine's chains, and its arguments' shapes after `engine.loop`."""
     chains = np.zeros(engine.batch, np.int32)
-    arguments = (
-        engine.plan,
-        engine.basis,
-        engine.blank(engine.batch),
-        chains,
-        Span.idle(engine.loop),
-    )
+    states = engine.blank(engine.batch)
+    arguments = engine.plan, engine.basis, states, chains, Span.idle(engine.loop)
     sharding = jax.sharding.make_single_device_sharding(device)
     leading = (width,) if width > 1 else ()
 

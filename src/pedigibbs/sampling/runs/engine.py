@@ -97,12 +97,12 @@ class Engine:
         return shared_with_cpu(plan) if self._is_large else plan
 
     def release_memory(self) -> None:
-        """Between the stages of a large model, which would otherwise hold what each had needed."""
+        """Give back what a large model's last stage has freed, which would otherwise be held."""
         if self._is_large:
             release_freed_memory()
 
     def pad(self, padding: Shapes) -> None:
-        """Take other shapes. This comes before any state is made."""
+        """Pad the plan to other shapes. This comes before any state is made."""
         model = self.problem.model
         self._padding = padding
         self.plan = self._fitted("plan", self._unpadded)
@@ -112,19 +112,16 @@ class Engine:
         real = unpadded(padded, model.effects_from(np.arange(model.size))).flat()
         self._real = real if size > model.size else slice(None)
         basis = self.problem.functionals.basis
-        moved = sp.csr_array(
-            (basis.data, real[basis.indices], basis.indptr), (basis.shape[0], size)
-        )
-        self.basis = self._fitted(
-            "basis", SparseRows.of(moved, moved.shape[:1], self._options.processor.wide)
-        )
+        rows = basis.shape[0]
+        moved = sp.csr_array((basis.data, real[basis.indices], basis.indptr), (rows, size))
+        wide = self._options.processor.wide
+        self.basis = self._fitted("basis", SparseRows.of(moved, (rows,), wide))
 
     @cached_property
     def _layout_name(self) -> str:
-        """Plans that have the same arrays share this name. Only those can be padded alike."""
-        paths = sorted(
-            (path, len(own)) for path, own in paddable(shapes_of(self._unpadded)).items()
-        )
+        """A name that is shared by plans with the same arrays, which can be padded alike."""
+        shapes = paddable(shapes_of(self._unpadded))
+        paths = sorted((path, len(shape)) for path, shape in shapes.items())
         return f"{self.kernel.name}/{hashlib.sha256(str(paths).encode()).hexdigest()[:8]}"
 
     def _fitted(self, name: str, tree: Any) -> Any:
@@ -169,9 +166,8 @@ class Engine:
 
     def blank(self, chains: int) -> Any:
         """Read-only states of some chains in the shapes of the loop, which cost nothing to make."""
-        one = self._fitted(
-            "states", jax.tree.map(lambda leaf: np.array([leaf]), self.unpadded_blank)
-        )
+        one = jax.tree.map(lambda leaf: np.array([leaf]), self.unpadded_blank)
+        one = self._fitted("states", one)
         return jax.tree.map(lambda leaf: np.broadcast_to(leaf, (chains, *leaf.shape[1:])), one)
 
     def start(self) -> Any:
@@ -202,12 +198,12 @@ class Engine:
             self._unpadded = self.kernel.adopt(self._unpadded, tuned)
 
     def solver(self) -> Solver | None:
-        """A solver that the kernel has already paid for, if there is one."""
-        return self.kernel.solver(self._unpadded)
+        """A solver for the genetic term's error variances, if the kernel has paid for one."""
+        layout = self.problem.layout
+        return self.kernel.solver(self._unpadded, layout.genetic) if layout.has_genetic else None
 
     @cached_property
     def snapshots(self) -> Snapshots:
-        """The reader of whole draws."""
         return Snapshots(self.problem)
 
     def empty_sums(self) -> Arrays:
@@ -220,8 +216,8 @@ class Engine:
         sums |= empty_sums(self.problem, batches)
         for label, component in model.components().items():
             if (unknowns := component.first_unknowns(model, None)) is not None:
-                averaged = component.averaged(unknowns)
-                sums |= {f"{label}/{name}": np.zeros(own.shape) for name, own in averaged.items()}
+                for name, value in component.averaged(unknowns).items():
+                    sums[f"{label}/{name}"] = np.zeros(value.shape)
         return {name: np.zeros((batches, *one.shape), one.dtype) for name, one in sums.items()}
 
     def legs(self, chunk: Chunk) -> Iterator[Leg]:
@@ -270,7 +266,7 @@ class Engine:
 
 
 def first_states(problem: Problem, kernel: Kernel, plan: Any, chains: int, seed: int) -> Any:
-    """Over-dispersed ones, unless the config says where chains start."""
+    """The chains' first states: over-dispersed, unless the config says where they start."""
     centre = problem.start or problem.neutral
     return kernel.start(plan, centre, chains, seed, dispersed=problem.start is None)
 

@@ -7,7 +7,7 @@ them further apart. So the host's work stays small beside that of any device.
 import numpy as np
 
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import GENETIC, Variation
+from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.sampling.runs.traces import Arrays, at_draw, pooled
 
@@ -23,7 +23,7 @@ _LARGE_MODEL = 200_000
 
 
 def count_snapshots(effects: int) -> int:
-    """How many a run takes before it spaces them further. A small model can afford more."""
+    """The snapshots that a run takes before it spaces them further: more for a small model."""
     return int(np.clip(_CHEAP_VALUES // max(effects, 1), *_SNAPSHOTS))
 
 
@@ -48,14 +48,13 @@ def conditioned_rows(problem: Problem) -> list[int]:
 
 
 def empty_sums(problem: Problem, batches: int) -> Arrays:
-    """How often each animal was among the best, the moments behind reliabilities, and some draws.
+    """The zeroed sums of `Snapshots`: counts among the best, moments, and draws for markers.
 
-    Those are the latest of the levels that tell of any markers. Each row ends with its variance.
+    The draws are the latest of the levels that tell of markers. Each row ends with its variance.
     """
     effects = levels = 0
-    if problem.records.pedigree:
-        genetic = problem.model.terms[GENETIC]
-        effects, levels = len(genetic.traits), genetic.size
+    if problem.layout.has_genetic:
+        effects, levels = len(problem.genetic.traits), problem.genetic.size
     kept = {}
     if markers := problem.markers:
         shape = -(-_MARKER_DRAWS // batches), effects, len(markers.levels) + 1
@@ -68,7 +67,7 @@ def empty_sums(problem: Problem, batches: int) -> Arrays:
 
 
 class Snapshots:
-    """Reads whole draws of the effects."""
+    """Adds whole draws of the effects to a run's sums, and finds their conditionals."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
@@ -105,13 +104,12 @@ class Snapshots:
 
     def _add_moments(self, flat: np.ndarray, covariances: Covariances, sums: Arrays) -> None:
         """Add what `estimated_reliability` needs, and keep the latest draws behind any markers."""
-        model = self._problem.model
-        variances, residual = (
-            np.diagonal(covariances[at], axis1=1, axis2=2)[..., None] for at in (GENETIC, -1)
-        )
-        log_ratios = np.log(variances / residual[:, list(model.terms[GENETIC].traits)])
-        values = model.effects_from(flat).random[GENETIC]
-        if markers := self._problem.markers:
+        problem = self._problem
+        variances = np.diagonal(covariances[problem.layout.genetic], axis1=1, axis2=2)[..., None]
+        residual = np.diagonal(covariances[-1], axis1=1, axis2=2)[..., None]
+        log_ratios = np.log(variances / residual[:, list(problem.genetic.traits)])
+        values = problem.genetic_part(flat)
+        if markers := problem.markers:
             turns = int(sums["ratio_moments"][0, 0, 0]) + np.arange(len(flat))
             marked = np.concatenate([values[..., markers.levels], variances], axis=-1)
             sums["marked"][turns % len(sums["marked"])] = marked
@@ -124,7 +122,7 @@ class Snapshots:
 
 
 class _Lines:
-    """A functional k′x gets the conditional law of x + δv, with v = C⁻¹k at the first covariances.
+    """The conditional law of each functional k′x along x + δv, with v = C⁻¹k at the neutral start.
 
     Sorensen et al. (1994) move one animal instead, which gives spikes far narrower than the
     posterior. Any v is valid, and with this one each conditional is nearly the posterior itself.
@@ -140,9 +138,8 @@ class _Lines:
         moves, _ = equations.solve(start, self._weights.toarray(), _ROUGH_TOLERANCE, most)
         self._lengths = (self._weights @ moves.T).diagonal()
         self._on_records = np.ascontiguousarray(equations.on_values(moves))
-        by_pattern = (
-            self._on_records[:, model.pattern == at] for at in range(model.patterns.shape[1])
-        )
+        patterns = range(model.patterns.shape[1])
+        by_pattern = (self._on_records[:, model.pattern == at] for at in patterns)
         self._record_products = np.stack([part.mT @ part for part in by_pattern], axis=1)
         self._pulls, self._term_products = [], []
         for index, inverse in enumerate(equations.relationships):

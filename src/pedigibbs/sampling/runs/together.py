@@ -73,18 +73,20 @@ def fit_together(
     return [outcomes[index] for index in range(len(problems))]
 
 
-def fit_all(problems: Sequence[Problem], effects: bool = True) -> list[tuple[Progress, Verdict]]:
+def fit_all(
+    problems: Sequence[Problem], effects: bool = True, hooks: Hooks | None = None
+) -> list[tuple[Engine, Progress, Verdict]]:
     """`fit_together` for problems of which none may fail. The first error is raised."""
     results = []
-    for outcome in fit_together(problems, effects=effects):
+    for outcome in fit_together(problems, effects=effects, hooks=hooks):
         if isinstance(outcome, Exception):
             raise outcome
-        results.append(outcome.result()[1:])
+        results.append(outcome.result())
     return results
 
 
 def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, effects: bool) -> Fit:
-    """A fit from a checkpoint keeps its kernel and batches, whatever this node prefers."""
+    """A new fit, or one from a checkpoint, which keeps its kernel and batches on any node."""
     if checkpoints and (progress := checkpoints.load([])):
         choice = Choice.stored(progress.kernel, progress.reason)
         engine = Engine(problem, choice, progress.batch, padding, effects)
@@ -93,7 +95,7 @@ def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, eff
         progress = Progress(engine.kernel.name, engine.choice.reason, engine.batch)
 
     def save_unless_finished(progress: Progress) -> None:
-        """The caller stores a finished fit's result at once, which leaves nothing to go on from."""
+        """Save a checkpoint, but for a finished fit, whose result the caller stores at once."""
         if checkpoints and not progress.finished:
             checkpoints.save(progress)
 
@@ -101,7 +103,7 @@ def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, eff
 
 
 def _choice(problem: Problem, padding: Shapes) -> Choice:
-    """`auto` keeps to the kernel that a padding was made for. Any other would compile each time."""
+    """The kernel. `auto` keeps to the one that a padding was made for, to share its compilation."""
     padded = {path.partition("/")[0] for path in padding}
     if problem.config.sampler.kernel == "auto" and len(padded) == 1:
         config = problem.config.with_keys("sampler", kernel=padded.pop())
@@ -129,7 +131,6 @@ def default_batch(problem: Problem) -> int:
     footprint = Footprint.of(problem, choose_kernel(problem).cost.memory)
     of_chains = settings.chains * (footprint.running + footprint.waiting)
     each = footprint.shared - PROCESS_BYTES + of_chains
-    by_memory = (
-        (memory_limit(settings) - PROCESS_BYTES) / len(devices) / (_BATCHES_IN_MEMORY * each)
-    )
+    spare = (memory_limit(settings) - PROCESS_BYTES) / len(devices)
+    by_memory = spare / (_BATCHES_IN_MEMORY * each)
     return max(int(min(by_memory, _CHAINS_ON_A_DEVICE / settings.chains)), 1)

@@ -23,23 +23,24 @@ Arrays = dict[str, np.ndarray]
 
 def under(arrays: Arrays, prefix: str) -> Arrays:
     """The arrays whose names start with a prefix, under the rest of their names."""
-    return {
-        name.removeprefix(prefix): own for name, own in arrays.items() if name.startswith(prefix)
-    }
+    names = [name for name in arrays if name.startswith(prefix)]
+    return {name.removeprefix(prefix): arrays[name] for name in names}
 
 
 def pooled(draws: Any) -> Any:
     """A tree of draws with its chains one after another."""
-    return jax.tree.map(lambda own: own.reshape(own.shape[0] * own.shape[1], *own.shape[2:]), draws)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(leaf.shape[0] * leaf.shape[1], *leaf.shape[2:]), draws
+    )
 
 
 def at_draw(draws: Any, index: Any) -> Any:
     """A tree of draws at some index of its leading axes."""
-    return jax.tree.map(lambda own: np.asarray(own[index], float), draws)
+    return jax.tree.map(lambda leaf: np.asarray(leaf[index], float), draws)
 
 
 def covariance_draws(model: Model, trace: Arrays) -> Covariances:
-    """Each matrix, (chains, draws, k, k)."""
+    """The draws of each covariance matrix in a trace, (chains, draws, k, k)."""
     return model.unpack(tuple(trace[f"covariances/{at}"] for at in range(len(model.terms) + 1)))
 
 
@@ -47,8 +48,8 @@ def variation_draws(model: Model, trace: Arrays) -> Variation:
     """The covariances, with the positions of structures and relationships."""
     traced = under(trace, "components/")
     positions = {
-        name.removesuffix("/position"): own
-        for name, own in traced.items()
+        name.removesuffix("/position"): rows
+        for name, rows in traced.items()
         if name.endswith("/position")
     }
     return Variation(covariance_draws(model, trace), positions)
@@ -56,13 +57,12 @@ def variation_draws(model: Model, trace: Arrays) -> Variation:
 
 def traced_by(trace: Arrays, component: str) -> Arrays:
     """What the component with some label traced."""
-    return {
-        name: own.astype(float) for name, own in under(trace, f"components/{component}/").items()
-    }
+    traced = under(trace, f"components/{component}/")
+    return {name: rows.astype(float) for name, rows in traced.items()}
 
 
 def family_parameters(trace: Arrays, trait: int) -> np.ndarray:
-    """A family's own, such as thresholds, on the last axis."""
+    """The traced parameters of a trait's family, such as thresholds, on the last axis."""
     none = trace["functionals"][..., :0].astype(float)
     return traced_by(trace, label("family", trait)).get("parameters", none)
 
@@ -72,10 +72,8 @@ def predictor_draws(problem: Problem, trace: Arrays) -> Iterator[tuple[ObservedS
     for scale, rows in zip(problem.observed_scales, problem.functionals.predictors, strict=True):
         means = trace["functionals"][..., rows].astype(float)
         mean_square = traced_by(trace, label("fixed", scale.trait)).get("mean_square")
-        yield (
-            scale,
-            scale.predictors(*pooled((means, mean_square, family_parameters(trace, scale.trait)))),
-        )
+        parameters = family_parameters(trace, scale.trait)
+        yield scale, scale.predictors(*pooled((means, mean_square, parameters)))
 
 
 def named_draws(problem: Problem, trace: Arrays) -> Arrays:

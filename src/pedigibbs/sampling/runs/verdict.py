@@ -49,7 +49,7 @@ class Verdict:
     def of(
         parameters: Mapping[str, np.ndarray], superchains: int | None = None, many: bool = False
     ) -> "Verdict":
-        """Judge all parameters that vary, each (chains, draws). `many` says that chains are."""
+        """Judge the parameters that vary, each (chains, draws). `many` is `has_many_chains`."""
         found = of_each(partial(_diagnose, superchains, many, len(parameters)), parameters)
         if not found:
             return Verdict(1.0, "", np.inf, "", 1.0, "")
@@ -77,7 +77,7 @@ class Verdict:
         return not (self.drifting_parameter or self.stuck_parameter)
 
     def meets(self, target_ess: float) -> bool:
-        """Whether the run has converged."""
+        """Whether the run has converged, with an ESS of at least `target_ess`."""
         return self.lowest_ess >= target_ess and self.rhat < RHAT_LIMIT and self.is_settled
 
 

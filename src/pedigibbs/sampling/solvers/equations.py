@@ -30,17 +30,20 @@ def trait_designs(model: Model) -> list[sp.csr_array]:
     """W for each trait, (records, effects). The columns that are held at zero are empty."""
     observed = model.observed
     free = sp.diags_array(model.free_effects().astype(float))
-    records = observed.shape[1]
+
+    def empty(columns: int) -> sp.csr_array:
+        return sp.csr_array((observed.shape[1], columns))
+
     designs = []
     for trait, seen in enumerate(observed):
         parts = [
-            design.matrix(seen) if own == trait else sp.csr_array((records, len(design.free)))
-            for own, design in enumerate(model.fixed)
+            design.matrix(seen) if acted_on == trait else empty(len(design.free))
+            for acted_on, design in enumerate(model.fixed)
         ]
         parts += [
-            term.incidence(effect, observed) if own == trait else sp.csr_array((records, term.size))
+            term.incidence(effect, observed) if acted_on == trait else empty(term.size)
             for term in model.terms
-            for effect, own in enumerate(term.traits)
+            for effect, acted_on in enumerate(term.traits)
         ]
         designs.append(_compact(sp.hstack(parts, format="csr") @ free))
     return designs
@@ -72,7 +75,8 @@ class Equations:
     def of(model: Model) -> "Equations":
         """The equations of a model that has not been padded."""
         slots = Slots.of(model)
-        design = sum(slots.spread(own, trait) for trait, own in enumerate(trait_designs(model)))
+        by_trait = enumerate(trait_designs(model))
+        design = sum(slots.spread(of_trait, trait) for trait, of_trait in by_trait)
         relationships = [term.relationship.inverse() for term in model.terms]
         return Equations(model, slots, _compact(design), relationships)
 
@@ -82,7 +86,7 @@ class Equations:
 
     @cached_property
     def records(self) -> np.ndarray:
-        """y, (records, slots)."""
+        """The records y, (records, slots)."""
         return self.slots.gather(self.model.records)
 
     def on_values(self, flat: np.ndarray) -> np.ndarray:
@@ -149,7 +153,7 @@ class Equations:
 
     @cached_property
     def _seconds_an_iteration(self) -> float:
-        """For one side, on one core."""
+        """The time of one step of conjugate gradients, for one right side on one core."""
         sparse = 2 * self.design.nnz + _PASSES_OVER_A_VECTOR * self.model.size
         dense = 0
         for term, inverse in zip(self.model.terms, self.relationships, strict=True):
@@ -165,7 +169,7 @@ class Equations:
         return _SINGLE_TOLERANCE if is_single else 0
 
     def _system(self, variation: Variation, precisions: np.ndarray, offload: Offload) -> System:
-        """The preconditioner inverts each level's block, with the diagonal of the records' part."""
+        """The equations to iterate on. The preconditioner inverts each level's rough block."""
         inverses = self.inverses(variation)
         term_precisions = tuple(map(np.linalg.inv, variation.covariances[: len(inverses)]))
         information = self.design.power(2).T @ np.einsum("rss->rs", precisions).ravel()

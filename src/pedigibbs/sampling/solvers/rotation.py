@@ -30,27 +30,25 @@ class Unrecorded:
 
     @property
     def live(self) -> Array:
-        """1 for each, and 0 in the padding."""
+        """1 for each level without records, and 0 in the padding."""
         return self.places.live.astype(self.root.dtype)
 
 
 @pytree
 class Rotation:
-    """A model, rotated.
+    """A model in the eigenvectors U of its related term, with ZKZ′ = U diag(d) U′.
 
     Attributes:
         term: The related term.
         values, vectors: d and U.
         live: 1, or 0 in the padding, (directions,).
-        genetic: 1 for each direction that has an effect. Repeated records add directions that have
-            none.
+        genetic: 1 for each direction that has an effect. Repeated records add some without one.
         loadings: What each direction's effect adds to each level's, (directions, levels).
         records: U′y, with 0 for a missing value, (traits, directions).
         design: The rotated columns of each trait's other effects, (traits, columns, directions).
             Column 0 is empty.
         used: 1 for each of those columns that has an effect.
-        places: The column of each other effect, or 0 if it is held at zero. The related term has
-            none.
+        places: The column of each effect outside the related term, or 0 if it is held at zero.
     """
 
     model: Model
@@ -68,12 +66,11 @@ class Rotation:
 
     @property
     def related(self) -> Term:
-        """The related term."""
         return self.model.terms[self.term]
 
     @property
     def unrelated(self) -> list[int]:
-        """The positions of the other terms."""
+        """The positions of all terms but the related one."""
         return [index for index in range(len(self.model.terms)) if index != self.term]
 
 
@@ -109,17 +106,22 @@ def on_all_traits(rotation: Rotation, genetic: Array) -> Array:
 def _loadings(term: Term, observed: np.ndarray) -> np.ndarray | None:
     """Each record's loading, if its effects agree on that. It is 0 without their traits."""
     seen = observed[list(term.traits)] > 0
-    own = np.array(
-        [row * (1 if (x := term.loading(at)) is None else x[0]) for at, row in enumerate(seen)],
-        float,
-    )
-    loadings = own[seen.argmax(axis=0), np.arange(seen.shape[1])]
-    return loadings if np.allclose(own, seen * loadings, rtol=1e-12, atol=0) else None
+    by_effect = seen.astype(float)
+    for effect, row in enumerate(by_effect):
+        if (loading := term.loading(effect)) is not None:
+            row *= loading[0]
+    loadings = by_effect[seen.argmax(axis=0), np.arange(seen.shape[1])]
+    return loadings if np.allclose(by_effect, seen * loadings, rtol=1e-12, atol=0) else None
+
+
+def related_term(model: Model) -> int:
+    """The position of the one term whose levels are related, in a model without `obstacles`."""
+    return next(index for index, term in enumerate(model.terms) if term.relationship.related)
 
 
 def rotate(model: Model) -> Rotation:
     """Rotate a model that has no `obstacles`."""
-    index = next(index for index, term in enumerate(model.terms) if term.relationship.related)
+    index = related_term(model)
     term = model.terms[index]
     levels = term.levels[0]
     loadings = _loadings(term, model.observed)
@@ -180,13 +182,12 @@ def _other_effects(model: Model, related: int) -> tuple[Effects, np.ndarray]:
     free, places = model.free_effects(), np.zeros(model.size, int)
     columns = [row[free[row]] for row in _by_trait(model, positions)]
     design = np.zeros((len(columns), 1 + max(map(len, columns)), len(model.pattern)))
-    for trait, (own, matrix) in enumerate(zip(columns, trait_designs(model), strict=True)):
-        places[own] = 1 + np.arange(len(own))
-        design[trait, 1 : 1 + len(own)] = matrix[:, own].T.toarray()
+    for trait, (effects, matrix) in enumerate(zip(columns, trait_designs(model), strict=True)):
+        places[effects] = 1 + np.arange(len(effects))
+        design[trait, 1 : 1 + len(effects)] = matrix[:, effects].T.toarray()
     _fill_in(design, model.observed > 0)
-    return Effects(
-        *(tuple(places[where] for where in part) for part in (positions.fixed, positions.random))
-    ), design
+    fixed = tuple(places[where] for where in positions.fixed)
+    return Effects(fixed, tuple(places[where] for where in positions.random)), design
 
 
 def _fill_in(design: np.ndarray, observed: np.ndarray) -> None:
@@ -200,7 +201,7 @@ def _fill_in(design: np.ndarray, observed: np.ndarray) -> None:
         if (rows := lacking[trait] & observed[other]).any():
             both = observed[trait] & observed[other]
             known = design[other][:, both]
-            slopes = np.linalg.solve(
-                known @ known.T + 1e-6 * np.eye(len(known)), known @ design[trait][:, both].T
-            )
-            design[trait][:, rows], lacking[trait, rows] = slopes.T @ design[other][:, rows], False
+            gram = known @ known.T + 1e-6 * np.eye(len(known))
+            slopes = np.linalg.solve(gram, known @ design[trait][:, both].T)
+            design[trait][:, rows] = slopes.T @ design[other][:, rows]
+            lacking[trait, rows] = False

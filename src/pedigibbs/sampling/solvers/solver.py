@@ -27,14 +27,14 @@ class Precision(NamedTuple):
 
 
 class Seconds(NamedTuple):
-    """About what one call of each method takes, judged by sizes alone."""
+    """About what one call of each of a `Solver`'s methods takes, judged by sizes alone."""
 
     error_variances: float
     precision: float
 
 
 class Solver(ABC):
-    """A solver prepares what a method needs when that is first called."""
+    """An exact solver of a Gaussian model. It prepares what a method needs on its first call."""
 
     seconds: Seconds
 
@@ -43,9 +43,9 @@ class Solver(ABC):
         """The restricted log likelihood."""
 
     @abstractmethod
-    def error_variances(self, variation: Variation) -> np.ndarray:
-        """The variances of the first term's effects given the covariances, (effects, levels)."""
+    def error_variances(self, variation: Variation, term: int) -> np.ndarray:
+        """The variances of one term's effects given the covariances, (effects, levels)."""
 
     @abstractmethod
     def precision(self, variation: Variation) -> Precision:
-        """What leaving out each record needs."""
+        """Py and the records' blocks of P, which leaving out each record needs."""

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from pedigibbs.answering.results.reml.points import SIMULATIONS, FactoredPoint, SimulatedPoint
-from pedigibbs.answering.results.reml.search import Maximum, Search
+from pedigibbs.answering.results.reml.search import Coordinates, Maximum, Search
 from pedigibbs.errors import listing
 from pedigibbs.machine.display import Show
 from pedigibbs.messages import Note
 from pedigibbs.modelling.components.covariances.wishart import Flat
-from pedigibbs.modelling.model.coordinates import position_of, variations_at
+from pedigibbs.modelling.model.coordinates import position_of
 from pedigibbs.modelling.model.model import Effects, Model, Variation
 from pedigibbs.modelling.model.prior import MatrixPrior
 from pedigibbs.modelling.problem import Problem
@@ -26,6 +26,8 @@ _LONGEST_OBSERVED_INFORMATION = 2.0
 """In seconds. Beyond it the average information serves, which large data sets bring close to it."""
 _BOUNDARY = 1e-4
 """A direction with less curvature than this leads to the boundary."""
+_CURVATURE_A_GAIN = 4
+"""A search that stops on its way there leaves a curvature under this many times its last gain."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,9 @@ class Estimates:
 def parameters_at(problem: Problem, variation: Variation) -> Arrays:
     """Every reported parameter but the effects. The arrays may have leading axes."""
     named = problem.parameters(variation.covariances)
-    positions = {name: own.position for name, own in problem.model.parametric.items()}
+    positions = {
+        name: relationship.position for name, relationship in problem.model.parametric.items()
+    }
     for label, position in (positions | dict(variation.positions)).items():
         component, subject = problem.components[label]
         named |= component.named({"position": position}, subject)
@@ -56,7 +60,7 @@ def parameters_at(problem: Problem, variation: Variation) -> Arrays:
 def estimate(
     problem: Problem, factor: SparseFactor | None, notes: list[str], show: Show
 ) -> Estimates:
-    """The estimates. Standard errors come from the information, by the delta method."""
+    """The REML estimates, with standard errors from the information by the delta method."""
     model = _without_priors(problem.model)
     start = position_of(model, Variation(problem.neutral))
     if factor and factor.seconds.error_variances <= _LONGEST_FACTOR:
@@ -75,13 +79,13 @@ def estimate(
             "adds an error of about a fifth of each standard error, and gives no likelihood."
         )
         notes.append(Note(text))
-    variation, errors = _with_errors(problem, model, found, notes)
+    variation, errors = _with_errors(problem, search.coordinates, found, notes)
     info["steps"] = found.steps
     return Estimates(variation, errors, bool(found.converged), info, found.point.error_variances)
 
 
 def _without_priors(model: Model) -> Model:
-    """REML knows no priors and no bounds, only which blocks are fixed or structured."""
+    """The model with flat priors and no bounds. Fixed and structured blocks stay so."""
     priors = []
     for alike in model.priors:
         if isinstance(alike.prior, MatrixPrior):
@@ -91,18 +95,19 @@ def _without_priors(model: Model) -> Model:
 
 
 def _with_errors(
-    problem: Problem, model: Model, found: Maximum, notes: list[str]
+    problem: Problem, coordinates: Coordinates, found: Maximum, notes: list[str]
 ) -> tuple[Variation, dict[str, np.ndarray]]:
-    """A direction without curvature, or at a limit, is held, as in a constrained estimate."""
+    """The estimates, and their errors. A direction that is flat, or at a limit, is held."""
     position, size = found.position, len(found.position)
     steps = _STEP * np.eye(size)
-    around, _ = variations_at(model, np.vstack([position, position + steps, position - steps]))
+    around = coordinates.variations(np.vstack([position, position + steps, position - steps]))
     values, vectors = np.linalg.eigh(found.information)
-    curved = values > _BOUNDARY
+    is_exact = np.isfinite(found.point.log_likelihood)
+    curved = values > max(_BOUNDARY, _CURVATURE_A_GAIN * found.gain * is_exact)
     root = vectors[:, curved] / np.sqrt(values[curved])
     errors, unknown = {}, []
-    for name, own in parameters_at(problem, around).items():
-        slopes = (own[1 : size + 1] - own[size + 1 :]) / (2 * _STEP)
+    for name, nearby in parameters_at(problem, around).items():
+        slopes = (nearby[1 : size + 1] - nearby[size + 1 :]) / (2 * _STEP)
         errors[name] = slopes @ root
         on_boundary = np.linalg.norm(slopes @ vectors[:, ~curved]) > np.linalg.norm(slopes) / 2
         if on_boundary or name in problem.confounding.parameters:

@@ -227,10 +227,7 @@ class SimulatedPoint(Point):
 
     def _simulated_records(self, number: int) -> np.ndarray:
         rng = np.random.default_rng([self._seed, number])
-        random = [
-            np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
-            for term, covariance in zip(self.model.terms, self.variation.covariances, strict=False)
-        ]
+        random = self.model.simulate_effects(self._packed, rng)
         slots = self.equations.slots
         both = (slots.seen[:, None] * slots.seen[None]).T
         matrices = self._residual.ravel()[slots.entries.T] * both

@@ -38,7 +38,7 @@ class GammaPrior(NamedTuple):
 def given_clusters(
     key: Array, prior: GammaPrior, process: Process, clusters: Array, choose: Choose
 ) -> Array:
-    """M given k clusters of q levels (Escobar and West 1995; the paper's A.5).
+    """Draw the precision M given k clusters of q levels (Escobar and West 1995; the paper's A.5).
 
     Given x ~ Beta(M + 1, q), its density is ∝ (M + q) M^(shape + k − 2) exp(−(rate − log x) M),
     which is a mixture of two gammas.
@@ -65,7 +65,7 @@ def given_clusters(
 def within_bins(
     key: Array, prior: GammaPrior, process: Process, partition: Partition, records: Quadratic
 ) -> tuple[Array, Partition]:
-    """A proposal of M and the partition, invariant for their prior. It sorts the levels."""
+    """Propose M and a partition, invariant for their prior, with each value kept in its bin."""
     uniform_key, walk_key, urn_key = jax.random.split(key, 3)
     size = len(partition.labels)
     dtype = partition.values.dtype
@@ -87,11 +87,8 @@ def within_bins(
     def log_density(precision: Array) -> Array:
         """The log density of log M, given the number of levels in each bin."""
         each = jnp.log((precision * mass + earlier_in_bin) / (precision + places.astype(dtype)))
-        return (
-            jnp.where(live, each, 0).sum()
-            + prior.shape * jnp.log(precision)
-            - prior.rate * precision
-        )
+        of_bins = jnp.where(live, each, 0).sum()
+        return of_bins + prior.shape * jnp.log(precision) - prior.rate * precision
 
     def walk(carry: tuple[Array, Array], uniform: Array) -> tuple[tuple[Array, Array], None]:
         precision, before = carry

@@ -58,12 +58,12 @@ class Clusters(NamedTuple):
 
 @pytree
 class ProcessStep(EffectStep):
-    """M, the labels, and then the atoms with the intercept.
+    """Draws a Dirichlet process's precision, its labels, and then its atoms with the intercept.
 
     Attributes:
-        prior: That of M, or None if it is fixed.
+        prior: The prior of the precision, or None if that is fixed.
         sizes, parent_sizes: For `Descent.separate`: of all levels, and of the parents if any.
-        sticks: Their number, or None for the urn.
+        sticks: The number of sticks, or None for the urn.
         regroups: Whether whole clusters move too. Those moves are sequential, and sort.
     """
 
@@ -81,15 +81,14 @@ class ProcessStep(EffectStep):
     def of(
         planner: Planner, index: int, prior: GammaPrior | None, sticks: int | None
     ) -> "ProcessStep":
-        """For a term with one effect."""
+        """Plan the step for the term at `index`, which has one effect."""
         term = planner.model.terms[index]
         descent = Descent.of(term.relationship, planner.wide)
         links = Links.of(planner, planner.incidences[index], term.traits, np.arange(term.size))
         (incidence,) = planner.incidences[index]
         # A level moves by about one over the root of what its descendants' records tell of it.
-        probes = incidence.T @ np.random.default_rng(0).choice(
-            [-1, 1], (incidence.shape[0], _PROBES)
-        )
+        signs = np.random.default_rng(0).choice([-1, 1], (incidence.shape[0], _PROBES))
+        probes = incidence.T @ signs
         information = (term.relationship.gene_shares(probes, transposed=True) ** 2).mean(axis=1)
         sizes = (1 + information) ** -0.5
         is_parent = np.isin(np.arange(term.size), descent.parents[descent.shares > 0])
@@ -121,9 +120,8 @@ class ProcessStep(EffectStep):
             precision = given_clusters(next(keys), self.prior, process, count, given.plan.choose)
             process = process._replace(precision=precision)
         if self.regroups:
-            process, partition = self._regrouped(
-                next(keys), process, partition, records_at(partition)
-            )
+            records = records_at(partition)
+            process, partition = self._regrouped(next(keys), process, partition, records)
         candidates = self._candidates(next(keys), process, partition)
         records = records_at(partition)
         partition = draw_labels(
@@ -169,12 +167,10 @@ class ProcessStep(EffectStep):
         if self.prior:
             proposed = within_bins(bins_key, self.prior, process, partition, records)
             step = self.descent.down(proposed[1].values - partition.values)
-            accepted = accepts(accept_key, records.of(step)) & (
-                process.clusters(proposed[1]) <= most
-            )
-            precision, partition = stored(
-                select(accepted, proposed, (process.precision, partition))
-            )
+            accepted = accepts(accept_key, records.of(step))
+            accepted &= process.clusters(proposed[1]) <= most
+            chosen = select(accepted, proposed, (process.precision, partition))
+            precision, partition = stored(chosen)
             process = process._replace(precision=precision)
             records = records.after(jnp.where(accepted, step, 0))
         separated = self.descent.separate(separate_key, records, self.sizes)
@@ -187,7 +183,7 @@ def _intercept_precision(current: Current, given: Given, trait: int) -> Array:
 
 
 def _new_effects(key: Array, process: Process, whitened: Array) -> Array:
-    """From the Pólya urn (eq. 3), less the mean effect, which the intercept could take."""
+    """Draw new founders by the Pólya urn (eq. 3), less the mean, which the intercept could take."""
     pick_key, atom_key = jax.random.split(key)
     uniform = open_uniform(pick_key, (NEW_EFFECTS,), whitened.dtype)
     picks = uniform * (process.levels + process.precision)

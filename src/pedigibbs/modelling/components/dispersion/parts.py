@@ -1,13 +1,15 @@
 """The dispersion as a second predictor, and the residuals that it scales."""
 
 from collections.abc import Iterator
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from pedigibbs.modelling.components.dispersion import updates
+from pedigibbs.modelling.model.component import ModelShape
 from pedigibbs.modelling.model.distributions import ResidualDistribution
 from pedigibbs.modelling.model.features import Feature
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.predictor import SecondPredictor
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics.trees import Array, pytree
@@ -19,11 +21,12 @@ from pedigibbs.sampling.gibbs.planner import Planner
 
 @pytree
 class ScaledResiduals(ResidualDistribution, BringsUpdates):
-    """The unknowns are the scales exp(−d / 2), which the updates of d keep up."""
+    """Residuals with a dispersion d. The unknowns are their scales, exp(−d / 2)."""
 
     title: ClassVar[str] = "residuals with a dispersion"
 
-    def first_unknowns(self, model: Any, rng: np.random.Generator | None) -> np.ndarray:
+    def first_unknowns(self, model: ModelShape, rng: np.random.Generator | None) -> np.ndarray:
+        assert isinstance(model, Model)  # The slots depend on all of it.
         return np.ones((len(model.pattern), Slots.of(model).width))
 
     def offers(self, planner: Planner) -> Iterator[Offer]:
@@ -35,7 +38,7 @@ class ScaledResiduals(ResidualDistribution, BringsUpdates):
 
 @pytree
 class Dispersion(SecondPredictor):
-    """It has no records, latent values or residuals of its own."""
+    """The predictor of a log residual variance. It has no records, latent values or residuals."""
 
     title: ClassVar[str] = "a dispersion"
     keys: ClassVar[Keys] = Keys(required=("part_of",))

@@ -30,7 +30,7 @@ _INFORMATION = 0.5
 
 @pytree
 class DispersionEffects(Update):
-    """All effects of a `predictor` at once. Their scales follow from the covariances.
+    """Moves all effects of a dispersion along one path, in scales that follow the covariances.
 
     Attributes:
         information: What the records tell of each effect, part by part.
@@ -63,8 +63,8 @@ class DispersionEffects(Update):
         def log_density(position: Array) -> Array:
             fixed, *others = parts_at(position)
             random = list(state.effects.random)
-            for (term, row), own in zip(predictor.rows, others, strict=True):
-                random[term] = with_row(random[term], row, own)
+            for (term, row), part in zip(predictor.rows, others, strict=True):
+                random[term] = with_row(random[term], row, part)
             squares = prior.precision * fixed @ fixed
             for term, precision in precisions.items():
                 squares += self._squares(model, term, precision, random[term])
@@ -94,7 +94,7 @@ class DispersionEffects(Update):
         """tr(Σ⁻¹ u K⁻¹ u′) of a term, or just the part of it that the predictor's rows are in."""
         if term not in self.inverses:
             return (precision * model.terms[term].relationship.scatter(effects)).sum()
-        moving = [row for own, row in self.predictor.rows if own == term]
+        moving = [row for index, row in self.predictor.rows if index == term]
         # A pair of a moving row and a held one is in the trace twice, and is visited once.
         counted = np.where(np.isin(np.arange(len(effects)), moving), 1, 2).astype(effects.dtype)
         return sum(
@@ -141,7 +141,7 @@ class DispersionRoot(Move):
 
 
 def offers(planner: Planner) -> Iterator[Offer]:
-    """The updates of each dispersion."""
+    """The offers of each dispersion's updates: of its effects, and of their covariances."""
     model = planner.model
     observed = model.with_every_predictor().observed
     for trait in model.dispersions:

@@ -19,7 +19,7 @@ _LOGISTIC_VARIANCE = np.pi**2 / 3
 
 @pytree
 class Binomial(SharpCounts):
-    """On the observed scale, a record is its share of successes."""
+    """Successes out of trials. On the observed scale, a record is its share of successes."""
 
     title: ClassVar[str] = "a binomial trait"
     keys: ClassVar[Keys] = Keys(required=("trials",))
@@ -28,16 +28,13 @@ class Binomial(SharpCounts):
 
     @property
     def trials(self) -> Array:
-        """Each record's."""
         return self.auxiliary
 
     @staticmethod
     def faults(values: np.ndarray, auxiliary: Any) -> Iterator[tuple[np.ndarray, str]]:
         trials = auxiliary
-        yield (
-            (values < 0) | (values % 1 > 0),
-            "a number of successes must be whole, and not negative",
-        )
+        is_no_count = (values < 0) | (values % 1 > 0)
+        yield is_no_count, "a number of successes must be whole, and not negative"
         yield (trials < 1) | (trials % 1 > 0), "a number of trials must be whole, and at least 1"
         yield values > trials, "there are more successes than trials"
 

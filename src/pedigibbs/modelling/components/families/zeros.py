@@ -114,7 +114,7 @@ class HurdlePoisson(Poisson):
 
 @pytree
 class ZeroInflatedPoisson(Poisson):
-    """The latent values move with the zero part's integrated out, given its `zero_predictors`.
+    """Counts with excess zeros. Their latent values move with the zero part's integrated out.
 
     That is exact because the zero part's update comes next, and draws its latent values afresh.
     """
@@ -131,7 +131,6 @@ class ZeroInflatedPoisson(Poisson):
         return replace(self, zero_predictors=partner.predictors)
 
     def _log_odds_of_excess(self) -> Array:
-        """log(π / (1 − π))."""
         predictors = stored(jnp.asarray(self.zero_predictors).astype(jnp.float32))
         return stored(log_cdf(predictors) - log_cdf(-predictors))
 
@@ -221,8 +220,8 @@ class ExcessZeros(ZeroPart):
     rates: Array | None = per_record(default=None)
 
     def given(self, partner: Partner) -> Self:
-        count: Any = partner.family
-        return replace(self, rates=Poisson.derivatives(count, partner.values, None)[1])
+        assert isinstance(partner.family, Poisson)
+        return replace(self, rates=Poisson.derivatives(partner.family, partner.values, None)[1])
 
     def weigh(self, latent: Latent, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """The count has been weighed with this part integrated out."""
@@ -237,7 +236,7 @@ class ExcessZeros(ZeroPart):
         return stored(_TwoSides(mean, below, above, log_mass, jnp.exp(log_above - log_mass)))
 
     def scores(self, conditional: Any, latent: Array) -> Array:
-        """None is needed, since the latent values are drawn afresh."""
+        """Zeros. No score is needed, since the latent values are drawn afresh."""
         return jnp.zeros_like(latent)
 
     def likelihood(self, conditional: Any, scores: Array) -> Likelihood:

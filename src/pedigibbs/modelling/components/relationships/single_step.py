@@ -21,7 +21,7 @@ class SingleStep(Relationship):
     """H⁻¹ is A⁻¹, plus G⁻¹ − A₂₂⁻¹ among the genotyped animals.
 
     Attributes:
-        genotyped: Their levels.
+        genotyped: The levels of the genotyped animals.
         correction: G⁻¹ − A₂₂⁻¹.
         gain: A₂₂⁻¹ (G − A₂₂) A₂₂⁻¹. With A₂ their rows of A, H = A + A₂′ gain A₂.
         excess: The diagonal of G − A₂₂.
@@ -40,7 +40,7 @@ class SingleStep(Relationship):
     def of(
         pedigree: Relationship, genotyped: np.ndarray, expected: np.ndarray, genomic: Dense
     ) -> "SingleStep":
-        """From A₂₂, the `expected` relationships of the genotyped, and G."""
+        """Correct a pedigree by G. `expected` is A₂₂, its relationships among the genotyped."""
         factor = cho_factor(expected, lower=True)
         whitener = genomic.whitener
         matrix = genomic.matrix()
@@ -48,14 +48,8 @@ class SingleStep(Relationship):
         correction = whitener.T @ whitener - inverse
         gain = inverse @ matrix @ inverse - inverse
         log_ratio = genomic.log_det() - 2 * np.log(factor[0].diagonal()).sum()
-        return SingleStep(
-            pedigree,
-            genotyped,
-            correction,
-            gain,
-            matrix.diagonal() - expected.diagonal(),
-            log_ratio,
-        )
+        excess = matrix.diagonal() - expected.diagonal()
+        return SingleStep(pedigree, genotyped, correction, gain, excess, log_ratio)
 
     @property
     def weights(self) -> Array:  # type: ignore[override]
@@ -66,8 +60,8 @@ class SingleStep(Relationship):
         return self.genotyped
 
     def scatter(self, values: Array) -> Array:
-        own = take(values, self.genotyped)
-        return self.pedigree.scatter(values) + own @ self.correction @ own.T
+        of_genotyped = take(values, self.genotyped)
+        return self.pedigree.scatter(values) + of_genotyped @ self.correction @ of_genotyped.T
 
     def inverse(self) -> sp.csr_array:
         return self._inverse
@@ -91,9 +85,9 @@ class SingleStep(Relationship):
         """A draw from A, with the genotyped replaced by one from G. Their relatives follow them."""
         expected, genomic = self._roots
         values = self.pedigree.simulate(rng, count)
-        own = genomic @ rng.normal(size=(len(genomic), count))
+        of_genotyped = genomic @ rng.normal(size=(len(genomic), count))
         pull = np.zeros((self.size, count))
-        pull[self.genotyped] = cho_solve((expected, True), own - values[self.genotyped])
+        pull[self.genotyped] = cho_solve((expected, True), of_genotyped - values[self.genotyped])
         return values + self.pedigree.times(pull)
 
     @cached_property

@@ -1,16 +1,21 @@
-"""Relationships that the user gives as a sparse inverse, as nadiv and BLUPF90 write them."""
+"""Relationships with a sparse inverse, such as those that nadiv and BLUPF90 write."""
 
 from functools import cached_property
 from typing import ClassVar
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
 
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.relationship import Relationship
 from pedigibbs.numerics.sparse import Triplets, take
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
 from pedigibbs.numerics.trees import Array, pytree
+
+SPARSE_SHARE = 0.05
+"""An inverse with more of its entries filled is faster to hold densely."""
+_LEAST_EIGENVALUE = 1e-6
 
 
 @pytree
@@ -24,8 +29,28 @@ class SparseInverse(Relationship):
 
     @staticmethod
     def of(inverse: sp.csr_array) -> "SparseInverse":
-        """From K⁻¹."""
         return SparseInverse(Triplets.of(inverse), np.sqrt(np.abs(inverse.diagonal())))
+
+    @staticmethod
+    def of_families(matrix: np.ndarray) -> "SparseInverse | None":
+        """Invert a K that falls into small unrelated families, one by one.
+
+        None if they are too large for a sparse inverse, or if one is not positive definite.
+        """
+        most_entries = SPARSE_SHARE * matrix.size
+        if np.count_nonzero(matrix) >= most_entries:
+            return None
+        _, family_of = connected_components(sp.csr_array(matrix), directed=False)
+        sizes = np.bincount(family_of)
+        if sizes @ sizes >= most_entries:
+            return None
+        order = np.argsort(family_of, kind="stable")
+        blocks = [matrix[np.ix_(family, family)] for family in np.split(order, sizes.cumsum()[:-1])]
+        if any(np.linalg.eigvalsh(block)[0] < _LEAST_EIGENVALUE * block.max() for block in blocks):
+            return None
+        inverse = sp.csr_array(sp.block_diag([np.linalg.inv(block) for block in blocks]))
+        back = np.argsort(order)
+        return SparseInverse.of(inverse[back][:, back])
 
     def scatter(self, values: Array) -> Array:
         weighted = take(values, self.entries.rows) * self.entries.values[None]
@@ -40,7 +65,6 @@ class SparseInverse(Relationship):
         return SymmetricFactor(self.inverse())
 
     def is_positive_definite(self) -> bool:
-        """Whether there is any such K."""
         try:
             return self._factor.is_positive_definite()
         except RuntimeError:

@@ -130,15 +130,20 @@ class GivenEffects(Move):
 
 
 def offers(planner: Planner) -> Iterator[Offer]:
-    """`Reshape` for each field, and a trade with the residual for it and for each dense matrix."""
+    """`Reshape` for each field, and a trade with the residual for each term that may mimic it.
+
+    That is a field, a dense matrix, or a related term beside the one that has the leaves.
+    """
     for index, term in enumerate(planner.model.terms):
         if not planner.recorded(index).all():
             continue
         field = planner.model.parametric.get(label("relationship", index))
         if field and field.can_carry:
             yield Offer("reshape", partial(Reshape, index), term=index)
-        is_dense = len(term.relationship.dense_levels) == term.size and term.distribution.normal
-        if field or (is_dense and not planner.coupled):
+        relationship, absorption = term.relationship, planner.absorption
+        is_dense = len(relationship.dense_levels) == term.size
+        is_second = relationship.related and absorption and absorption.term != index
+        if field or ((is_dense or is_second) and term.distribution.normal and not planner.coupled):
             yield from offer_nuggets(planner, index)
 
 
