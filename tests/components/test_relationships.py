@@ -18,6 +18,7 @@ from herds import (
 )
 
 import pedigibbs
+from pedigibbs.modelling.components.relationships import SparseInverse
 
 RECORDS, PEDIGREE = herd(founders=12, young=48)
 A, DOSAGES = relationship(PEDIGREE), gene_drop(PEDIGREE, 150)
@@ -409,3 +410,16 @@ def test_single_step_on_pine_equals_dense_algebra():
     table = by_label(pedigibbs.solve(config, **data)).loc[mean.index]
     np.testing.assert_allclose(table["mean"], mean, atol=1e-6)
     np.testing.assert_allclose(table["sd"], np.sqrt(np.diag(covariance)), rtol=1e-6)
+
+
+def test_a_matrix_of_small_families_is_inverted_sparsely():
+    rng = np.random.default_rng(0)
+    family = rng.permutation(np.arange(300) // 4)
+    matrix = 0.25 * np.equal.outer(family, family) + np.diag(rng.uniform(0.5, 1, 300))
+    inverse = SparseInverse.of_families(matrix).inverse()
+    assert inverse.nnz == 75 * 16
+    np.testing.assert_allclose(inverse.toarray(), np.linalg.inv(matrix), atol=1e-12)
+
+    chained = np.eye(300) + 0.25 * (np.eye(300, k=1) + np.eye(300, k=-1))
+    assert SparseInverse.of_families(chained) is None
+    assert SparseInverse.of_families(1.0 * np.equal.outer(family, family)) is None

@@ -68,6 +68,25 @@ def test_reml_of_a_field_with_gaps_is_the_maximum_of_dense_algebra():
     assert -best.fun - likelihood(found) < 1e-4
 
 
+def test_reml_of_a_field_by_simulation_is_near_that_by_a_factor(monkeypatch):
+    rng = np.random.default_rng(0)
+    row, col = np.divmod(np.arange(900), 30)
+    spatial = np.linalg.cholesky(along(0.8, row) * along(0.5, col)) @ rng.normal(size=900)
+    records = pd.DataFrame({"row": row, "col": col, "y": spatial + 0.6 * rng.normal(size=900)})
+    config = {"traits": {"y": {"random": ["plot"]}}, "relationships": FIELD}
+    exact = pedigibbs.solve(config, records=records, reml=True)
+    monkeypatch.setattr("pedigibbs.answering.results.reml.estimates._LONGEST_FACTOR", 0)
+    simulated = pedigibbs.solve(config, records=records, reml=True)
+    assert simulated.info["converged"] and "simulations" in simulated.info
+    assert exact.info["steps"] <= 15
+    first, second = (
+        solution.summary.set_index("parameter").filter(regex="^(var|rho)", axis=0)
+        for solution in (exact, simulated)
+    )
+    assert ((first["mean"] - second["mean"]).abs() < 4 * first["sd"] / 5).all()
+    np.testing.assert_allclose(first["sd"], second["sd"], rtol=0.2)
+
+
 @needs_shared
 def test_the_published_estimates_of_the_nebraska_trial():
     config = {

@@ -25,9 +25,9 @@ _CPU_OPTIONS: dict[str, Any] = {
 }
 """Chains already occupy every core, so splitting an operation between threads only adds waiting.
 XLA would also drop the barriers of `stored` before it fuses, which doubles a Gibbs round's time."""
-_BRIEF_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {"xla_backend_optimization_level": 1}
-if jax.__version_info__ < (0, 11):  # Later versions have no other emitters to choose.
-    _BRIEF_OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+"""They compile a loop in half the time. Later versions of JAX have no choice of emitters."""
+_BRIEF_OPTIONS = _CPU_OPTIONS | _OLDER_EMITTERS | {"xla_backend_optimization_level": 1}
 _THREADED_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
     "xla_disable_hlo_passes": "cse_barrier_expander"
 }
@@ -72,6 +72,7 @@ def compile_soon(
     options: tuple[Hashable, ...] = (),
     brief: bool = False,
     threaded: bool = False,
+    many_loops: bool = False,
 ) -> Future[Any]:
     """Start compiling `function(*options, *arguments)` in a thread, unless that has been done.
 
@@ -82,6 +83,7 @@ def compile_soon(
     Args:
         brief: Whether to compile quickly, because optimising would take longer than it saves.
         threaded: Whether it has the CPU to itself, and so should split its work between the cores.
+        many_loops: Whether it has hundreds of simple loops, which the older emitters serve as well.
     """
     leaves, structure = jax.tree.flatten(arguments)
     in_64_bits = any(leaf.dtype == "float64" for leaf in leaves)
@@ -97,13 +99,12 @@ def compile_soon(
     def compile() -> jax.stages.Compiled:
         lowered = jax.jit(function, static_argnums=range(len(options))).lower(*options, *arguments)
         traced.set()
-        return compile_for(device, lowered, brief, threaded)
+        return compile_for(device, lowered, brief, threaded, many_loops)
 
     def build() -> Callable[..., Any]:
         with timed("compiling"), jax.enable_x64(in_64_bits), jax.default_device(device):
-            compiled = cached(
-                compile, (function, options, structure, shapes, brief, threaded), device
-            )
+            program = function, options, structure, shapes, brief, threaded, many_loops
+            compiled = cached(compile, program, device)
 
         def call(*arguments: Any) -> Any:
             with timed("running"), jax.enable_x64(in_64_bits):
@@ -126,14 +127,20 @@ def compile_soon(
 
 
 def compile_for(
-    device: Any, lowered: jax.stages.Lowered, brief: bool = False, threaded: bool = False
+    device: Any,
+    lowered: jax.stages.Lowered,
+    brief: bool = False,
+    threaded: bool = False,
+    many_loops: bool = False,
 ) -> jax.stages.Compiled:
-    """Compile with the options that suit a device. `compile_soon` explains the two choices."""
+    """Compile with the options that suit a device. `compile_soon` explains the choices."""
     if device.platform != "cpu":
         return lowered.compile()
     if threaded:
         return _compile(lowered, _THREADED_OPTIONS)
-    return _compile(lowered, _BRIEF_OPTIONS if brief else _CPU_OPTIONS)
+    if brief:
+        return _compile(lowered, _BRIEF_OPTIONS)
+    return _compile(lowered, _CPU_OPTIONS | _OLDER_EMITTERS if many_loops else _CPU_OPTIONS)
 
 
 def wait_for_tracing() -> None:

@@ -144,6 +144,7 @@ class Kernel(ABC):
         rounds_per_draw: The fewest rounds that an effective draw is likely to take.
         harmless_divergences: The share of diverging draws that needs no warning.
         gains_by_optimising: Whether its loops run faster on a CPU for being compiled with care.
+        has_many_loops: Whether a round is hundreds of simple loops, which are slow to compile.
         needs: What it does with a model, which a component may refuse.
         conflicts: What it cannot go with.
         step: `step(key, state, plan, choose)` gives one chain's next state and an `Info`.
@@ -156,6 +157,7 @@ class Kernel(ABC):
     rounds_per_draw: ClassVar[float]
     harmless_divergences: ClassVar[float] = 0
     gains_by_optimising: ClassVar[bool] = True
+    has_many_loops: ClassVar[bool] = False
     needs: ClassVar[tuple[Feature, ...]] = ()
     conflicts: ClassVar[tuple[Feature, ...]] = ()
     step: Callable[..., tuple[Any, Info]]

@@ -177,9 +177,10 @@ def _from_matrix(
             dense = scipy.linalg.cho_solve(scipy.linalg.cho_factor(dense), np.eye(len(dense)))
         except np.linalg.LinAlgError:
             raise no_inverse from None
-    if by_families := SparseInverse.of_families(padded(dense, len(levels))):
+    whole = padded(dense, len(levels))
+    if by_families := SparseInverse.of_families(whole):
         notes += check_sparse(key, by_families, len(ids))
         return Related(by_families, levels, "a matrix")
-    factored = Dense.of(lower_root(padded(dense, len(levels)), key, notes))
+    factored = Dense.of(lower_root(whole, key, notes))
     notes += check_dense(key, dense, factored)
     return Related(factored, levels, "a matrix")

@@ -25,6 +25,7 @@ class Gibbs(Kernel):
 
     name = "gibbs"
     rounds_per_draw = 12
+    has_many_loops = True
     step = staticmethod(round.step)
     blank = staticmethod(starts.blank)
     start = staticmethod(starts.start)

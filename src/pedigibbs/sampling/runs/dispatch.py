@@ -91,12 +91,12 @@ class Dispatcher:
         """Start compiling for an engine's plan as it is, on each device. This precedes `run`."""
         program = self._programs[engine] = engine.program()
         devices = set(self._workers.devices)
-        brief = not engine.kernel.gains_by_optimising
+        brief, many_loops = not engine.kernel.gains_by_optimising, engine.kernel.has_many_loops
         for device in devices:
             if (program, device) not in self._compiled:
                 function, like = loop_arguments(engine, device, self.width)
                 self._compiled[program, device] = compile_soon(
-                    function, *like, options=(engine.loop,), brief=brief
+                    function, *like, options=(engine.loop,), brief=brief, many_loops=many_loops
                 )
         return [self._compiled[program, device] for device in devices]
 
