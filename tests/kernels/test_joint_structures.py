@@ -7,7 +7,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
-from herds import dominance, relationship
+from herds import relationship
 from joint import (
     GENOTYPES,
     PEDIGREE,
@@ -188,8 +188,8 @@ def departure(case, kernel):
     config, draw = case
     problem = pedigibbs.build(config, records=DATA, pedigree=PEDIGREE)
     roots = {}
-    if own := problem.related.get("own"):
-        roots[1] = np.linalg.cholesky(dominance(PEDIGREE).loc[own.levels, own.levels])
+    if own := problem.related.get("own"):  # test_relationships.py checks the matrix itself.
+        roots[1] = np.linalg.cholesky(own.relationship.matrix())
     return departure_of(problem, draw, kernel, roots)
 
 

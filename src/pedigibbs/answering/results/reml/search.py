@@ -31,7 +31,7 @@ _BOUNDARY_TOLERANCE = 2.5e-7
 _WIDEST_TOLERANCE = 0.01
 """The first is for each pair of coordinates. The second leaves a tenth of a standard error."""
 _HIGHEST_CORRELATION = 1 - 1e-5
-"""All free correlations are scaled by this. Nearer to 1, rounding would swamp the scores."""
+"""Unstructured correlations are scaled by this. Nearer to 1, rounding would swamp the scores."""
 _DIFFERENCE = 1e-4
 _SHORTENING = 4
 _SHORTEST_STEP = 1e-6
@@ -191,11 +191,11 @@ class Coordinates:
 
 
 def _factors_on_correlations(model: Model) -> Packed:
-    """`_HIGHEST_CORRELATION` at each free covariance of the packed matrices, and 1 elsewhere."""
+    """`_HIGHEST_CORRELATION` at each unstructured covariance of the packed matrices, or else 1."""
     sizes = [len(model.traits_of(matrix)) for matrix in range(len(model.terms) + model.classes)]
     factors = [np.ones((size, size)) for size in sizes]
     for block in model.blocks:
-        if block.free:
+        if block.has_matrix_prior:
             factors[block.matrix][np.ix_(block.members, block.members)] = _HIGHEST_CORRELATION
             np.fill_diagonal(factors[block.matrix], 1)
     return model.pack(tuple(factors))
