@@ -21,7 +21,7 @@ from pedigibbs import config
 from pedigibbs.answering.sweeps.design import read_design
 from pedigibbs.modelling.components.covariances import quartiles
 from pedigibbs.numerics import rejection
-from pedigibbs.reading.config import programme, sweeps
+from pedigibbs.reading.config import programme, selecting, sweeps
 
 PAGES = {path.stem: path.read_text() for path in (ROOT / "README.md", *ROOT.glob("docs/*.md"))}
 
@@ -45,6 +45,16 @@ def test_the_tutorial(demo_files, write, command):
     exec(blocks("tutorial", "python")[0], names)
     heritability = names["run"].summary.set_index("parameter").loc["h2(weight)"]
     assert heritability["hdi_low"] < 0.3 < heritability["hdi_high"]
+
+
+def test_the_two_cycles_of_selection(demo_files, write, command, capsys):
+    for name, text in zip(("model.toml", "plan.toml"), blocks("cycles", "toml"), strict=True):
+        write(name, text)
+    for line in blocks("cycles", "sh"):
+        assert command(*shlex.split(line)[1:])[0] == 0, line
+    names = {}
+    exec(blocks("cycles", "python")[0], names)
+    assert names["plan"]["inbreeding_rate"] <= 0.01 and names["plan"]["gain_low"] > 0
 
 
 @pytest.fixture
@@ -123,6 +133,9 @@ def test_every_toml_example_is_a_valid_config():
     assert len(examples) > 3
     for example in examples:
         table = tomllib.loads(example)
+        if "index" in table:
+            selecting.Selecting.model_validate(table)
+            continue
         (programme.Programme if "population" in table else pedigibbs.Config).model_validate(
             {"traits": {"y": {}}} | table
         )
@@ -156,6 +169,7 @@ def test_every_key_and_public_name_is_in_the_manual():
         (config, ("config", "priors")),
         (programme, ("studies",)),
         (sweeps, ("studies",)),
+        (selecting, ("selection", "config")),
     ):
         schemas = [
             item

@@ -12,10 +12,11 @@ import tempfile
 import time
 from pathlib import Path
 
+from pedigibbs.answering.reports.fixed_effects import fixed_effects
+
 import pedigibbs
 from pedigibbs.answering.checks.sensitivity import prior_sensitivity
 from pedigibbs.answering.reports import plots
-from pedigibbs.answering.reports.fixed_effects import fixed_effects
 from pedigibbs.answering.reports.methods import methods
 from pedigibbs.answering.reports.pages import picture
 

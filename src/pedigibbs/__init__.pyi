@@ -20,10 +20,11 @@ from pedigibbs.verbs.exchange import export as export
 from pedigibbs.verbs.exchange import import_setup as import_setup
 from pedigibbs.verbs.fit import fit as fit
 from pedigibbs.verbs.fit import load as load
-from pedigibbs.verbs.fit import report as report
 from pedigibbs.verbs.fit import resume as resume
 from pedigibbs.verbs.predict import predict as predict
 from pedigibbs.verbs.prior import prior as prior
+from pedigibbs.verbs.report import report as report
+from pedigibbs.verbs.select import select as select
 from pedigibbs.verbs.solve import build as build
 from pedigibbs.verbs.solve import marginal_likelihood as marginal_likelihood
 from pedigibbs.verbs.solve import solve as solve

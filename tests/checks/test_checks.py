@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from herds import ROOT, sire_records
+from pedigibbs.answering.reports.fixed_effects import fixed_effects
 from scipy import special, stats
 
 import pedigibbs
 from pedigibbs.answering.checks.predictive import predictive_checks
 from pedigibbs.answering.checks.sensitivity import prior_sensitivity
-from pedigibbs.answering.reports.fixed_effects import fixed_effects
 from pedigibbs.answering.reports.methods import methods
 from pedigibbs.modelling.components.families.binomial import Binomial
 from pedigibbs.modelling.components.families.poisson import Poisson

@@ -31,6 +31,7 @@ Set = Annotated[
 ]
 Force = Annotated[bool, Parameter(help="Replace earlier outputs.", show_default=False)]
 
+_BEST_SHOWN = 10
 _SHOWN = ["parameter", "mean", "sd", "hdi_low", "hdi_high", "ess_bulk", "rhat"]
 
 
@@ -104,7 +105,7 @@ def pedigree(
 
 @app.command(sort_key=6)
 def report(folder: Folder, /) -> None:
-    """Rebuild a run's summaries and report from its stored draws."""
+    """Rebuild a run's summaries and report, or report the draws of an unfinished one."""
     _show_run(pedigibbs.report(folder))
 
 
@@ -124,8 +125,16 @@ def predict(
         folder, out, pedigree=pedigree, genotypes=genotypes, set=set or (), force=force
     )
     ranked = table.sort_values("mean", ascending=False)
-    best = ranked.groupby(["effect", "trait"], sort=False).head(10)
+    best = ranked.groupby(["effect", "trait"], sort=False).head(_BEST_SHOWN)
     show(best.sort_values(["effect", "trait"], kind="stable"), "The highest predictions")
+
+
+@app.command(sort_key=6.55)
+def select(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
+    """Rank candidates on an index, and plan their contributions and matings."""
+    decision = pedigibbs.select(config, out, set=set or (), force=force)
+    show(decision.candidates.head(_BEST_SHOWN), "The best candidates")
+    show(decision.plans, "Plans")
 
 
 @app.command(sort_key=6.6)

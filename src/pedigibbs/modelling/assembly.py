@@ -20,6 +20,7 @@ from pedigibbs.modelling.effects.groups import FixedGroups
 from pedigibbs.modelling.effects.labels import label_effects
 from pedigibbs.modelling.effects.terms import TermDesign, build_terms
 from pedigibbs.modelling.expansion import written_out
+from pedigibbs.modelling.held import named_estimates, with_held_correlations, with_held_covariances
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.distributions import ResidualDistribution
 from pedigibbs.modelling.model.family import Family, TraitColumns
@@ -28,8 +29,10 @@ from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.terms import Term
 from pedigibbs.modelling.priors import BlockPrior, read_priors
 from pedigibbs.modelling.problem import Problem
+from pedigibbs.modelling.quantities.base import Base
 from pedigibbs.modelling.quantities.derived import Derived
 from pedigibbs.modelling.quantities.functionals import build_functionals
+from pedigibbs.modelling.quantities.means import Design, build_means
 from pedigibbs.modelling.quantities.observed import ObservedScale
 from pedigibbs.modelling.records.pairing import with_rows_paired
 from pedigibbs.modelling.records.records import Records, read_records, records_table
@@ -39,15 +42,21 @@ from pedigibbs.modelling.residuals import ResidualDesign, build_residuals, part_
 from pedigibbs.modelling.responses import Response, build_response
 from pedigibbs.modelling.starts import starting_values
 from pedigibbs.reading.config import Config
+from pedigibbs.reading.inputs.estimates import EarlierEstimates
 from pedigibbs.registry import FAMILIES, RESIDUAL_DISTRIBUTIONS
 
 
-def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
-    """Read and check the data, and lay out the model."""
+def build_problem(
+    config: Config, conventions: Conventions = TODAY, held: EarlierEstimates | None = None
+) -> Problem:
+    """Read and check the data, and lay out the model. Its covariances may be `held` at a run's."""
     notes: list[str] = []
+    held = held or named_estimates(config, notes)
     refuse_unrelated_animals(config)
     table = records_table(config, conventions.named_columns, notes)
     config = written_out(config, table)
+    if held:
+        config = with_held_correlations(config, held)
     records = read_records(config, table, conventions.fills_unneeded_gaps)
     findings = tested_assumptions(config, records, notes)
     if conventions.pairs_rows:
@@ -57,7 +66,7 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     _refuse_meaningless_means(config, records)
 
     tables = config.priors.residual
-    sampled = not tables or any(table.family != "fixed" for table in tables)
+    sampled = not held and (not tables or any(table.family != "fixed" for table in tables))
     residuals = build_residuals(config.traits, config.residuals.classes, records, sampled)
     responses = _responses(config, records, residuals, conventions, notes)
     fixed = [response.fixed for response in responses]
@@ -72,8 +81,11 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
         groups.refuse_unbounded([response.family for response in responses], genetic.levels)
         terms[layout.genetic] = replace(genetic, term=replace(groups.term, free=groups.free))
 
-    tables = part_unlinked(tables, config.traits, records.observed, notes)
-    config = config.with_keys("priors", residual=tables)
+    if held:
+        config = with_held_covariances(config, layout, held)
+    else:
+        tables = part_unlinked(tables, config.traits, records.observed, notes)
+        config = config.with_keys("priors", residual=tables)
     priors = read_priors(config.priors, layout)
     model = _model(config, responses, _with_distributions(terms, priors, related), residuals)
     times = record_times(config, records)
@@ -89,7 +101,8 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
     means = [response.mean for response in responses]
     labels = label_effects(layout, fixed, [design.levels for design in terms], group_count, means)
     observed_scales = _observed_scales(config, model, responses, records, conventions)
-    functionals = build_functionals(config, labels, fixed, groups, records, notes)
+    base = Base.of(config, labels, records)
+    functionals = build_functionals(config, labels, fixed, groups, records, notes, base)
     start = config.sampler.start
     problem = Problem(
         config=config,
@@ -109,6 +122,8 @@ def build_problem(config: Config, conventions: Conventions = TODAY) -> Problem:
         start=starting_values(start, priors, layout) if start else None,
         notes=notes,
         conventions=conventions,
+        base=base,
+        means=build_means(Design(config, records, labels, fixed, terms, groups), notes),
     )
     if config.derived:
         problem = replace(problem, derived=Derived.of(config.derived, problem.parameter_names()))

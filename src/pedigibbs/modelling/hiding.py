@@ -51,16 +51,22 @@ class Fold:
 
 
 def plain(problem: Problem) -> Problem:
-    """A problem that traces no response, contrast, kept effect or observed scale."""
+    """A problem that traces no response, contrast, mean, kept effect or observed scale."""
     output = Output(report=False)
     config = problem.config.model_copy(
-        update={"response": None, "contrasts": {}, "derived": {}, "output": output}
+        update={"response": None, "contrasts": {}, "derived": {}, "means": {}, "output": output}
     )
     functionals = build_functionals(
         config, problem.labels, problem.fixed, problem.groups, problem.records, notes=[]
     )
     return replace(
-        problem, config=config, functionals=functionals, observed_scales=[], derived=Derived()
+        problem,
+        config=config,
+        functionals=functionals,
+        observed_scales=[],
+        derived=Derived(),
+        base=None,
+        means=None,
     )
 
 

@@ -21,8 +21,10 @@ from pedigibbs.modelling.model.component import Component, Subject
 from pedigibbs.modelling.model.model import RESIDUALS, Model, label
 from pedigibbs.modelling.model.terms import Term
 from pedigibbs.modelling.priors import BlockPrior, central_values
+from pedigibbs.modelling.quantities.base import Base
 from pedigibbs.modelling.quantities.derived import Derived
 from pedigibbs.modelling.quantities.functionals import Functionals
+from pedigibbs.modelling.quantities.means import Means
 from pedigibbs.modelling.quantities.observed import ObservedScale
 from pedigibbs.modelling.quantities.observed_parameters import observed_parameters
 from pedigibbs.modelling.records.records import Records
@@ -59,6 +61,8 @@ class Problem:
     notes: list[str]
     conventions: Conventions
     derived: Derived = field(default_factory=Derived)
+    base: Base | None = None
+    means: Means | None = None
 
     @cached_property
     def equations(self) -> Equations:

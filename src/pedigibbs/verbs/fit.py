@@ -1,17 +1,19 @@
-"""`fit`, `resume`, `load` and `report`."""
+"""`fit`, `resume` and `load`."""
 
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pedigibbs.answering.checks.findings import add_findings, with_checks
+from pedigibbs.answering.checks.findings import with_checks
 from pedigibbs.answering.results.collect import collect
 from pedigibbs.answering.results.reliability import ExactReliability
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.storing import read_run, store_draws, store_summaries
+from pedigibbs.answering.results.whole_draws import Chains
 from pedigibbs.errors import InputError, Stopped
 from pedigibbs.machine.display import doing, showing_progress, signs_of_life
 from pedigibbs.machine.stopwatch import Stopwatch
@@ -59,7 +61,7 @@ def fit(
     settings = load_config(config, set, records, pedigree, genotypes)
     if settings.sampler.distributed:
         join_hosts()
-    inputs = [config, *settings.sources().values()]
+    inputs = [config, *settings.inputs()]
     destination = folders.Destination.of(out if leads() else None, folders.RUN_FILES, force, inputs)
     with signs_of_life(progress):
         problem = read_problem(settings, config, command="fit")
@@ -121,16 +123,6 @@ def load(folder: str | Path) -> Run:
     """Open a finished run. Its inputs are not needed."""
     run = read_run(Path(folder))
     tell(run.info["cautions"])
-    return run
-
-
-def report(folder: str | Path) -> Run:
-    """Rebuild a run's summaries and report from its stored draws."""
-    run = load(folder)
-    add_findings(run)
-    with folders.locked(Path(folder)):
-        store_summaries(run, Path(folder))
-        _store_report(run, Path(folder))
     return run
 
 
@@ -198,7 +190,7 @@ def _finish(
     later = run.info["notes"][len(engine.problem.notes) :]
     tell(text if text in run.info["warnings"] else Note(text) for text in later)
     (log.info if run.converged and not run.info["cautions"] else log.warning)(run.verdict)
-    return run
+    return run if folder else replace(run, chains=Chains(engine.problem, progress))
 
 
 def _store(run: Run, folder: Path) -> None:
@@ -210,11 +202,12 @@ def _store(run: Run, folder: Path) -> None:
         store_summaries(run, folder)
     if run.config.output.report:
         began = time.perf_counter()
-        _store_report(run, folder)
+        store_report(run, folder)
         run.info["seconds"]["report"] = time.perf_counter() - began
 
 
-def _store_report(run: Run, folder: Path) -> None:
+def store_report(run: Run, folder: Path) -> None:
+    """Write a finished run's report, and the densities that it draws."""
     from pedigibbs.answering.reports.report import render
 
     write_table(folder / "densities.csv", run.densities)

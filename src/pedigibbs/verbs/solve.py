@@ -20,7 +20,7 @@ from pedigibbs.modelling.problem import Problem
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.numerics.trees import Array
 from pedigibbs.reading.inputs.loading import Overrides, Source, load_config
-from pedigibbs.sampling.runs.files import write_table
+from pedigibbs.sampling.runs.files import write_table, write_text
 from pedigibbs.sampling.runs.folder import RUN_FILES, Destination, write_info
 from pedigibbs.sampling.solvers.marginal import Marginal, log_likelihood
 from pedigibbs.verbs.reading import read_problem
@@ -41,7 +41,7 @@ def solve(
     """BLUP at the priors' central values, or at `reml` estimates. Arguments are as for `fit`."""
     stopwatch = Stopwatch()
     settings = load_config(config, set, records, pedigree, genotypes)
-    destination = Destination.of(out, RUN_FILES, force, [config, *settings.sources().values()])
+    destination = Destination.of(out, RUN_FILES, force, [config, *settings.inputs()])
     with signs_of_life(progress):
         problem = read_problem(settings, config, FOR_SOLVING, "solve")
     with showing_progress(progress) as show, doing("solving"):
@@ -55,7 +55,16 @@ def solve(
             if isinstance(table := getattr(solution, field.name), pd.DataFrame):
                 write_table(folder / f"{field.name}.csv", table)
         info = write_info(folder, "solve", problem.config, solution.info, stopwatch)
-        return replace(solution, info=info)
+        solution = replace(solution, info=info)
+        if problem.config.output.report:
+            store_solution_report(solution, folder)
+        return solution
+
+
+def store_solution_report(solution: Solution, folder: Path) -> None:
+    from pedigibbs.answering.reports.solution import render_solution
+
+    write_text(folder / "report.html", render_solution(solution))
 
 
 def build(

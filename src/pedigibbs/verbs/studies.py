@@ -71,7 +71,7 @@ def couple(
     settings = load_config(config, set, records, pedigree, genotypes)
     # Once it is set, the precision stays float64 on any device.
     settings = settings.with_keys("sampler", precision=settings.sampler.precision)
-    inputs = [config, *settings.sources().values()]
+    inputs = [config, *settings.inputs()]
     destination = folders.Destination.of(out, _COUPLING_FILES, force, inputs)
     problem = read_problem(settings, config, ALWAYS_DENSE, "couple")
     with showing_progress(progress) as show:

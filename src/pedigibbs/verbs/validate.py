@@ -37,7 +37,7 @@ def validate(
             "Say which records to hide, in a [validation] table: "
             "`hide = { year = { min = 2020 } }` or `folds = 10`."
         )
-    destination = Destination.of(out, _FILES, force, [config, *settings.sources().values()])
+    destination = Destination.of(out, _FILES, force, [config, *settings.inputs()])
     problem = read_problem(settings, config, command="validate")
     with blaming(config):
         result = validate_problem(problem, settings.validation)

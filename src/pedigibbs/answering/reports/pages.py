@@ -35,6 +35,11 @@ def number(value: Any, digits: int = 3) -> str:
     return f"{value:#.{digits}g}".replace(".e", "e")
 
 
+def share(value: float) -> str:
+    """A probability or a reliability, to two decimals."""
+    return f"{value:.2f}" if math.isfinite(value) else "–"
+
+
 def page(template: str, **content: Any) -> str:
     """Fill in one of the package's HTML templates."""
     environment = jinja2.Environment(
@@ -44,5 +49,5 @@ def page(template: str, **content: Any) -> str:
         lstrip_blocks=True,
         undefined=jinja2.StrictUndefined,
     )
-    environment.filters |= {"number": number, "picture": picture}
+    environment.filters |= {"number": number, "picture": picture, "share": share}
     return environment.get_template(template).render(**content)

@@ -10,6 +10,7 @@ from pedigibbs.answering.results import effects
 from pedigibbs.answering.results.curves import curves
 from pedigibbs.answering.results.describe import describe
 from pedigibbs.answering.results.markers import marker_results
+from pedigibbs.answering.results.means import sampled_means
 from pedigibbs.answering.results.reliability import ExactReliability, estimated_reliability
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import is_negligible
@@ -61,33 +62,41 @@ def collect(
         {name: rows.mean(axis=0, dtype=float) for name, rows in variations.positions.items()},
     )
     reliabilities = exact(variations) if exact else None
-    tables, genomic = _effect_tables(problem, progress, draws, reliabilities, centre.covariances)
-    info = info | {
+    tables, of_effects = _effect_tables(problem, progress, draws, reliabilities, centre.covariances)
+    info = info | describe_draws(engine, progress, draws)
+    info |= {
         "finished": True,
         "converged": verdict.meets(settings.target_ess),
         "diagnostics": asdict(verdict),
-        "proposal": engine.kernel.proposal(engine.plan),
-        "chains": settings.chains,
-        "superchains": engine.superchains,
-        "warmup": progress.warmup,
-        "draws": progress.draws,
-        "seconds": dict(progress.seconds),
         **as_json([*problem.notes, *sampling_notes(engine, trace, draws)]),
-        "confounded": problem.confounding.groups,
-        "reported": len(draws) - len(functionals.unreported),
-        "layout": asdict(problem.layout),
-        "block_counts": [model.count_of(block) for block in model.blocks],
         "response": {
             "blup": _blup_response(problem, centre),
             "cohorts": functionals.cohorts.to_dict("list"),
         },
-        "description": describe(problem),
         "reliability": "estimated" if reliabilities is None else "exact",
-        **genomic,
+        **of_effects,
     }
     tables |= problem.tables(variations.positions)
     tree = draws_tree(problem, draws, trace)
     return Run(info, tree, folder=folder, curves=curves(problem, variations.covariances), **tables)
+
+
+def describe_draws(engine: Engine, progress: Progress, draws: Arrays) -> dict[str, Any]:
+    """What `run.json` says of the model and the chains behind some named `draws`."""
+    problem, model = engine.problem, engine.problem.model
+    return {
+        "proposal": engine.kernel.proposal(engine.plan),
+        "chains": engine.settings.chains,
+        "superchains": engine.superchains,
+        "warmup": progress.warmup,
+        "draws": progress.draws,
+        "seconds": dict(progress.seconds),
+        "confounded": problem.confounding.groups,
+        "reported": len(draws) - len(problem.functionals.unreported),
+        "layout": asdict(problem.layout),
+        "block_counts": [model.count_of(block) for block in model.blocks],
+        "description": describe(problem),
+    }
 
 
 def mean_effects(problem: Problem, progress: Progress) -> np.ndarray:
@@ -104,7 +113,7 @@ def _effect_tables(
     reliabilities: np.ndarray | None,
     covariances: Covariances,
 ) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The frames of a `Run` that follow from the running sums, and `run.json`'s markers."""
+    """The frames of a `Run` that follow from the running sums, and what `run.json` adds."""
     settings, labels = problem.config.sampler, problem.labels
     rounds = settings.chains * progress.draws * settings.thin
     sums = {name: rows.sum(axis=0) for name, rows in progress.sums.items()}
@@ -132,11 +141,30 @@ def _effect_tables(
     tables: dict[str, Any] = {"effects": effects.other_effects(problem, mean, sd)}
     if of_records := {name: total / rounds for name, total in under(sums, f"{RESIDUALS}/").items()}:
         tables["weights"] = effects.record_table(problem, of_records)
+    info = {}
     if genomic := marker_results(problem, mean, progress.sums.get("marked")):
         tables |= genomic.tables
         columns |= genomic.columns
-    tables["breeding_values"] = effects.breeding_values(problem, mean, sd, columns)
-    return tables, {"genomic": genomic.info} if genomic else {}
+        info["genomic"] = genomic.info
+    values = effects.breeding_values(problem, mean, sd, columns)
+    if problem.base:
+        values = effects.from_base(problem, values, mean, _centred_sd(problem, sums, sd))
+        info["base"] = problem.base.info(mean)
+    if problem.means:
+        tables["means"] = sampled_means(problem, means["expected"], covariances, progress.trace())
+    return tables | {"breeding_values": values}, info
+
+
+def _centred_sd(problem: Problem, sums: Arrays, sd: np.ndarray) -> np.ndarray:
+    """The sd of u − ū: that of u over all rounds, times the ratio of the two in the snapshots."""
+    count = sums["ratio_moments"][0, 0, 0] or np.nan
+    centred, plain = (
+        (square - total**2 / count).clip(0)
+        for total, square in (sums["base_moments"], sums["genetic_moments"][-2:])
+    )
+    ratios = np.ones(len(sd))
+    problem.genetic_part(ratios)[:] = centred / np.where(plain > 0, plain, np.nan)
+    return sd * np.sqrt(ratios)
 
 
 def _blup_response(problem: Problem, variation: Variation) -> dict[str, float]:

@@ -1,13 +1,14 @@
 """Tables of breeding values and other effects, under the user's own labels."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.problem import Problem
-from pedigibbs.modelling.quantities.observed import Predictors
+from pedigibbs.modelling.quantities.observed import ObservedScale, Predictors
 from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.sampling.runs.traces import Arrays, predictor_draws
 
@@ -27,6 +28,16 @@ def breeding_values(
     return frame.reset_index(drop=True)
 
 
+def from_base(
+    problem: Problem, table: pd.DataFrame, mean: np.ndarray, centred_sd: np.ndarray
+) -> pd.DataFrame:
+    """Measure a table of breeding values from the base. `mean` has all effects as fitted."""
+    assert problem.base
+    rows = problem.labels.frame(("genetic",)).index.to_numpy()
+    centred = problem.base.centred(mean)
+    return table.assign(mean=centred[rows], sd=centred_sd[rows], sd_without_base=table["sd"])
+
+
 def expected_records(
     problem: Problem, covariances: Covariances, trace: Arrays, mean: np.ndarray, sd: np.ndarray
 ) -> np.ndarray:
@@ -39,18 +50,39 @@ def expected_records(
     genetic = layout.matrices[layout.genetic]
     means = problem.genetic_part(mean)
     deviations = problem.genetic_part(sd)
-    matrices = layout.in_user_units(covariances)
-    sizes = [layout.matrices[index].levels for index in layout.residuals]
-    total = np.average(list(layout.phenotypic_by_class(matrices).values()), axis=0, weights=sizes)
     expected = np.full(means.shape, np.nan)
     for scale, draws in predictor_draws(problem, trace):
         typical = Predictors(*(_mean_repeated(part, means.shape[1]) for part in draws))
         for row, (name, trait) in enumerate(zip(genetic.names, genetic.traits, strict=True)):
             if trait == scale.trait and name in ("direct", "sire", "maternal"):
-                of_others = max(total[trait, trait] - matrices[layout.genetic][row, row], 0)
                 shifted = typical._replace(means=typical.means + means[row][:, None])
-                expected[row] = scale.moments(shifted, of_others + deviations[row] ** 2).mean
+                given = [layout.effects(layout.genetic)[row]]
+                expected[row] = expected_given(
+                    problem, covariances, scale, shifted, given, deviations[row]
+                )
     return expected
+
+
+def expected_given(
+    problem: Problem,
+    covariances: Sequence[np.ndarray],
+    scale: ObservedScale,
+    cases: Predictors,
+    given: Collection[str],
+    sd: ArrayLike,
+) -> np.ndarray:
+    """The mean record of some `cases`, whose latent means are known to within an `sd`.
+
+    It averages over the residual, and over all random effects but those named as `given`.
+    """
+    layout = problem.layout
+    matrices = layout.in_user_units(covariances)
+    for index in layout.terms:
+        is_left = ~np.isin(layout.effects(index), list(given))
+        matrices[index] = matrices[index] * np.outer(is_left, is_left)
+    sizes = [layout.matrices[index].levels for index in layout.residuals]
+    total = np.average(list(layout.phenotypic_by_class(matrices).values()), axis=0, weights=sizes)
+    return scale.moments(cases, total[scale.trait, scale.trait] + np.square(np.asarray(sd))).mean
 
 
 def _mean_repeated(draws: np.ndarray, count: int) -> np.ndarray:

@@ -26,12 +26,19 @@ class Evaluation:
         return pd.MultiIndex.from_frame(self.breeding_values[_LABELS].drop_duplicates())
 
     def means(self) -> pd.DataFrame:
-        """The breeding values by animal. Genetic groups count as animals, to be parents."""
-        return self._with_groups(self._table(self.breeding_values, "animal", "mean"), "mean")
+        """The breeding values by animal, without a base. Groups count as animals, to be parents."""
+        animals = self._table(self.breeding_values, "animal", "mean") + self.base_means()
+        return self._with_groups(animals, "mean")
+
+    def base_means(self) -> np.ndarray:
+        """What `output.base` took off each effect."""
+        taken = self.info.get("base", {}).get("means", {})
+        return np.array([taken.get(f"{effect}.{trait}", 0.0) for effect, trait in self.labels])
 
     def error_variances(self) -> pd.DataFrame:
-        """The posterior variances of the breeding values, by animal or group."""
-        return self._with_groups(self._table(self.breeding_values, "animal", "sd"), "sd") ** 2
+        """The posterior variances of the breeding values without a base, by animal or group."""
+        column = "sd_without_base" if "base" in self.info else "sd"
+        return self._with_groups(self._table(self.breeding_values, "animal", column), "sd") ** 2
 
     def genetic_variances(self) -> np.ndarray:
         names = [f"var({effect}.{trait})" for effect, trait in self.labels]

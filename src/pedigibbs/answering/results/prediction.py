@@ -79,6 +79,7 @@ def predict_animals(
     ids = pedigree.ids[wanted]
     variances, priors = _variances(evaluation, pedigree, marked, genotyped)
     reliabilities = (1 - variances / priors).clip(0, 1)
+    means = means - evaluation.base_means()
     frames = []
     for at, (effect, trait) in enumerate(known.columns.tolist()):
         columns = {"animal": ids, "effect": effect, "trait": trait, "mean": means[wanted, at]}

@@ -13,6 +13,7 @@ from pedigibbs.answering.results.densities import Density, is_smooth, kernel_den
 from pedigibbs.answering.results.g_matrix import g_matrix_summary
 from pedigibbs.answering.results.matrices import Matrices
 from pedigibbs.answering.results.tree import parameters_of
+from pedigibbs.answering.results.whole_draws import Chains
 from pedigibbs.errors import InputError, listing, suggestion
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.reading.config import Config
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _MOST_DENSITIES = 150
+_SLOWEST = 8
+_UNFINISHED = "Do not rely on these draws. If the run has stopped, `pedigibbs resume` continues it."
 _DENSITY_COLUMNS = ["parameter", "method", "value", "density", "mode"]
 
 
@@ -39,8 +42,10 @@ class Run:
         windows: The share of the markers' variance in each window of the genome.
         marker_draws: Some draws of the marker effects and the base, (draws, effects, markers + 1).
         loadings: Those of any factor-analytic covariance.
+        means: The predicted means that `[means]` asks for.
         checks: The contents of `checks.json`, if the run was stored with a report.
         folder: Where the run is stored, if it is.
+        chains: If it is not, what its checkpoint would hold. This is internal.
     """
 
     info: dict[str, Any]
@@ -56,6 +61,8 @@ class Run:
     loadings: pd.DataFrame | None = None
     windows: pd.DataFrame | None = None
     marker_draws: np.ndarray | None = None
+    means: pd.DataFrame | None = None
+    chains: Chains | None = None
 
     def __repr__(self) -> str:
         return f"<pedigibbs.Run: {self.verdict}>"
@@ -94,6 +101,12 @@ class Run:
     def summary(self) -> pd.DataFrame:
         """Means, modes, 95% highest-density intervals and diagnostics."""
         return summary.summarise(self._reported, self.info["superchains"])
+
+    @property
+    def slowest(self) -> pd.DataFrame:
+        """The rows of the summary with the lowest effective sample sizes, lowest first."""
+        lowest = self.summary[["ess_bulk", "ess_tail"]].min(axis=1).dropna()
+        return self.summary.loc[lowest.nsmallest(_SLOWEST).index]
 
     @cached_property
     def autocorrelations(self) -> pd.DataFrame:
@@ -201,12 +214,20 @@ def _convergence(info: dict[str, Any], target: float) -> str:
     each = " and ".join(f"{size:,.0f} {where}" for size, where, _ in sizes)
     lowest = f"the lowest effective sample size is {each} (target {target:,.0f})"
     rhat = f"{worst['rhat']:.4f}" if worst["rhat"] and np.isfinite(worst["rhat"]) else "unknown"
+    if not info["finished"]:
+        return f"Unfinished: {_so_far(info)}, {lowest}, for {min(sizes)[2]}. {_UNFINISHED}"
     if info["converged"]:
         return f"Converged: {lowest}, and the highest R-hat is {rhat}."
     return (
         f"Not converged: {lowest}, for {min(sizes)[2]}, and the highest R-hat is {rhat} (limit "
         f"{RHAT_LIMIT}), for {worst['rhat_parameter']}. {_remedy(worst)}"
     )
+
+
+def _so_far(info: dict[str, Any]) -> str:
+    if info["warm"]:
+        return f"after {info['draws']:,} draws a chain"
+    return f"in the second half of {info['warmup']:,} rounds of warm-up"
 
 
 def _remedy(diagnostics: dict[str, Any]) -> str:

@@ -1,18 +1,23 @@
 """BLUP, at given covariances or at their REML estimates."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pedigibbs.answering.results import effects
 from pedigibbs.answering.results.curves import curves
+from pedigibbs.answering.results.describe import describe
 from pedigibbs.answering.results.markers import marker_results
+from pedigibbs.answering.results.means import normal_means
 from pedigibbs.answering.results.reliability import MOST_FACTOR_SECONDS, reliability
 from pedigibbs.answering.results.reml.estimates import Estimates, estimate, parameters_at
 from pedigibbs.answering.results.summary import COLUMNS
+from pedigibbs.answering.results.whole_draws import GivenCovariances
 from pedigibbs.errors import InputError, listing
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.display import Show, show_nothing
@@ -28,6 +33,8 @@ from pedigibbs.sampling.runs.resources import spare_memory
 from pedigibbs.sampling.solvers.ordering import order_equations
 from pedigibbs.sampling.solvers.sparse_factor import SparseFactor
 
+TimesInverse = Callable[[np.ndarray], np.ndarray]
+
 _MOST_STANDARD_ERRORS = 100
 _MOST_EFFECTS_BY_ITERATION = 3000
 _ERROR_TOLERANCE = 1e-7
@@ -38,6 +45,7 @@ class Solution:
     """BLUP at given or estimated covariances. Frames have the columns of their files.
 
     In `summary`, `mean` is the estimate and `sd` its standard error. `info` goes in `run.json`.
+    `posterior` is internal, and lets `select` do without a folder.
     """
 
     summary: pd.DataFrame
@@ -49,6 +57,8 @@ class Solution:
     genotypes: pd.DataFrame | None = None
     loadings: pd.DataFrame | None = None
     windows: pd.DataFrame | None = None
+    means: pd.DataFrame | None = None
+    posterior: GivenCovariances | None = None
 
 
 def factor_of(problem: Problem, padding: Shapes | None = None) -> SparseFactor:
@@ -74,6 +84,8 @@ def solve_problem(
                 "Effects have no standard errors or reliabilities, since the factor would take "
                 f"{cost}. `fit` gives them."
             )
+    if reml and not model.dimension:
+        notes.append("Every covariance is held, so REML has nothing to estimate.")
     found = Estimates(Variation(central_values(problem.priors, problem.layout)))
     if reml and model.dimension:
         found = estimate(problem, factor, notes, show)
@@ -105,22 +117,65 @@ def solve_problem(
     info: dict[str, Any] = {
         "converged": bool(solved and found.converged),
         "method": "reml" if reml else "blup",
+        "layout": asdict(problem.layout),
+        "description": describe(problem),
     }
     info |= found.info | as_json([*problem.notes, *notes])
     columns = {"reliability": _reliabilities(problem, found.variation, sd)}
-    tables = {"curves": curves(problem, [matrix[None] for matrix in found.variation.covariances])}
+    tables: dict[str, Any] = {
+        "curves": curves(problem, [matrix[None] for matrix in found.variation.covariances])
+    }
     tables |= problem.tables(found.variation.positions)
     if genomic := marker_results(problem, mean):
         tables |= genomic.tables
         columns |= genomic.columns
         info["genomic"] = genomic.info
+    times_inverse = _inverse(problem, factor, found.variation)
+    animals = effects.breeding_values(problem, mean, sd, columns)
+    if problem.base:
+        animals = effects.from_base(problem, animals, mean, _centred_sd(problem, sd, times_inverse))
+        info["base"] = problem.base.info(mean)
+    if means := problem.means:
+        errors_of_means = np.full(len(means.offset), np.nan)
+        if factor or _can_iterate(problem) or len(errors_of_means) <= _MOST_STANDARD_ERRORS:
+            errors_of_means = _errors_of(problem, means.weights, means.basis, times_inverse)
+        tables["means"] = normal_means(problem, flat, errors_of_means)
     return Solution(
         summary=pd.DataFrame(rows).reindex(columns=COLUMNS),
-        breeding_values=effects.breeding_values(problem, mean, sd, columns),
+        breeding_values=animals,
         effects=effects.other_effects(problem, mean, sd),
         info=info,
+        posterior=GivenCovariances(problem, found.variation),
         **tables,
     )
+
+
+def _inverse(problem: Problem, factor: SparseFactor | None, variation: Variation) -> TimesInverse:
+    """The function that multiplies rows by C⁻¹. Any factor is made when it is first needed."""
+    if factor is None:
+        return lambda rows: problem.equations.solve(variation, rows, _ERROR_TOLERANCE)[0]
+    factored = cache(partial(factor.factored, variation))
+    return lambda rows: factor.solve(factored(), rows)
+
+
+def _errors_of(
+    problem: Problem, weights: sp.csr_array, basis: sp.csr_array, times_inverse: TimesInverse
+) -> np.ndarray:
+    """√(k′C⁻¹k), the standard error of each row k of `weights @ basis`."""
+    step = problem.equations.sides_at_once
+    variances = []
+    for first in range(0, weights.shape[0], step):
+        rows = (weights[first : first + step] @ basis).toarray()
+        variances.append(np.vecdot(rows, times_inverse(rows * problem.model.free_effects())))
+    return np.sqrt(np.concatenate(variances).clip(0))
+
+
+def _centred_sd(problem: Problem, sd: np.ndarray, times_inverse: TimesInverse) -> np.ndarray:
+    """The standard error of every effect, with each breeding value measured from the base."""
+    assert problem.base
+    readout = problem.labels.readout
+    covariances = times_inverse((problem.base.means @ readout).toarray()) @ readout.T
+    return np.sqrt(problem.base.centred_variances(sd**2, covariances))
 
 
 def _values_nobody_gave(problem: Problem) -> Iterator[str]:
@@ -193,7 +248,6 @@ def _prediction_errors(
         units = np.diag(problem.model.free_effects().astype(float))
         variances = problem.equations.solve(variation, units, _ERROR_TOLERANCE)[0].diagonal()
     sd = np.abs(problem.labels.readout.diagonal()) * np.sqrt(variances)
-    rows = functionals.weights @ functionals.basis
     chosen = {
         name: index
         for index, name in enumerate(functionals.names)
@@ -201,9 +255,10 @@ def _prediction_errors(
     }
     errors = {}
     if chosen:
-        sides = rows[list(chosen.values())].toarray()
-        solutions, _ = problem.equations.solve(variation, sides, _ERROR_TOLERANCE)
-        errors = dict(zip(chosen, np.sqrt(np.vecdot(sides, solutions)), strict=True))
+        weights = functionals.weights[list(chosen.values())]
+        by_iteration = _inverse(problem, None, variation)
+        of_chosen = _errors_of(problem, weights, functionals.basis, by_iteration)
+        errors = dict(zip(chosen, of_chosen, strict=True))
     for name, position in functionals.regressions.items():
         sd[position] = errors[name]
     return sd, errors

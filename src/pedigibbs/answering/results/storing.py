@@ -1,4 +1,4 @@
-"""Between a `Run` and the files of its folder, all but the report."""
+"""Between a `Run` or a `Solution` and the files of its folder, all but the report."""
 
 import io
 from pathlib import Path
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pedigibbs.answering.results.run import Run
+from pedigibbs.answering.results.solving import Solution
 from pedigibbs.errors import InputError
 from pedigibbs.sampling.migrations.configs import upgraded_info
 from pedigibbs.sampling.runs.files import (
@@ -20,7 +21,7 @@ from pedigibbs.sampling.runs.files import (
 from pedigibbs.sampling.runs.folder import read_info
 
 _USUAL_TABLES = ("breeding_values", "effects")
-_OPTIONAL_TABLES = ("weights", "curves", "markers", "genotypes", "loadings", "windows")
+_OPTIONAL_TABLES = ("weights", "curves", "markers", "genotypes", "loadings", "windows", "means")
 _TEXT_COLUMNS = {
     "summary": ["parameter"],
     "breeding_values": ["animal", "effect", "trait"],
@@ -28,6 +29,7 @@ _TEXT_COLUMNS = {
     "curves": ["parameter", "covariate"],
     "markers": ["marker", "trait", "role", "allele", "other_allele", "chromosome"],
     "genotypes": ["kind", "name", "reason"],
+    "means": ["name", "trait", "level"],
     "loadings": ["term", "effect", "factor"],
     "windows": ["chromosome", "first_marker", "last_marker", "trait", "role"],
 }
@@ -101,3 +103,15 @@ def read_run(folder: Path) -> Run:
     return Run(
         upgraded_info(info), tree, folder=folder, checks=checks, marker_draws=draws, **tables
     )
+
+
+def read_solution(folder: Path) -> Solution:
+    """Open the folder of a `solve`. Its inputs are not needed."""
+    info = read_info(folder)
+    names = ["summary", *_USUAL_TABLES]
+    names += [name for name in _OPTIONAL_TABLES if (folder / f"{name}.csv").exists()]
+    try:
+        tables: dict[str, Any] = {name: read_result(folder, name, info) for name in names}
+    except (OSError, ValueError) as error:
+        raise InputError(f"{folder}: a file is missing or damaged ({error}).") from None
+    return Solution(info=info, **tables)

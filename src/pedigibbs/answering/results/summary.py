@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from pedigibbs.answering.results.densities import kernel_density
 from pedigibbs.registry import registered
@@ -86,7 +87,7 @@ def summarise(
         errors = sd / np.sqrt(np.minimum(for_mean, pooled.shape[1]))
         peaks = [_mode(chains.ravel()) if modes else np.nan for chains in draws]
         medians = np.median(pooled, axis=1)
-        columns = [pooled.mean(axis=1), sd, medians, peaks, *_shortest_intervals(pooled)]
+        columns = [pooled.mean(axis=1), sd, medians, peaks, *shortest_intervals(pooled)]
         return np.transpose([*columns, errors, *sizes, ranked.rhat(superchains)]).tolist()
 
     rows |= of_each(table, parameters)
@@ -104,11 +105,16 @@ def _mode(draws: np.ndarray) -> float:
     return kernel_density(draws).mode
 
 
-def _shortest_intervals(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The ends of each row's highest-density interval."""
+def shortest_intervals(ordered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends of the highest-density interval of each row of sorted draws."""
     rows, span = np.arange(len(ordered)), int(INTERVAL * ordered.shape[1])
     starts = (ordered[:, span:] - ordered[:, :-span]).argmin(axis=1)
     return ordered[rows, starts], ordered[rows, starts + span]
+
+
+def margins(sd: np.ndarray) -> np.ndarray:
+    """How far a normal distribution's interval reaches to either side of its mean."""
+    return ndtri((1 + INTERVAL) / 2) * sd
 
 
 def autocorrelations(parameters: Mapping[str, np.ndarray]) -> pd.DataFrame:

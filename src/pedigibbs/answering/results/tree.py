@@ -54,7 +54,7 @@ def _conditionals(problem: Problem, trace: Arrays) -> dict[str, Any]:
     for number, (label, rows) in enumerate(positions.items()):
         axes = (*_PER_DRAW, f"coordinate_{number}")
         variables[f"position_{number}"] = axes, rows, {"component": label}
-    if trace["conditionals"].size:
+    if "conditionals" in trace and trace["conditionals"].size:
         names = problem.functionals.names
         variables["functional"] = [names[row] for row in conditioned_rows(problem)]
         for index, name in enumerate(("mean", "sd")):

@@ -21,6 +21,7 @@ from pedigibbs.reading.config.data import DATA_ROLES
 from pedigibbs.reading.config.programme import Programme
 from pedigibbs.reading.config.sweeps import Sweep
 from pedigibbs.reading.inputs.companions import file_set
+from pedigibbs.reading.inputs.estimates import read_estimates
 from pedigibbs.reading.inputs.loading import (
     Overrides,
     Schema,
@@ -38,7 +39,7 @@ from pedigibbs.sampling.migrations.configs import CONVENTIONS, with_earlier_prio
 from pedigibbs.sampling.runs.folder import absolute, digest
 
 _SIMULATION = "simulation."
-_PATH_KEY = re.compile(rf"data\.({'|'.join(DATA_ROLES)})|relationships\..+\.file")
+_PATH_KEY = re.compile(rf"data\.({'|'.join(DATA_ROLES)})|relationships\..+\.file|priors\.from_run")
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Design:
     def files(self) -> list[str]:
         """The data files that any analysis reads."""
         configs = (config for of_cell in self.configs for config in of_cell.values())
-        return sorted({path for config in configs for path in config.sources().values()})
+        return sorted({path for config in configs for path in map(str, config.inputs())})
 
     def fingerprint(self) -> str:
         """A hash of all that decides a task's result. The executor and `replicates` do not.
@@ -112,7 +113,7 @@ class Design:
         digests = {path: [digest(file) for file in file_set(Path(path))] for path in self.files()}
 
         def analysis(config: Config) -> list[Any]:
-            files = [each for path in config.sources().values() for each in digests[path]]
+            files = [each for path in config.inputs() for each in digests[str(path)]]
             return [given(config, without=SOURCE_KEYS), list(config.traits), files]
 
         parts = [
@@ -184,6 +185,9 @@ def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> 
         for file in (file for file in file_set(Path(path)) if not file.is_file()):
             raise InputError(f"analyses.{name}: {key}: {file} is not a file. Check the path.")
         config = config.with_source(role, str(absolute(Path(path))))
+    if earlier := config.priors.from_run:
+        read_estimates(Path(earlier))  # This refuses a folder without any.
+        config = config.with_keys("priors", from_run=str(Path(earlier).resolve()))
     return config
 
 

@@ -19,7 +19,7 @@ import pandas as pd
 from pedigibbs.answering.results.collect import collect, sampling_notes
 from pedigibbs.answering.results.elicit import centred_priors, recursive_priors
 from pedigibbs.answering.results.solving import factor_of, solve_problem
-from pedigibbs.answering.results.summary import autocorrelations, summarise
+from pedigibbs.answering.results.summary import autocorrelations, margins, summarise
 from pedigibbs.answering.simulation.simulation import Simulation, simulate_programme
 from pedigibbs.answering.simulation.truth import true_values
 from pedigibbs.answering.sweeps.design import Design, Task
@@ -43,7 +43,6 @@ from pedigibbs.sampling.runs.resources import workers
 from pedigibbs.sampling.runs.together import Outcome, default_batch, fit_together
 from pedigibbs.sampling.runs.traces import named_draws
 
-_NORMAL_QUANTILE = 1.959964
 _GROUPS_AT_ONCE = 2
 _MOST_VALUES_OF_A_SMALL_REPLICATE = 10_000_000
 
@@ -230,7 +229,7 @@ class _Step:
         began = time.perf_counter()
         solution = solve_problem(self.problem, self.analysis.method == "reml", padding)
         table = solution.summary
-        reach = _NORMAL_QUANTILE * table["sd"]
+        reach = margins(table["sd"].to_numpy(float))
         table = table.assign(hdi_low=table["mean"] - reach, hdi_high=table["mean"] + reach)
         outcome = {
             "converged": solution.info["converged"],

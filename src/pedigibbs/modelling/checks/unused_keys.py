@@ -145,6 +145,7 @@ USES = {
     "response.*": ALWAYS,
     "contrasts.*": ALWAYS,
     "derived.*": ALWAYS,
+    "means.*": ALWAYS,
     "g_matrix.*": ALWAYS,
     "coupling.*": ALWAYS,
     "validation.*": ALWAYS,
@@ -158,7 +159,9 @@ COMMANDS = {
     "sampler.*": {"fit", "validate", "couple", "benchmark"},
     "g_matrix.*": {"fit"},
     "output.top": {"fit"},
-    "output.report": {"fit", "validate"},
+    "output.report": {"fit", "solve", "validate"},
+    "output.base.*": {"fit", "solve"},
+    "means.*": {"fit", "solve"},
 }
 """The keys that only some commands read. One config may well serve several."""
 

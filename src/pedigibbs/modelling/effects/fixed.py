@@ -23,7 +23,6 @@ _MOST_COVARIATE_VALUES = 100_000_000
 _VALUES_A_PAIR_OF_COVARIATES = 50
 """Towards that limit, each pair of covariates counts as this many values."""
 
-_ESTIMABLE = 1e-6
 _CONFOUNDED_LEVEL = 1e-9
 """A level is confounded if the others leave no larger a share of its sum of squares."""
 _CONFOUNDED_COVARIATE = 1e-10
@@ -64,10 +63,10 @@ class FixedEffects:
         degrees = records - self.design.free.sum()
         return float(np.sqrt(residuals @ residuals / degrees)) if degrees > 0 else 0.0
 
-    def estimable(self, contrast: np.ndarray) -> bool:
-        """Whether a function c of the model's coefficients is estimable: X′X (X′X)⁻ c = c."""
-        reproduced = self.matrix.T @ (self.matrix @ self.equations.solve(contrast))
-        return bool(np.abs(reproduced - contrast).max() <= _ESTIMABLE * np.abs(contrast).max())
+    def idle_change(self, rng: np.random.Generator, undone: np.ndarray) -> np.ndarray:
+        """A random change δ to the model's coefficients for which Xδ + `undone` = 0."""
+        change = rng.normal(size=self.matrix.shape[1])
+        return change - self.equations.solve(self.matrix.T @ (self.matrix @ change + undone))
 
 
 class _Orthogonal(NamedTuple):

@@ -12,7 +12,6 @@ from pedigibbs.modelling.model.predictor import Predictor
 from pedigibbs.modelling.model.terms import Term
 
 _CONFOUNDED = 1e-9
-_ESTIMABLE = 1e-6
 _ROUNDING = 1e-12
 
 
@@ -56,17 +55,18 @@ class FixedGroups:
         summed = self.term.relationship.gene_shares(np.column_stack(columns), transposed=True)
         return summed[: self.free.shape[1]].T
 
-    def estimable(self, on_fixed: Sequence[np.ndarray], on_term: np.ndarray) -> bool:
-        """Whether a function of the effects is the same whichever groups are set to zero."""
-        unexplained = []
+    def idle_change(self, rng: np.random.Generator) -> tuple[np.ndarray, list[np.ndarray]]:
+        """A random change to the groups that other fixed effects can undo.
+
+        Gives what it adds to every level, (effects, levels), and to each trait's records.
+        """
+        of_groups = np.tensordot(rng.normal(size=len(self.null)), self.null, 1)
+        padded = np.pad(of_groups, ((0, 0), (0, self.term.size - of_groups.shape[1])))
+        of_levels = self.term.relationship.gene_shares(padded.T).T
+        on_records = [np.zeros(self.observed.shape[1]) for _ in self.fixed]
         for effect, trait in enumerate(self.term.traits):
-            fixed = self.fixed[trait]
-            on_records = fixed.matrix @ fixed.equations.solve(on_fixed[trait])
-            incidence = self.term.incidence(effect, self.observed)
-            unexplained.append(on_term[effect] - incidence.T @ on_records)
-        changes = np.tensordot(self.null, self._onto_groups(unexplained))
-        largest = max(np.abs(part).max() for part in (*on_fixed, on_term))
-        return bool(np.abs(changes).max(initial=0) <= _ESTIMABLE * largest)
+            on_records[trait] += self.term.incidence(effect, self.observed) @ of_levels[effect]
+        return of_levels, on_records
 
     def refuse_unbounded(self, families: Sequence[Predictor], names: np.ndarray) -> None:
         """Refuse a group whose descendants' records are all at one extreme. It would drift off."""

@@ -243,6 +243,11 @@ class Parametric(Relationship, Kind):
         """Where the relationships came from, for `check` and the methods paragraph."""
         return cls.title
 
+    @classmethod
+    def held_names(cls, name: str, table: RelationshipFile) -> list[str]:
+        """The reported parameter behind each value of the key `held_by`, for a term's `name`."""
+        return []
+
     @abstractmethod
     def inverse_values(self) -> Array:
         """The distinct values of K⁻¹ at `position`, in the order that `pattern` numbers them."""

@@ -11,6 +11,7 @@ from pedigibbs.errors import InputError, SettingError
 from pedigibbs.modelling.effects.fixed import FixedEffects
 from pedigibbs.modelling.effects.groups import FixedGroups
 from pedigibbs.modelling.effects.labels import EffectLabels, Span
+from pedigibbs.modelling.quantities.base import Base
 from pedigibbs.modelling.quantities.cohorts import (
     RESPONSE_MEASURES,
     cohort_name,
@@ -23,6 +24,8 @@ from pedigibbs.reading.config import Config
 from pedigibbs.reading.inputs.expressions import LONGEST_TEXT
 
 _MOST_REPORTED_GROUPS = 50
+_ROUNDING_OF_WEIGHTS = 1e-6
+"""A user may write a third as 0.333333."""
 
 
 @dataclass(frozen=True)
@@ -96,8 +99,12 @@ def build_functionals(
     groups: FixedGroups | None,
     records: Records,
     notes: list[str],
+    base: Base | None = None,
 ) -> Functionals:
-    """Look up the labels of contrasts and kept effects, and lay out the cohorts."""
+    """Look up the labels of contrasts and kept effects, and lay out the cohorts.
+
+    Every breeding value in them is measured from any `base`.
+    """
     parts, cohorts = _of_response(config, labels, records, notes)
     for name, weights in config.contrasts.items():
         row = contrast_row(name, weights, labels, fixed, groups)
@@ -118,6 +125,9 @@ def build_functionals(
 
     rows = sp.csr_array(sp.vstack([part.rows for part in parts]))
     combine = sp.csr_array(sp.block_diag([sp.coo_array(part.weights) for part in parts]))
+    if base:
+        combine = sp.csr_array(sp.hstack([combine, -combine @ (rows @ base.members)]))
+        rows = sp.csr_array(sp.vstack([rows, base.means]))
     return Functionals(
         names=[name for part in parts for name in part.names],
         basis=rows @ labels.readout,
@@ -192,20 +202,41 @@ def contrast_row(
     if not row.any():
         raise SettingError(key, "all its weights are zero.")
 
-    ends = np.cumsum([len(effects.design.free) for effects in fixed])
-    on_effects = labels.readout.T @ row
-    *on_fixed, _ = np.split(on_effects, ends)
-    estimable = all(effects.estimable(part) for effects, part in zip(fixed, on_fixed, strict=True))
-    if groups and estimable:
-        shape = len(groups.term.traits), groups.term.size
-        # The genetic term begins with its groups.
-        start = next(span.start for span in labels.spans if span.kind == "group")
-        on_genetic = on_effects[start : start + np.prod(shape)].reshape(shape)
-        estimable = groups.estimable(on_fixed, on_genetic)
-    if not estimable:
+    on_effects = sp.csr_array(row[None]) @ labels.readout
+    if not is_estimable(
+        sp.csr_array([[1.0]]), on_effects, labels, fixed, groups, _ROUNDING_OF_WEIGHTS
+    ).all():
         raise SettingError(
             key,
             "this contrast is not estimable: its value depends on which levels are set to zero. "
             "Compare levels of one factor, with weights that sum to zero, that are not confounded.",
         )
     return sp.coo_array(row[None])
+
+
+def is_estimable(
+    weights: sp.csr_array,
+    basis: sp.csr_array,
+    labels: EffectLabels,
+    fixed: list[FixedEffects],
+    groups: FixedGroups | None,
+    rounding: float,
+) -> np.ndarray:
+    """For each row of `weights @ basis`, whether it is the same whichever effects are held at 0.
+
+    The basis is over all effects, in the model's units. A function is estimable if no change to
+    the effects that leaves the records' fit alone can move it, and a random such change tells.
+    """
+    rng = np.random.default_rng(0)
+    change = np.zeros(basis.shape[1])
+    undone = [np.zeros(effects.matrix.shape[0]) for effects in fixed]
+    if groups:
+        of_levels, undone = groups.idle_change(rng)
+        start = next(span.start for span in labels.spans if span.kind == "group")
+        change[start : start + of_levels.size] = of_levels.ravel()
+    of_fixed = np.concatenate(
+        [one.idle_change(rng, fit) for one, fit in zip(fixed, undone, strict=True)]
+    )
+    change[: len(of_fixed)] = of_fixed
+    sizes = abs(weights) @ abs(basis).sum(axis=1) * max(np.abs(change).max(), 1)
+    return np.asarray(np.abs(weights @ (basis @ change)) <= rounding * sizes)

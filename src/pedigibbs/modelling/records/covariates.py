@@ -143,6 +143,16 @@ class Covariates:
         inbreeding = {name: column[rows] for name, column in self.inbreeding.items()}
         return replace(self, numbers=numbers, labels=labels, inbreeding=inbreeding)
 
+    def averaged(self, rows: np.ndarray) -> "Covariates":
+        """One record, whose numeric columns are at their averages over a mask of records."""
+
+        def averages(columns: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+            known = {name: values[rows & np.isfinite(values)] for name, values in columns.items()}
+            return {name: one.mean(keepdims=True) for name, one in known.items() if len(one)}
+
+        numbers, inbreeding = averages(self.numbers), averages(self.inbreeding)
+        return replace(self, numbers=numbers, labels={}, inbreeding=inbreeding)
+
     def held_at(self, part: Part, value: float, rows: np.ndarray) -> "Covariates":
         """Some records, as if the column under a part had one value on all of them."""
         some = self.at(rows)

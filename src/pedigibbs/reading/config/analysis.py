@@ -14,7 +14,7 @@ from pedigibbs.reading.config.data import (
     Genomic,
     RelationshipFile,
 )
-from pedigibbs.reading.config.fields import Column, Section
+from pedigibbs.reading.config.fields import Column, Names, Section
 from pedigibbs.reading.config.outputs import GMatrix, Output, Response, Validation
 from pedigibbs.reading.config.priors import Priors
 from pedigibbs.reading.config.sampling import Coupling, Sampler
@@ -36,6 +36,7 @@ class Config(Section):
     response: Response | None = None
     contrasts: dict[str, Annotated[dict[str, float], Field(min_length=1)]] = {}
     derived: dict[Column, str] = {}
+    means: dict[Column, Annotated[Names, Field(min_length=1)]] = {}
     g_matrix: GMatrix = GMatrix()
     output: Output = Output()
     coupling: Coupling = Coupling()
@@ -85,6 +86,11 @@ class Config(Section):
             if matrix.file is not None
         }
         return self.data.sources() | files
+
+    def inputs(self) -> list[Any]:
+        """Every file or frame that is read, and which no output may replace."""
+        earlier = [Path(self.priors.from_run, "summary.csv")] if self.priors.from_run else []
+        return [*self.sources().values(), *earlier]
 
     def with_source(self, role: str, source: Any, format: Format | None = None) -> "Config":
         """Put another file or frame in one of the roles of `sources`."""

@@ -51,7 +51,7 @@ class Selection(Section):
 DATA_ROLES = ("records", "pedigree", "genotypes")
 """The keys under `data` that name a file."""
 
-_AnimalSireDam = Annotated[list[str | Position], Field(min_length=3, max_length=3)]
+AnimalSireDam = Annotated[list[str | Position], Field(min_length=3, max_length=3)]
 
 
 class Data(Section):
@@ -60,7 +60,7 @@ class Data(Section):
     records: Any = None
     pedigree: Any = None
     genotypes: Any = None
-    pedigree_columns: _AnimalSireDam | None = None
+    pedigree_columns: AnimalSireDam | None = None
     pedigree_rule: Literal["sire_dam", "sire_maternal_grandsire"] = "sire_dam"
     ignore_inbreeding: bool = False
     selfing: Column | None = None

@@ -1,5 +1,6 @@
 """The kinds of value and of table that configs are made of."""
 
+import os
 from collections.abc import Iterable
 from typing import Annotated, Any, ClassVar
 
@@ -24,6 +25,10 @@ def as_list(value: Any) -> Any:
 
 def _as_texts(value: Any) -> list[str]:
     return [str(item) for item in as_list(value)]
+
+
+def _as_path_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
 def _as_rows(value: Any) -> Any:
@@ -58,6 +63,7 @@ def registered_in(registry: Registry) -> AfterValidator:
 
 
 Column = Annotated[str, Field(min_length=1)]
+Folder = Annotated[str, Field(min_length=1), BeforeValidator(_as_path_text)]
 Names = Annotated[list[Column], BeforeValidator(as_list), AfterValidator(_distinct)]
 Codes = Annotated[list[int | float | str], BeforeValidator(as_list)]
 Labels = Annotated[list[Column], BeforeValidator(_as_texts), AfterValidator(_distinct)]

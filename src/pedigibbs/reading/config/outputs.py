@@ -25,11 +25,12 @@ class GMatrix(Section):
 
 
 class Output(Section):
-    """What a run keeps beyond its summaries."""
+    """What a run keeps beyond its summaries, and the animals that are its genetic `base`."""
 
     keep: Names = []
     top: Annotated[float, Field(gt=0, lt=1)] = 0.1
     report: bool = True
+    base: dict[str, Selection] = {}
 
 
 class Validation(Section):

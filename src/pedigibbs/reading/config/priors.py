@@ -7,6 +7,7 @@ from pydantic import BeforeValidator, Field, model_validator
 from pedigibbs.reading.config.fields import (
     ComponentSection,
     Count,
+    Folder,
     Labels,
     Matrix,
     Names,
@@ -91,10 +92,14 @@ class FixedEffectsPrior(Section):
 
 
 class Priors(Section):
-    """The priors of all covariance matrices. A matrix may have several, for different groups."""
+    """The priors of all covariance matrices. A matrix may have several, for different groups.
+
+    `from_run` is the folder of an earlier run, at whose estimates they are all held.
+    """
 
     genetic: PriorTables = []
     random: dict[str, PriorTables] = {}
     residual: PriorTables = []
     fixed_effects: FixedEffectsPrior = FixedEffectsPrior()
     allow_improper: bool = False
+    from_run: Folder | None = None

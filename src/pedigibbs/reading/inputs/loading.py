@@ -60,6 +60,7 @@ def load_config(
 def resolve_paths(table: dict[str, Any], source: Source) -> None:
     """Put the config's folder before the paths in its unchecked tables."""
     places = [(table.get("data"), role) for role in DATA_ROLES]
+    places.append((table.get("priors"), "from_run"))
     if isinstance(matrices := table.get("relationships"), dict):
         places += [(matrix, "file") for matrix in matrices.values()]
     for inner, key in places:

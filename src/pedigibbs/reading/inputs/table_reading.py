@@ -26,18 +26,24 @@ _ID_CELLS = 3
 
 
 def read_table(
-    source: Any, role: str, options: Format, header_words: Collection[str], notes: list[str]
+    source: Any,
+    role: str,
+    options: Format,
+    header_words: Collection[str],
+    notes: list[str],
+    key: str = "",
 ) -> Table:
     """Read a file or take a data frame.
 
     Args:
         source: A path, or a pandas or polars frame.
-        role: "records" or "pedigree", for messages.
+        role: Such as "records" or "pedigree", for messages.
         options: What the config says of the file's form.
         header_words: Column names that mark a row as the header, in any case.
         notes: What the user should know is appended here.
+        key: Where the config can say the file's form, if that is not under `data`.
     """
-    key = f"data.{role}_format"
+    key = key or f"data.{role}_format"
     is_file = isinstance(source, str | Path)
     name = str(source) if is_file else f"the {role} frame"
     rows = read_rows(Path(source), options, key) if is_file else source

@@ -109,8 +109,8 @@ class Table:
     ) -> tuple[np.ndarray, list[str]]:
         """Each row's position among a column's labels, and those labels, with "" if missing."""
         if len(parts := self.parts(column)) > 1:
-            codes, crossed = pd.factorize(_crossed([self.labels(part, missing) for part in parts]))
-            return codes, crossed.tolist()
+            codes, cells = pd.factorize(crossed([self.labels(part, missing) for part in parts]))
+            return codes, cells.tolist()
         codes, texts = self.distinct(column)
         absent = {*MISSING, *missing}
         for index, text in enumerate(texts):
@@ -192,7 +192,7 @@ class Table:
         return advice
 
 
-def _crossed(parts: list[np.ndarray]) -> np.ndarray:
+def crossed(parts: list[np.ndarray]) -> np.ndarray:
     """The levels of an interaction, with "" where any of its parts is missing."""
     # A colon inside a level is escaped, so that ("a:b", "c") and ("a", "b:c") stay apart.
     levels = [

@@ -256,13 +256,12 @@ class Engine:
         for name, total in recorded.sums.items():
             real = self._real if name in EFFECT_SUMS else slice(len(sums[name]))
             sums[name] += np.asarray(total)[real]
-        conditionals = np.zeros((self.batch, 0, *self.snapshots.shape_of_conditionals))
+        draws = np.zeros((self.batch, 0, self.problem.model.size))
         if taken := len(leg.snapshots):
             draws = np.asarray(recorded.snapshots)[:, :taken][..., self._real]
-            covariances = covariance_draws(self.problem.model, piece)
-            at_snapshots = at_draw(covariances, (slice(None), leg.snapshots))
-            conditionals = self.snapshots.read(draws, at_snapshots, sums)
-        return piece | {"conditionals": conditionals}
+        covariances = covariance_draws(self.problem.model, piece)
+        at_snapshots = at_draw(covariances, (slice(None), leg.snapshots))
+        return piece | self.snapshots.read(draws, at_snapshots, sums)
 
 
 def first_states(problem: Problem, kernel: Kernel, plan: Any, chains: int, seed: int) -> Any:

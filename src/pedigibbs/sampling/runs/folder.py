@@ -44,6 +44,7 @@ RUN_FILES: tuple[str, ...] = (
     "rao_blackwell.csv",
     "loadings.csv",
     "windows.csv",
+    "means.csv",
     "markers.csv",
     "marker_draws.npy",
     "genotypes.csv",

@@ -21,14 +21,19 @@ class JointDraw(NamedTuple):
     trace: Arrays
 
 
-def joint_draws(engine: Engine, progress: Progress, count: int) -> Iterator[JointDraw]:
-    """Draws from the rounds that follow a finished run, which is left as it was."""
+def joint_draws(
+    engine: Engine, progress: Progress, count: int, gap: int | None = None
+) -> Iterator[JointDraw]:
+    """Draws from the rounds that follow a finished run, which is left as it was.
+
+    They are a `gap` of rounds apart. By default they add only a little to the run's time.
+    """
     model, settings = engine.problem.model, engine.settings
     batches = engine.in_batches(engine.restored(progress.states))
     like = model.effects_from(np.zeros(model.size))
     rounds = progress.draws * settings.thin
     turns = -(-count // settings.chains)
-    gap = max(int(_SHARE_OF_THE_RUN * rounds / turns), 1)
+    gap = gap or max(int(_SHARE_OF_THE_RUN * rounds / turns), 1)
     dispatcher = Dispatcher()
     dispatcher.compile(engine)
     for turn in range(turns):

@@ -1,4 +1,4 @@
-"""What the host takes from a snapshot of all effects: ranks, reliabilities, conditionals.
+"""What the host takes from a snapshot of all effects: ranks, reliabilities, conditionals, means.
 
 A run takes about as many snapshots with a thousand chains as with four, and a longer run takes
 them further apart. So the host's work stays small beside that of any device.
@@ -55,10 +55,12 @@ def empty_sums(problem: Problem, batches: int) -> Arrays:
     effects = levels = 0
     if problem.layout.has_genetic:
         effects, levels = len(problem.genetic.traits), problem.genetic.size
-    kept = {}
+    kept: Arrays = {}
     if markers := problem.markers:
         shape = -(-_MARKER_DRAWS // batches), effects, len(markers.levels) + 1
         kept["marked"] = np.zeros(shape, np.float32)
+    if problem.base:
+        kept["base_moments"] = np.zeros((2, effects, levels))
     return kept | {
         "best": np.zeros(problem.model.size, np.int32),
         "ratio_moments": np.zeros((3, effects, 1)),
@@ -74,15 +76,15 @@ class Snapshots:
         self._ranked = [span.real for span in problem.labels.spans if span.kind == "genetic"]
         self._rows = conditioned_rows(problem)
         self._lines = _Lines(problem, self._rows) if self._rows else None
-        self.shape_of_conditionals = 2, len(self._rows)
 
-    def read(self, draws: np.ndarray, covariances: Covariances, sums: Arrays) -> np.ndarray:
+    def read(self, draws: np.ndarray, covariances: Covariances, sums: Arrays) -> Arrays:
         """Add snapshots, (chains, snapshots, effects), to the sums of `empty_sums`.
 
-        Gives the conditional mean and deviation of each functional, (chains, snapshots, 2, rows).
+        Gives what a trace keeps of each: the conditional mean and deviation of each functional,
+        (chains, snapshots, 2, rows), and any predicted means, (chains, snapshots, means).
         """
         flat, covariances = pooled((draws, covariances))
-        conditionals = np.zeros((len(flat), *self.shape_of_conditionals))
+        conditionals = np.zeros((len(flat), 2, len(self._rows)))
         step = max(_VALUES_AT_ONCE // flat.shape[1], 1)
         for first in range(0, len(flat), step):
             some = slice(first, first + step)
@@ -92,7 +94,12 @@ class Snapshots:
                 self._add_moments(effects, matrices, sums)
             if self._lines:
                 conditionals[some] = self._lines.conditionals(effects, matrices)
-        return conditionals.reshape(*draws.shape[:2], *self.shape_of_conditionals)
+        found = {"conditionals": conditionals}
+        if means := self._problem.means:
+            found["means"] = means.values(flat)
+        return {
+            name: rows.reshape(draws.shape[:2] + rows.shape[1:]) for name, rows in found.items()
+        }
 
     def _count_best(self, flat: np.ndarray, best: np.ndarray) -> None:
         for positions in self._ranked:
@@ -119,6 +126,9 @@ class Snapshots:
         parts = scaled, scaled**2, scaled * log_ratios, values, values**2
         for total, part in zip(sums["genetic_moments"], parts, strict=True):
             total += part.sum(axis=0)
+        if problem.base:
+            centred = problem.genetic_part(problem.base.centred(flat))
+            sums["base_moments"] += centred.sum(axis=0), (centred**2).sum(axis=0)
 
 
 class _Lines:

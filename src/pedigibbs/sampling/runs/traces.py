@@ -4,6 +4,7 @@ covariances/i, scatters/i    each packed matrix, and the sums of products behind
 functionals                  the rows of the functionals' basis
 components/LABEL/NAME        what each component traces
 statistics/NAME              diagnostics of the kernel
+conditionals, means          from the snapshots alone, and in the user's units
 """
 
 from collections.abc import Iterator

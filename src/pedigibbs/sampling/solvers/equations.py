@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from pedigibbs.machine.offloading import Offload
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import Model, Variation
+from pedigibbs.modelling.model.model import Effects, Model, Variation
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.sampling.solvers.iteration import Maps, System, TermMaps, conjugate_gradients
@@ -118,6 +118,21 @@ class Equations:
         terms = self.model.at(variation.positions).terms
         pairs = zip(terms, self.model.terms, self.relationships, strict=True)
         return [old if new is same else new.relationship.inverse() for new, same, old in pairs]
+
+    def simulate(
+        self, variation: Variation, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Effects from their prior, with the fixed ones at 0, and records, (records, slots)."""
+        model, slots = self.model.at(variation.positions), self.slots
+        packed = model.pack(variation.covariances)
+        fixed = tuple(np.zeros(len(design.free)) for design in model.fixed)
+        effects = Effects(fixed, model.simulate_effects(packed, rng)).flat()
+        both = (slots.seen[:, None] * slots.seen[None]).T
+        matrices = packed[-1].ravel()[slots.entries.T] * both
+        roots = np.linalg.cholesky(matrices + np.eye(slots.width) * (1 - both))[model.pattern]
+        seen = slots.seen.T[model.pattern]
+        residuals = self.weigh(roots, rng.normal(size=seen.shape)) * seen
+        return effects, self.on_values(effects) + residuals
 
     def solve(
         self,

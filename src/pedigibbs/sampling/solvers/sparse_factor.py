@@ -96,7 +96,9 @@ class SparseFactor(Solver):
         """C⁻¹ times each row of `sides`."""
         equations, pattern = self._equations, self._on_device.pattern
         places = self._unpadded(self.marginal.places).flat()
-        count = min(equations.model.dimension, equations.sides_at_once, _MOST_SIDES)
+        count = min(
+            max(equations.model.dimension, len(sides)), equations.sides_at_once, _MOST_SIDES
+        )
         factor, solutions = on_device(found.factor), []
         for first in range(0, len(sides), count):
             some = sides[first : first + count]

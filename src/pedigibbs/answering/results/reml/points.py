@@ -227,10 +227,4 @@ class SimulatedPoint(Point):
 
     def _simulated_records(self, number: int) -> np.ndarray:
         rng = np.random.default_rng([self._seed, number])
-        random = self.model.simulate_effects(self._packed, rng)
-        slots = self.equations.slots
-        both = (slots.seen[:, None] * slots.seen[None]).T
-        matrices = self._residual.ravel()[slots.entries.T] * both
-        roots = np.linalg.cholesky(matrices + np.eye(slots.width) * (1 - both))[self.model.pattern]
-        residuals = self.equations.weigh(roots, rng.normal(size=self._seen.shape)) * self._seen
-        return self._on_records(random) + residuals
+        return self.equations.simulate(self.variation, rng)[1]

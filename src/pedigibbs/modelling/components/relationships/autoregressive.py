@@ -138,6 +138,10 @@ class Autoregressive(Parametric):
             return f"{text}, with correlations held at {listing(table.correlations)}"
         return f"{text}, with uniform priors on correlations"
 
+    @classmethod
+    def held_names(cls, name: str, table: RelationshipFile) -> list[str]:
+        return [_correlation_name(name, direction) for direction in table.autoregressive or ()]
+
     def inverse_values(self) -> Array:
         values: Array = 1.0
         for position in self.position:
@@ -169,9 +173,13 @@ class Autoregressive(Parametric):
 
     def named(self, traced: Mapping[str, np.ndarray], subject: Subject) -> dict[str, np.ndarray]:
         return {
-            f"rho({subject.name})[{direction}]": np.tanh(traced["position"][..., index])
+            _correlation_name(subject.name, direction): np.tanh(traced["position"][..., index])
             for index, direction in enumerate(self.directions)
         }
+
+
+def _correlation_name(term: str, direction: str) -> str:
+    return f"rho({term})[{direction}]"
 
 
 def _next_place(correlation: Array, before: Array, innovation: Array) -> tuple[Array, Array]:

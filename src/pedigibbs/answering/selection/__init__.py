@@ -1,0 +1,1 @@
+"""From breeding values to a decision: an index, optimum contributions, and matings."""
