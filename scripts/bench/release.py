@@ -1,24 +1,22 @@
-"""This checkout against another, such as a release: python release.py CHECKOUT [CASE …]."""
+"""This checkout against a commit, such as a release: python release.py COMMIT [WORKLOAD …]."""
 
 import sys
-from pathlib import Path
 
-from timing import HERD5K, ROOT, SHARED, fit, genomic_case, header, row, single_step_case
+from timing import fit, genomic_case, header, row, single_step_case
+from workloads import checkout, workload
 
-CASES = {
-    "herd5k": lambda: HERD5K,
-    "phoenix_binary": lambda: SHARED / "cases/phoenix_binary.toml",
+GENOMIC = {
     "mice": lambda: genomic_case("mice"),
     "wheat": lambda: genomic_case("wheat"),
     "lab": single_step_case,
-    "skull": lambda: SHARED / "cases/skull.toml",
 }
-CHECKOUTS = Path(sys.argv[1]).resolve(), ROOT
+WORKLOADS = ["herd5k", "phoenix_binary", "squirrels", "millet", "sites 220", "beef 1000", *GENOMIC]
 
+environments = checkout(sys.argv[1]), {}
 header("Default fit", "Other, s", "This, s", "Ratio", "Other, ESS a second", "This, ESS a second")
-for name in sys.argv[2:] or CASES:
-    config = CASES[name]()
-    fits = [fit(config, env={"PYTHONPATH": str(folder / "src")}) for folder in CHECKOUTS]
+for name in sys.argv[2:] or WORKLOADS:
+    config = GENOMIC[name]() if name in GENOMIC else workload(name)
+    fits = [fit(config, env=env) for env in environments]
     other, this = (took.wall for took, _, _ in fits)
     rates = (f"{ess / info['seconds']['sampling']:.0f}" for _, info, ess in fits)
     row(f"`{name}`", f"{other:.1f}", f"{this:.1f}", f"{this / other:.2f}", *rates)

@@ -6,20 +6,9 @@ import tomllib
 import numpy as np
 import pandas as pd
 from timing import HERD5K, SCRATCH, SHARED, fit, header, row, write_config
+from workloads import millet
 
 SQUIRRELS = SHARED / "cases/planned/squirrels.toml"
-
-
-def millet():
-    """One factor over seven environments, and a field for each."""
-    return write_config(
-        {
-            "data": {"records": str(SHARED / "data/trials/millet.csv")},
-            "traits": {"yield": {"by": "env", "random": ["gen", "plot"]}},
-            "relationships": {"plot": {"autoregressive": ["row", "col"], "within": "env"}},
-            "priors": {"random": {"gen": {"family": "factor_analytic", "factors": 1}}},
-        }
-    )
 
 
 def environments(sites=30, factors=3, founders=50, lines=500):

@@ -16,7 +16,7 @@ from test_joint_families import six_levels_are_many  # noqa: F401
 
 from pedigibbs import gibbs
 from pedigibbs.modelling.components.covariances.factor_steps import WithoutSpecifics
-from pedigibbs.modelling.components.dispersion.updates import DispersionRoot
+from pedigibbs.modelling.components.dispersion.updates import DispersionRoot, DispersionScales
 from pedigibbs.modelling.model import log_prior as priors
 from pedigibbs.modelling.model.model import label
 from pedigibbs.numerics.trees import cast
@@ -43,6 +43,7 @@ DEPARTURES = {
     GivenEffects: in_a_field,
     Nugget: in_a_field,
     DispersionRoot: partial(structures.dispersion_departure, fixed_sd=3),
+    DispersionScales: partial(structures.dispersion_departure, fixed_sd=3),
     LatentValues: partial(families.worst_departure, families.learned_spread()),
     LatentPaths: partial(families.worst_departure, families.one_count_each_beside_a_score()),
     Stretch: partial(families.worst_departure, families.ordinal_with_one_record_each()),

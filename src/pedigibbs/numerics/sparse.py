@@ -41,8 +41,9 @@ def _take_among_few_jvp(primals: tuple[Array, Array], tangents: Any) -> tuple[Ar
 
 
 def resized(vector: Array, size: int) -> Array:
-    """A vector cut or filled up with zeros, where padding may have changed either length."""
-    return jnp.pad(vector[:size], (0, max(size - len(vector), 0)))
+    """The last axis cut or filled up with zeros, where padding may have changed either length."""
+    widths = [(0, 0)] * (vector.ndim - 1) + [(0, max(size - vector.shape[-1], 0))]
+    return jnp.pad(vector[..., :size], widths)
 
 
 def add_at(array: Array, index: Array, values: Array) -> Array:

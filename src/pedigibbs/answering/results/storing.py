@@ -9,6 +9,7 @@ import pandas as pd
 
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.solving import Solution
+from pedigibbs.answering.results.tree import for_storing, from_stored
 from pedigibbs.errors import InputError
 from pedigibbs.sampling.migrations.configs import upgraded_info
 from pedigibbs.sampling.runs.files import (
@@ -40,7 +41,7 @@ def store_draws(run: Run, folder: Path) -> None:
     """Write a run's draws and effects, which cannot be worked out again without sampling."""
     # HDF5 does not recover from a full disk, so the file is made in memory.
     buffer = io.BytesIO()
-    run.tree.to_netcdf(buffer, engine="h5netcdf")
+    for_storing(run.tree).to_netcdf(buffer, engine="h5netcdf")
     with replacing(folder / "posterior.nc") as scratch:
         scratch.write_bytes(buffer.getbuffer())
     for name in (*_USUAL_TABLES, *_OPTIONAL_TABLES):
@@ -91,7 +92,7 @@ def read_run(folder: Path) -> Run:
     present = [name for name in _OPTIONAL_TABLES if (folder / f"{name}.csv").exists()]
     try:
         with xr.open_datatree(folder / "posterior.nc", engine="h5netcdf") as stored:
-            tree = stored.load()
+            tree = from_stored(stored.load())
         tables = {name: read_result(folder, name, info) for name in (*_USUAL_TABLES, *present)}
         checks = read_json(folder / "checks.json") if (folder / "checks.json").exists() else None
         draws = read_marker_draws(folder)

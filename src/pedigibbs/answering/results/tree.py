@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import xarray as xr
 
 _PER_DRAW = ("chain", "draw")
+_STACKED = "parameter"
+_MOST_STORED_VARIABLES = 1000
 
 
 def draws_tree(problem: Problem, draws: Arrays, trace: Arrays) -> "xr.DataTree":
@@ -107,6 +109,35 @@ def posterior_group(parameters: Mapping[str, np.ndarray]) -> "xr.Dataset":
     return _numbered(xr.Dataset(variables, coordinates, {"order": json.dumps(list(parameters))}))
 
 
+def for_storing(tree: "xr.DataTree") -> "xr.DataTree":
+    """The tree, with a posterior of very many variables as one that has an axis of parameters.
+
+    The time to write a netCDF group grows with the square of its variables.
+    """
+    import xarray as xr
+
+    if len(tree["posterior"].data_vars) <= _MOST_STORED_VARIABLES:
+        return tree
+    parameters = parameters_of(tree["posterior"].to_dataset())
+    draws = (_STACKED, *_PER_DRAW), np.stack(list(parameters.values()))
+    posterior = _numbered(xr.Dataset({"draws": draws}, {_STACKED: list(parameters)}))
+    return _with_posterior(tree, posterior)
+
+
+def from_stored(tree: "xr.DataTree") -> "xr.DataTree":
+    """Undo `for_storing`."""
+    group = tree["posterior"]
+    if _STACKED not in group.dims:
+        return tree
+    parameters = dict(zip(group[_STACKED].values.tolist(), group["draws"].to_numpy(), strict=True))
+    return _with_posterior(tree, posterior_group(parameters))
+
+
+def _with_posterior(tree: "xr.DataTree", posterior: "xr.Dataset") -> "xr.DataTree":
+    others = {name: group.to_dataset() for name, group in tree.children.items()}
+    return type(tree).from_dict(others | {"posterior": posterior})
+
+
 def _numbered(group: "xr.Dataset") -> "xr.Dataset":
     axes = [axis for axis in _PER_DRAW if axis in group.sizes]
     return group.assign_coords({axis: np.arange(group.sizes[axis]) for axis in axes})
@@ -115,12 +146,12 @@ def _numbered(group: "xr.Dataset") -> "xr.Dataset":
 def parameters_of(group: "xr.Dataset") -> Arrays:
     """Each parameter's draws by name, from the group that `posterior_group` made."""
     found = {}
-    for variable in group.data_vars.values():
-        stem = variable.attrs["parameter"]
-        values = variable.to_numpy()
+    for name in group.data_vars:
+        variable = group.variables[name]  # Far quicker than `group[name]`.
+        stem, values = variable.attrs["parameter"], variable.to_numpy()
         if values.ndim == len(_PER_DRAW):
             found[stem] = values
         else:
-            levels = variable[variable.dims[-1]].to_numpy()
+            levels = group.variables[variable.dims[-1]].to_numpy()
             found |= {f"{stem}[{level}]": values[..., index] for index, level in enumerate(levels)}
     return {name: found[name] for name in json.loads(group.attrs["order"])}

@@ -34,6 +34,8 @@ RESIDUALS = "residuals"
 """The label of the residuals' distribution. The other labels are made by `label`."""
 _LARGE_MATRIX_BYTES = 3e7
 """About what a processor's last cache holds."""
+_BYTES_A_DENSE_ENTRY = 24
+"""A round passes over three such matrices."""
 
 
 def label(kind: str, index: int) -> str:
@@ -352,7 +354,11 @@ class Model:
     @property
     def has_a_large_matrix(self) -> bool:
         """Whether products with a relationship's arrays are most of a round."""
-        return any(term.relationship.stored_bytes() > _LARGE_MATRIX_BYTES for term in self.terms)
+        return any(
+            relationship.stored_bytes() + _BYTES_A_DENSE_ENTRY * len(relationship.dense_levels) ** 2
+            > _LARGE_MATRIX_BYTES
+            for relationship in (term.relationship for term in self.terms)
+        )
 
     @property
     def size(self) -> int:

@@ -80,6 +80,10 @@ class Relationship(Component):
         """
         return np.zeros((2, self.size), int), np.zeros((2, self.size))
 
+    def among_ancestors(self, levels: np.ndarray) -> "Relationship | None":
+        """K among some rising `levels` that include all their ancestors, if K is a pedigree's."""
+        return None
+
     def gene_shares(self, groups: np.ndarray, transposed: bool = False) -> np.ndarray:
         """Q times (levels, …), where Q has each level's share of genes from each earlier level."""
         raise NotImplementedError(f"{self.title} has no genetic groups")

@@ -4,7 +4,7 @@ An `Update` is one entry of the round. One of those draws all effects, by a list
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import field, replace
 from typing import Any, NamedTuple
 
@@ -67,6 +67,25 @@ class Update(ABC):
         return None
 
 
+Round = Callable[[Array, State, "Plan"], tuple[State, Info]]
+
+
+class Reduction(ABC):
+    """Takes part of a model out of the round, and draws it apart. A subclass is a pytree."""
+
+    @abstractmethod
+    def reduced(self, model: Model) -> Model:
+        """The model that is left."""
+
+    @abstractmethod
+    def around(self, key: Array, state: State, plan: "Plan", round: Round) -> tuple[State, Info]:
+        """A round of the whole model, given that of any `plan`. This one's model is `reduced`."""
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> dict[str, Any]:
+        """What any updates of its own start their adaptation from, by name, on the host."""
+        return {}
+
+
 @pytree
 class Design:
     """The model's design, with a row for each of (records, slots).
@@ -93,6 +112,7 @@ class Plan:
     """A model with the updates of one round, in order.
 
     Attributes:
+        reductions: Each takes part of the `model` out. All else here is for what they leave.
         group_shares: Each level's share of genes from each fixed genetic group, (groups, levels).
         relaxation: Adler's (1981) α. A Gaussian draw lands at mean + α (current − mean) + noise.
         adaptation: The rounds during which updates adapt. Those must be discarded.
@@ -101,6 +121,7 @@ class Plan:
     """
 
     model: Model
+    reductions: tuple[Reduction, ...]
     slots: Slots
     design: Design
     group_shares: Array | None
@@ -109,6 +130,17 @@ class Plan:
     adaptation: Array
     relaxed: bool = static()
     choose: Choose = static(default=alone)
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> dict[str, Any]:
+        """The first tuning of each update that adapts, by its name, on the host."""
+        tuning = {update.name: update.first_tuning(unknowns) for update in self.updates}
+        for reduction in self.reductions:
+            tuning |= reduction.first_tuning(unknowns)
+        return {name: first for name, first in tuning.items() if first is not None}
+
+    def with_records(self, records: Array) -> "Plan":
+        """The plan for other values of y, (records, slots)."""
+        return replace(self, design=replace(self.design, records=records))
 
     def in_slot(self, trait: int) -> np.ndarray:
         """A mask of a trait's slot, (1, slots)."""

@@ -48,8 +48,9 @@ class Gibbs(Kernel):
         )
 
     def moves(self, model: Model, options: Options) -> list[Planned]:
-        planner = Planner(model, options.interweave, options.processor.wide, options.coupled)
-        offers = round.list_offers(planner)
+        whole = Planner(model, options.interweave, options.processor.wide, options.coupled)
+        of_reductions, _, planner = round.reduce(whole)
+        offers = [*of_reductions, *round.list_offers(planner)]
         return [Planned(offer.title, offer.term, offer.trait, offer.obstacle) for offer in offers]
 
     def first_warmup(self, plan: Plan) -> int:
@@ -76,7 +77,7 @@ class Gibbs(Kernel):
 
     def when_coupled(self, plan: Plan, states: State) -> list[str]:
         chain = jax.tree.map(lambda leaf: leaf[0], states)
-        first = starts.first_tuning(plan, chain.unknowns)
+        first = plan.first_tuning(chain.unknowns)
         shortened = jax.tree.map(lambda *steps: np.less(*steps).any(), chain.tuning, first)
         changes = {
             "latent values were not over-relaxed": plan.model.latent_traits and plan.relaxation,

@@ -2,17 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
-from pedigibbs.sampling.gibbs.contract import EffectStep, Update
+from pedigibbs.sampling.gibbs.contract import EffectStep, Reduction, Update
 from pedigibbs.sampling.gibbs.planner import Planner
 
 NOT_WITH_COUPLING = "it would keep coupled chains apart"
 TOO_MANY_GROUPS = "the fixed genetic groups are too many"
 
 
-class Offer(NamedTuple):
-    """An update that suits some part of a model, if nothing stands in its way.
+Built = TypeVar("Built", Update, Reduction)
+
+
+class Offer(NamedTuple, Generic[Built]):
+    """An update or a reduction that suits some part of a model, if nothing stands in its way.
 
     Attributes:
         title: What it does, as docs/kernels.md names it.
@@ -22,7 +25,7 @@ class Offer(NamedTuple):
     """
 
     title: str
-    build: Callable[[], Update]
+    build: Callable[[], Built]
     obstacles: Mapping[str, object] = {}
     term: int | None = None
     trait: int | None = None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -11,7 +12,7 @@ from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.draws import Choose, alone
 from pedigibbs.numerics.trees import Array
 from pedigibbs.sampling.gibbs import covariances, fixed_priors
-from pedigibbs.sampling.gibbs.contract import Plan, State, Update
+from pedigibbs.sampling.gibbs.contract import Plan, Reduction, State, Update
 from pedigibbs.sampling.gibbs.effects import update as effects
 from pedigibbs.sampling.gibbs.latent import values as latent
 from pedigibbs.sampling.gibbs.moves import (
@@ -25,6 +26,7 @@ from pedigibbs.sampling.gibbs.moves import (
 )
 from pedigibbs.sampling.gibbs.offers import BringsUpdates, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
+from pedigibbs.sampling.gibbs.reductions import ancestors, sites
 from pedigibbs.sampling.kernel import Info
 
 RELAXATION = -0.9
@@ -93,27 +95,62 @@ def prepare(
         adaptation: The rounds during which step sizes adapt. Those must be discarded.
         coupled: Whether to leave out the moves that keep two chains from drawing together.
     """
-    planner = Planner(model, interweave, wide, coupled)
+    return _plan(Planner(model, interweave, wide, coupled), adaptation)
+
+
+def reduce(
+    whole: Planner, adaptation: int = WARMUP
+) -> tuple[list[Offer[Reduction]], list[Reduction], Planner]:
+    """Every reduction that suits a model, those that it gets, and the planner of what they leave.
+
+    The classic sampler has none. Nor has a coupling, which could not tie their draws.
+    """
+
+    def plan_of_site(model: Model) -> Plan:
+        return _plan(replace(whole, model=model), adaptation)
+
+    model, offers, reductions = whole.model, [], []
+    kinds = partial(sites.offers, prepare=plan_of_site), ancestors.offers
+    for offers_of in kinds if whole.interweave and not whole.coupled else ():
+        for offer in offers_of(model):
+            offers.append(offer)
+            if not offer.obstacle:
+                reductions.append(offer.build())
+                model = reductions[-1].reduced(model)
+    return offers, reductions, replace(whole, model=model)
+
+
+def _plan(whole: Planner, adaptation: int) -> Plan:
+    _, reductions, planner = reduce(whole, adaptation)
     return Plan(
-        model=model,
+        model=whole.model,
+        reductions=tuple(reductions),
         slots=planner.slots,
         design=planner.design(),
         group_shares=planner.group_shares,
         updates=tuple(list_updates(planner)),
-        relaxation=np.float64(RELAXATION if interweave else 0),
+        relaxation=np.float64(RELAXATION if whole.interweave else 0),
         adaptation=np.int32(adaptation),
-        relaxed=interweave and not coupled,
+        relaxed=whole.interweave and not whole.coupled,
     )
 
 
 def step(key: Array, state: State, plan: Plan, choose: Choose = alone) -> tuple[State, Info]:
     """One round."""
-    plan = replace(plan, choose=choose)
-    info = Info()
     with jax.default_matmul_precision("highest"):
-        for number, update in enumerate(plan.updates):
-            with jax.named_scope(update.name):  # For a profiler.
-                state, found = update(jax.random.fold_in(key, number), state, plan)
-            info = info.with_(found)
+        state, info = _round(key, state, replace(plan, choose=choose))
         info = info.with_(Info.of_components(plan.model, state.unknowns, state.effects))
     return replace(state, rounds=state.rounds + 1), info
+
+
+def _round(key: Array, state: State, plan: Plan) -> tuple[State, Info]:
+    if plan.reductions:
+        first, *others = plan.reductions
+        left = replace(plan, model=first.reduced(plan.model), reductions=tuple(others))
+        return first.around(key, state, left, _round)
+    info = Info()
+    for number, update in enumerate(plan.updates):
+        with jax.named_scope(update.name):  # For a profiler.
+            state, found = update(jax.random.fold_in(key, number), state, plan)
+        info = info.with_(found)
+    return state, info

@@ -21,12 +21,6 @@ _ROUGH_TOLERANCE = 1e-3
 _ROUGH_ITERATIONS = 100
 
 
-def first_tuning(plan: Plan, unknowns: Mapping[str, Any]) -> dict[str, Any]:
-    """The first tuning of each update that adapts, by its name."""
-    tuning = {update.name: update.first_tuning(unknowns) for update in plan.updates}
-    return {name: first for name, first in tuning.items() if first is not None}
-
-
 def state_at(
     plan: Plan, covariances: Covariances, effects: Effects, unknowns: Mapping[str, Any]
 ) -> State:
@@ -36,7 +30,7 @@ def state_at(
         effects=effects,
         residuals=np.zeros(plan.design.records.shape),
         unknowns=dict(unknowns),
-        tuning=first_tuning(plan, unknowns),
+        tuning=plan.first_tuning(unknowns),
         rounds=np.int32(0),
     )
 

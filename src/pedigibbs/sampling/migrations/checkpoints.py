@@ -47,8 +47,16 @@ def in_layout_of(blank: Arrays, old: Arrays, unpadded: Shapes) -> Arrays:
         blank: Today's states before any round. They supply what the `old` ones lack.
         unpadded: The shapes of one chain's state, without any padding.
     """
+    counts_of_moves = (path for path in blank if path.endswith("/moves"))
+    # An update that is new would otherwise adapt while draws are kept.
+    has_adapted = {
+        path: np.full_like(blank[path], old["states/rounds"].max())
+        for path in counts_of_moves
+        if "states/rounds" in old
+    }
+    stored = has_adapted | old
     return {
-        path: _padded_anew(old.get(path, like), unpadded[path], like)
+        path: _padded_anew(stored.get(path, like), unpadded[path], like)
         for path, like in blank.items()
     }
 

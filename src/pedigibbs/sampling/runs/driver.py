@@ -206,7 +206,7 @@ def _judge(fit: Fit) -> None:
     if progress.warm:
         fit.verdict = judge_draws(engine, progress, fit.total_draws)
         return
-    if engine.many_chains and progress.warmup == _adaptation(engine):
+    if progress.warmup == _adaptation(engine):  # A chain that tuned badly would hold all up.
         fit.batches = engine.in_batches(engine.kernel.pool(all_chains(fit.batches)))
     judge_warmup(engine, progress, fit.total_draws)
 

@@ -21,6 +21,7 @@ _WARMUP_GROWTH_OF_MANY_CHAINS = 1.5
 _DRAWS_THAT_JUDGE_A_WARMUP = 2048
 _MARGIN = 1.08
 _LEAST_GROWTH = 1.15
+_TRUSTED_GROWTH = 1.4
 _MOST_GROWTH = 3
 _MOST_GROWTH_FOR_AGREEMENT = 1.25
 
@@ -72,6 +73,8 @@ def _growth(verdict: Verdict, settings: Sampler) -> float:
     by_rhat = (verdict.rhat - 1) / (RHAT_LIMIT - 1) if verdict.is_settled else np.inf
     by_agreement = min(by_rhat, _MOST_GROWTH_FOR_AGREEMENT)
     by_ess = _MARGIN * settings.target_ess / max(verdict.lowest_ess, 1)
+    if by_ess > _TRUSTED_GROWTH:  # A low ESS is a rough one, so go half way, and judge again.
+        by_ess = max(math.sqrt(by_ess), _TRUSTED_GROWTH)
     return float(np.clip(max(by_ess, by_agreement), _LEAST_GROWTH, _MOST_GROWTH))
 
 

@@ -1,4 +1,4 @@
-"""The two Hamiltonian moves of a dispersion: of its effects, and of their covariances."""
+"""The Hamiltonian moves of a dispersion: of its effects, and of their covariances."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
@@ -20,6 +20,7 @@ from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State, Update
 from pedigibbs.sampling.gibbs.moves.contract import Move, Target, along_a_path, first_path_tuning
 from pedigibbs.sampling.gibbs.moves.root_map import Entry, RootMap
+from pedigibbs.sampling.gibbs.moves.scales import Scales, Scaling
 from pedigibbs.sampling.gibbs.offers import Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
@@ -140,6 +141,42 @@ class DispersionRoot(Move):
         return predictor.moved(state, plan, predictor.parts(state)), Info()
 
 
+@pytree
+class DispersionScales(Move):
+    """The standard deviations of a `predictor`'s random effects, with their correlations held.
+
+    The prior of a row of L has a peak at zero, which `DispersionRoot` is slow to leave. That of a
+    standard deviation is smooth there.
+    """
+
+    predictor: Predictor
+    scaling: Scaling = static()
+
+    @property
+    def name(self) -> str:
+        return f"{label('dispersion', self.predictor.trait)}/scales"
+
+    def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
+        return first_path_tuning(np.zeros(len(self.scaling.effects)))
+
+    def map(self, state: State, plan: Plan) -> Scales:
+        return Scales(state, plan, self.scaling)
+
+    def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
+        predictor, scales = self.predictor, self.map(state, plan)
+        designs = dict(zip(predictor.rows, predictor.designs[1:], strict=True))
+        pairs = zip(self.scaling.effects, scales.deviations, strict=True)
+        of_effects = jnp.stack([designs[effect].times(values) for effect, values in pairs])
+        regressors = stored(of_effects / scales.position[:, None])
+        at_zero = stored(predictor.values(predictor.parts(state)) - of_effects.sum(axis=0))
+        likelihood = predictor.likelihood(state, plan)
+        target = Target(scales, lambda position, _: likelihood(at_zero + position @ regressors))
+
+        moved = along_a_path(key, target, state.tuning[self.name])
+        state = scales.state_at(moved.position).with_tuning(self.name, moved.tuning)
+        return predictor.moved(state, plan, predictor.parts(state)), Info()
+
+
 def offers(planner: Planner) -> Iterator[Offer]:
     """The offers of each dispersion's updates: of its effects, and of their covariances."""
     model = planner.model
@@ -184,3 +221,7 @@ def _rescalings(planner: Planner, predictor: Predictor) -> Iterator[Offer]:
                 entries = tuple(Entry(term, row, column) for column in columns)
                 build = partial(DispersionRoot, predictor, part, entries)
                 yield Offer("rescale a dispersion", build, term=term, trait=predictor.trait)
+    movable = Scaling.of(planner, predictor.trait).effects
+    if effects := tuple(effect for effect in movable if not planner.model.lone_block(*effect)):
+        build_scales = partial(DispersionScales, predictor, Scaling(predictor.trait, effects=effects))
+        yield Offer("scales of a dispersion", build_scales, trait=predictor.trait)

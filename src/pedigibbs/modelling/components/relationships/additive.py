@@ -30,6 +30,11 @@ class Additive(Rooted):
     def parents_and_shares(self) -> tuple[np.ndarray, np.ndarray]:
         return self.parents, self.shares
 
+    def among_ancestors(self, levels: np.ndarray) -> "Additive":
+        shares = self.shares[:, levels]
+        parents = np.searchsorted(levels, self.parents[:, levels]) * (shares != 0)
+        return Additive(parents, shares, self.weights[levels])
+
     def whiten(self, values: Array) -> Array:
         inherited = (
             self.shares[side][None] * take(values, self.parents[side]) for side in range(2)

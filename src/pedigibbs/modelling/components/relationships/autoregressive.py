@@ -29,6 +29,7 @@ from pedigibbs.modelling.components.relationships.places import (
 from pedigibbs.modelling.model.assumptions import Assumption
 from pedigibbs.modelling.model.component import Subject
 from pedigibbs.modelling.model.relationship import Parametric
+from pedigibbs.numerics import sparse
 from pedigibbs.numerics.sparse import Triplets
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.reading.config import RelationshipFile
@@ -47,7 +48,10 @@ _FREE_PLACES = 10_000
 class Autoregressive(Parametric):
     """Neighbours correlate by a ρ in each direction. It is uniform, and `position` is artanh ρ.
 
-    There are so many independent `fields`, each with `lengths` places along those directions.
+    Attributes:
+        grid: The level at each place, with an axis for the independent fields and each direction.
+        coordinates: Each level's place on those axes, (axes, levels).
+        neighbours: The number of pairs of neighbours along each direction.
     """
 
     title: ClassVar[str] = "an autoregressive process"
@@ -60,9 +64,10 @@ class Autoregressive(Parametric):
     can_carry: ClassVar[bool] = True
     held_by: ClassVar[str] = "correlations"
     farthest: ClassVar[float] = math.atanh(_HIGHEST_ESTIMATE)
-    lengths: tuple[int, ...] = static()
+    grid: sparse.Places
+    coordinates: Array
+    neighbours: Array
     directions: tuple[str, ...] = static()
-    fields: int = static()
 
     @classmethod
     def gaps(cls, settings: RelationshipFile, table: NamedColumns) -> dict[str, np.ndarray]:
@@ -124,9 +129,10 @@ class Autoregressive(Parametric):
             weights=np.ones(len(levels)),
             pattern=Triplets(rows, columns, numbers + 1),
             position=np.arctanh(table.correlations or [_FIRST_CORRELATION] * len(directions)),
-            lengths=tuple(lengths),
+            grid=sparse.Places.of(np.arange(len(levels)).reshape(fields, *lengths)),
+            coordinates=np.indices((fields, *lengths)).reshape(-1, len(levels)),
+            neighbours=len(levels) * (1 - 1 / np.array(lengths)),
             directions=directions,
-            fields=fields,
         )
 
     @classmethod
@@ -150,20 +156,16 @@ class Autoregressive(Parametric):
         return values.reshape(-1)
 
     def log_det_inverse(self) -> Array:
-        size = self.fields * math.prod(self.lengths)
-        steps = (size * (1 - 1 / length) for length in self.lengths)
-        by_direction = zip(steps, self.position, strict=True)
-        return 2 * sum(step * jnp.log(jnp.cosh(at)) for step, at in by_direction)
+        return 2 * (self.neighbours * jnp.log(jnp.cosh(self.position))).sum()
 
     def carried(self, values: Array, origin: Self) -> Array:
-        size = self.fields * math.prod(self.lengths)
-        grid = values[:, :size].reshape(len(values) * self.fields, *self.lengths)
+        grid = self.grid.read(values.T)
         for axis, (old, new) in enumerate(zip(origin.position, self.position, strict=True), 1):
             lines = jnp.moveaxis(grid, axis, 0)
             innovations = (lines[1:] - jnp.tanh(old) * lines[:-1]) * jnp.cosh(old) / jnp.cosh(new)
             _, later = lax.scan(partial(_next_place, jnp.tanh(new)), lines[0], innovations)
             grid = jnp.moveaxis(jnp.concatenate([lines[:1], later]), 0, axis)
-        return jnp.concatenate([grid.reshape(len(values), size), values[:, size:]], axis=1)
+        return grid[tuple(self.coordinates)].T * self.weights[None]
 
     def log_prior(self) -> Array:
         return -jnp.log(2 * jnp.cosh(self.position) ** 2).sum()
