@@ -26,6 +26,7 @@ _MEMBERS = {
     "verbs.compare": ["compare"],
     "verbs.exchange": ["export", "import_setup"],
     "verbs.fit": ["fit", "load", "resume"],
+    "verbs.power": ["power"],
     "verbs.predict": ["predict"],
     "verbs.prior": ["prior"],
     "verbs.report": ["report"],

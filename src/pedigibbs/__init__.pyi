@@ -21,6 +21,7 @@ from pedigibbs.verbs.exchange import import_setup as import_setup
 from pedigibbs.verbs.fit import fit as fit
 from pedigibbs.verbs.fit import load as load
 from pedigibbs.verbs.fit import resume as resume
+from pedigibbs.verbs.power import power as power
 from pedigibbs.verbs.predict import predict as predict
 from pedigibbs.verbs.prior import prior as prior
 from pedigibbs.verbs.report import report as report

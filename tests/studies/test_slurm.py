@@ -30,9 +30,7 @@ class MockSlurm:
         (self.folder / name).chmod(0o755)
 
     def run(self, tick=lambda: None, **settings):
-        run_on_slurm(
-            [Job(print, None, [], self.root)] * 2, Executor(kind="slurm", **settings), tick
-        )
+        run_on_slurm([Job(print, self.root)] * 2, Executor(kind="slurm", **settings), tick)
 
     def lines(self, name):
         return (self.folder / name).read_text().splitlines()

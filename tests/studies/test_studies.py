@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -380,7 +381,7 @@ def die_or_touch(design, names, root):
 def test_a_process_that_dies_takes_no_other_job_with_it(tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join(map(str, list(Path(__file__).parents)[:2])))
     jobs = [
-        executors.Job(die_or_touch, read_design(SWEEP), [name], tmp_path)
+        executors.Job(partial(die_or_touch, None, [name], tmp_path), tmp_path)
         for name in ("fatal", "next")
     ]
     with executors.local_workers([Place(0, 1)]) as execute:

@@ -174,7 +174,7 @@ def couple(config: Config, /, *, out: Out, set: Set = None, force: Force = False
 
 @app.command(sort_key=9)
 def simulate(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
-    """Simulate a breeding programme."""
+    """Simulate a breeding programme, or new records on a design of your own."""
     show(pedigibbs.simulate(config, out, set=set or (), force=force).true_parameters)
 
 
@@ -188,6 +188,17 @@ def sweep(config: Config, /, *, out: Out, set: Set = None, force: Force = False)
             f"Not every analysis finished: see {out / 'failures.csv'}. "
             "Run the sweep again to retry those."
         )
+
+
+@app.command(sort_key=10.2)
+def power(config: Config, /, *, out: Out, set: Set = None, force: Force = False) -> None:
+    """Find what a design could detect, and test its records against no effect."""
+    study = pedigibbs.power(config, out, set=set or (), force=force)
+    show(study.summary)
+    info = study.info
+    print(
+        f"\nThe real share of {info['effect']} is {info['median']:.3g}, with P = {study.p_value:.2g}."
+    )
 
 
 @app.command(sort_key=10.5)

@@ -18,6 +18,7 @@ from pedigibbs.modelling.effects.fixed import build_fixed
 from pedigibbs.modelling.effects.fixed_priors import record_times, with_fixed_priors
 from pedigibbs.modelling.effects.groups import FixedGroups
 from pedigibbs.modelling.effects.labels import label_effects
+from pedigibbs.modelling.effects.stated_priors import with_stated_priors
 from pedigibbs.modelling.effects.terms import TermDesign, build_terms
 from pedigibbs.modelling.expansion import written_out
 from pedigibbs.modelling.held import named_estimates, with_held_correlations, with_held_covariances
@@ -38,7 +39,12 @@ from pedigibbs.modelling.records.pairing import with_rows_paired
 from pedigibbs.modelling.records.records import Records, read_records, records_table
 from pedigibbs.modelling.relationships.choice import refuse_unrelated_animals, relate
 from pedigibbs.modelling.relationships.related import Related
-from pedigibbs.modelling.residuals import ResidualDesign, build_residuals, part_unlinked
+from pedigibbs.modelling.residuals import (
+    ResidualDesign,
+    build_residuals,
+    part_unlinked,
+    with_held_residuals,
+)
 from pedigibbs.modelling.responses import Response, build_response
 from pedigibbs.modelling.starts import starting_values
 from pedigibbs.reading.config import Config
@@ -85,11 +91,16 @@ def build_problem(
         config = with_held_covariances(config, layout, held)
     else:
         tables = part_unlinked(tables, config.traits, records.observed, notes)
+        tables = with_held_residuals(tables, config.traits, is_default=not config.priors.residual)
         config = config.with_keys("priors", residual=tables)
     priors = read_priors(config.priors, layout)
     model = _model(config, responses, _with_distributions(terms, priors, related), residuals)
+    group_count = related["genetic"].groups if records.pedigree else 0
+    means = [response.mean for response in responses]
+    labels = label_effects(layout, fixed, [design.levels for design in terms], group_count, means)
     times = record_times(config, records)
     model = with_fixed_priors(model, layout, config.priors.fixed_effects, times)
+    model = with_stated_priors(model, labels, config.priors.effects)
     model = model.with_blocks([stated.block for stated in priors])
     fixed = [
         replace(effects, design=design) for effects, design in zip(fixed, model.fixed, strict=True)
@@ -97,12 +108,11 @@ def build_problem(
     refuse_conflicts(config, model, records)
     check_propriety(model, priors, config.priors.allow_improper, notes)
 
-    group_count = related["genetic"].groups if records.pedigree else 0
-    means = [response.mean for response in responses]
-    labels = label_effects(layout, fixed, [design.levels for design in terms], group_count, means)
     observed_scales = _observed_scales(config, model, responses, records, conventions)
     base = Base.of(config, labels, records)
-    functionals = build_functionals(config, labels, fixed, groups, records, notes, base)
+    functionals = build_functionals(
+        config, labels, fixed, groups, records, notes, base, conventions.most_traced_levels
+    )
     start = config.sampler.start
     problem = Problem(
         config=config,

@@ -24,6 +24,7 @@ class Conventions:
         pairs_rows: Whether rows of one individual may make one record.
         main_effects_first: Whether an interaction gives way to its main effects.
         fills_unneeded_gaps: Whether a hurdle's zeros may lack the columns of its count.
+        most_traced_levels: A fixed factor of up to so many levels has its draws kept unasked.
     """
 
     read_genotypes: Callable[..., Genotypes] = read_genotypes
@@ -38,6 +39,7 @@ class Conventions:
     pairs_rows: bool = True
     main_effects_first: bool = True
     fills_unneeded_gaps: bool = True
+    most_traced_levels: int = 20
 
 
 TODAY = Conventions()

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 
 from pedigibbs.modelling.checks.assumptions import Finding
 from pedigibbs.modelling.checks.identifiability import Confounding
@@ -30,7 +31,7 @@ from pedigibbs.modelling.quantities.observed_parameters import observed_paramete
 from pedigibbs.modelling.records.records import Records
 from pedigibbs.modelling.relationships.related import Markers, Related
 from pedigibbs.reading.config import Config
-from pedigibbs.sampling.solvers.equations import Equations
+from pedigibbs.sampling.solvers.equations import Equations, trait_designs
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,27 @@ class Problem:
     def equations(self) -> Equations:
         """The mixed-model equations, on the host."""
         return Equations.of(self.model)
+
+    @cached_property
+    def predicting_designs(self) -> list[sp.csr_array]:
+        """W of each trait, on every record that its predictor applies to."""
+        return trait_designs(self.model.with_every_predictor())
+
+    def in_user_units(self, trait: int, values: np.ndarray) -> np.ndarray:
+        """A trait's records or latent values, from the model's units into the user's."""
+        origin, units = self._origin_and_units(trait)
+        return origin + units * values
+
+    def in_model_units(self, trait: int, values: np.ndarray) -> np.ndarray:
+        """Undo `in_user_units`."""
+        origin, units = self._origin_and_units(trait)
+        return (values - origin) / units
+
+    def _origin_and_units(self, trait: int) -> tuple[float, np.ndarray | float]:
+        intercept = sum(len(design.free) for design in self.model.fixed[:trait])
+        loadings = self.model.fixed[trait].loadings
+        weights = 1 if loadings is None else np.where(loadings > 0, loadings, 1)
+        return self.labels.offset[intercept], self.layout.scales[trait] / weights
 
     @property
     def genetic(self) -> Term:

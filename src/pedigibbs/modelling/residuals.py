@@ -13,6 +13,7 @@ from pedigibbs.modelling.layout import Matrix
 from pedigibbs.modelling.records.records import Records
 from pedigibbs.reading.config import Prior, Trait
 from pedigibbs.reading.inputs.tables import sorted_levels
+from pedigibbs.registry import FAMILIES
 
 MOST_CLASSES = 1000
 FEWEST_IN_A_CLASS = 3
@@ -70,7 +71,7 @@ def build_residuals(
         )
         for name, size in zip(names, np.bincount(classes), strict=True)
     ]
-    return ResidualDesign(matrices, root_weights, *_patterns(observed, classes))
+    return ResidualDesign(matrices, root_weights, *find_patterns(observed, classes))
 
 
 def _refuse_small_classes(
@@ -88,7 +89,7 @@ def _refuse_small_classes(
             )
 
 
-def _patterns(observed: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, ...]:
+def find_patterns(observed: np.ndarray, classes: np.ndarray) -> tuple[np.ndarray, ...]:
     """`Model.patterns`, `pattern` and `pattern_class`. An empty record in front gives pattern 0."""
     observed = np.pad(observed, ((0, 0), (1, 0)))
     classes = np.append(0, classes)
@@ -133,3 +134,26 @@ def part_unlinked(
             text += f" It is held at zero. {_IF_PAIRED}"
             notes.append(RecurringNote(text, "unlinked and held", pair))
     return tables
+
+
+def with_held_residuals(
+    tables: list[Prior], traits: Mapping[str, Trait], is_default: bool
+) -> list[Prior]:
+    """The residual's priors, with a fixed one for each trait whose family holds that variance.
+
+    A table of the user's that covers such a trait counts in its place.
+    """
+    held = {name: FAMILIES[trait.family].held_residual for name, trait in traits.items()}
+    held = {name: variance for name, variance in held.items() if variance}
+    if not held or not all(table.groups for table in tables):
+        return tables
+    if is_default:  # Then `part_unlinked` has made one table, or none.
+        groups = [group for table in tables for group in table.groups or ()]
+        groups = [[name for name in group if name not in held] for group in groups]
+        tables = [Prior(groups=list(filter(None, groups)))] if any(groups) else []
+    covered = {word for table in tables for group in table.groups or () for word in group}
+    return tables + [
+        Prior(family="fixed", value=[[variance]], groups=[[name]])
+        for name, variance in held.items()
+        if covered.isdisjoint([name, f"residual.{name}", "residual"])
+    ]

@@ -26,7 +26,8 @@ def compare(
     """Compare models by how well they predict each record from the others, and by their evidence.
 
     Args:
-        runs: Run folders, or runs that are stored in one. Their input files must be unchanged.
+        runs: Run folders, whose input files must be unchanged, or what `fit` gave. A run without
+            a folder is named by its place among these, as in "run 2".
         out: A folder for `comparison.csv`.
         folds: Refit in so many folds, even where leave-one-out needs no refit.
         force: Replace that file if it exists.
@@ -34,16 +35,15 @@ def compare(
     Raises:
         InputError: The runs were fitted to different records.
     """
-    folders = [run.folder if isinstance(run, Run) else Path(run) for run in runs]
-    stored = [folder for folder in folders if folder is not None]
-    if len(stored) < len(folders):
-        raise InputError("A run without a folder cannot be compared. Fit it with `out`.")
-    if len({folder.resolve() for folder in stored}) < max(len(stored), 2):
+    given = [run.folder or run if isinstance(run, Run) else Path(run) for run in runs]
+    distinct = {id(run) if isinstance(run, Run) else run.resolve() for run in given}
+    if len(distinct) < max(len(given), 2):
         raise InputError("Name two or more run folders, each once.")
     if folds is not None and not 2 <= folds <= MOST_FOLDS:
         raise InputError(f"--folds must be from 2 to {MOST_FOLDS}.")
     destination = Destination.of(out, [_FILE], force, [])
-    comparison = compare_runs({str(folder): _opened(folder) for folder in stored}, folds)
+    names = [f"run {at}" if isinstance(run, Run) else str(run) for at, run in enumerate(given, 1)]
+    comparison = compare_runs(dict(zip(names, map(_opened, given), strict=True)), folds)
     tell(comparison.notes)
     if destination:
         with destination.claimed() as folder:
@@ -51,6 +51,9 @@ def compare(
     return comparison
 
 
-def _opened(folder: Path) -> tuple[Run, Problem]:
+def _opened(folder: Path | Run) -> tuple[Run, Problem]:
+    if isinstance(folder, Run):
+        assert folder.chains
+        return folder, folder.chains.problem
     run = load(folder)
     return run, build_problem(stored_config(folder, run.info), conventions_of(run.info))

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pedigibbs.answering.checks.findings import with_checks
+from pedigibbs.answering.checks.pointwise import with_pointwise
 from pedigibbs.answering.results.collect import collect
 from pedigibbs.answering.results.reliability import ExactReliability
 from pedigibbs.answering.results.run import Run
@@ -179,6 +180,8 @@ def _finish(
 
     with signs_of_life(shown), doing("summarising and checking the draws"):
         run = collect(*fitted.result(), info, folder, reliability)
+        if run.config.output.pointwise:
+            run = with_pointwise(run, engine, progress)
         if run.config.output.report and (folder or run.config.sampler.distributed):
             run = with_checks(run, engine, progress)
         if folder:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from pedigibbs.answering.checks.findings import add_findings
+from pedigibbs.answering.checks.findings import add_findings, checked
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.solving import Solution
 from pedigibbs.answering.results.storing import read_solution, store_summaries
@@ -16,11 +16,14 @@ from pedigibbs.verbs.reopening import stored_chains
 from pedigibbs.verbs.solve import store_solution_report
 
 
-def report(folder: str | Path) -> Run | Solution:
+def report(folder: str | Path | Run) -> Run | Solution:
     """Rebuild the summaries and the report of a `fit`, or the report of a `solve`.
 
-    A fit that has not finished gets a report of its draws so far, even while it runs.
+    A fit that has not finished gets a report of its draws so far, even while it runs. A run that
+    was made without `out` is given back with its `checks`, and nothing is written.
     """
+    if isinstance(folder, Run):
+        return report(folder.folder) if folder.folder else checked(folder)
     folder = Path(folder)
     info = read_info(folder)
     if info.get("command") == "solve":

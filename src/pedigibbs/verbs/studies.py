@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pedigibbs.answering.coupling.convergence import CouplingStudy, study_convergence
+from pedigibbs.answering.simulation.on_design import simulate_on_design
 from pedigibbs.answering.simulation.simulation import Simulation, simulate_programme
 from pedigibbs.answering.simulation.true_model import matching_analysis
 from pedigibbs.answering.sweeps import results
@@ -18,14 +19,17 @@ from pedigibbs.machine.display import showing_progress
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import log
 from pedigibbs.modelling.conventions import ALWAYS_DENSE
-from pedigibbs.reading.config.programme import Programme
+from pedigibbs.reading.config import Format
+from pedigibbs.reading.config.programme import OnDesign, schema_of
 from pedigibbs.reading.genotypes.formats.plink import write_bed
 from pedigibbs.reading.inputs.loading import (
     Overrides,
     Source,
+    blaming,
     load_config,
     override,
     read_settings,
+    resolve_paths,
     validate,
 )
 from pedigibbs.reading.inputs.writing import to_toml
@@ -90,19 +94,36 @@ def couple(
 def simulate(
     config: Source, out: str | Path | None = None, *, set: Overrides = (), force: bool = False
 ) -> Simulation:
-    """Simulate a breeding programme. `out` also gets `fit.toml`, the model behind the records."""
-    programme = validate(Programme, override(read_settings(config), set), config)
-    destination = folders.Destination.of(out, _SIMULATION_FILES, force, [config])
-    simulation = simulate_programme(programme)
+    """Simulate a breeding programme, or new records on the `design` of an analysis.
+
+    `out` also gets `fit.toml`, the model behind the records.
+    """
+    tables = read_settings(config)
+    resolve_paths(tables, config)
+    tables = override(tables, set)
+    settings = validate(schema_of(tables), tables, config)
+    if isinstance(settings, OnDesign):
+        analysis = load_config(Path(settings.design).resolve())
+        inputs = [config, settings.design, *analysis.inputs()]
+        destination = folders.Destination.of(out, _SIMULATION_FILES, force, inputs)
+        with blaming(config):
+            simulation = simulate_on_design(settings)
+        analysis = analysis.with_data(records="records.csv", records_format=Format())
+        model = analysis.model_dump(mode="json", exclude_defaults=True, exclude_none=True)
+    else:
+        destination = folders.Destination.of(out, _SIMULATION_FILES, force, [config])
+        simulation = simulate_programme(settings)
+        data = {"records": "records.csv", "pedigree": "pedigree.csv"}
+        if simulation.genotypes is not None:
+            data["genotypes"] = "genotypes.bed"
+        model = {"data": data} | matching_analysis(settings)
     if destination:
         with destination.claimed() as folder:
             for name in _SIMULATED_TABLES:
                 write_table(folder / f"{name}.csv", getattr(simulation, name), digits=7)
-            data = {"records": "records.csv", "pedigree": "pedigree.csv"}
             if simulation.genotypes is not None:
-                data["genotypes"] = "genotypes.bed"
                 write_bed(folder / "genotypes.bed", simulation.genotypes, simulation.marker_map)
-            write_text(folder / "fit.toml", to_toml({"data": data} | matching_analysis(programme)))
+            write_text(folder / "fit.toml", to_toml(model))
     return simulation
 
 

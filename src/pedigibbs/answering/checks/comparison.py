@@ -146,11 +146,11 @@ def _integrated(fitted: Fitted) -> _Findings | str:
                 "Add some with `pedigibbs resume --draws`."
             )
     found = _Findings()
-    comparable = evidence.same_fixed_effects([problem for _, problem in fitted.values()])
+    comparable = evidence.same_flat_effects([problem for _, problem in fitted.values()])
     if not comparable:
         found.notes.append(
             "The evidence is withheld: the runs differ in their fixed effects, whose flat prior "
-            "has an arbitrary height. Use elpd_diff."
+            "has an arbitrary height. Use elpd_diff, or give those effects [priors.effects]."
         )
     for name, (run, problem) in fitted.items():
         solver = quickest_for_precision(problem.equations, spare_memory(problem) / 2)

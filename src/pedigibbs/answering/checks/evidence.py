@@ -1,8 +1,9 @@
 """The log evidence: the density of the records, with effects and covariances integrated out.
 
 The covariances are integrated by bridge sampling (Meng and Wong 1996), between the draws of any
-kernel and a Student-t fitted to them. Fixed effects have a flat prior of density 1 in the user's
-units, whose arbitrary height cancels only between models with the same fixed effects.
+kernel and a Student-t fitted to them. A fixed effect without a normal prior has a flat one, of
+density 1 in the user's units. That height is arbitrary, and cancels only between models in which
+the same effects have it.
 """
 
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize, stats
+from scipy.sparse.linalg import spsolve
 from scipy.special import expit
 
 from pedigibbs.answering.checks.loo import count_draws
@@ -60,32 +62,37 @@ def obstacle(problem: Problem, draws: int) -> str | None:
     return None
 
 
-def same_fixed_effects(problems: Sequence[Problem]) -> bool:
-    """Whether the effects with flat priors have the same names and units, and the same span."""
+def same_flat_effects(problems: Sequence[Problem]) -> bool:
+    """Whether the effects with flat priors have the same names, and the same columns of X."""
     first, *others = problems
     return all(
-        _flat_effects(other) == _flat_effects(first)
+        _flat_effects(other).keys() == _flat_effects(first).keys()
         and np.allclose(_fingerprint(other), _fingerprint(first), atol=_SAME_FINGERPRINT)
         for other in others
     )
 
 
-def _flat_effects(problem: Problem) -> set[str]:
-    free = problem.model.free_effects()
+def _flat_effects(problem: Problem) -> dict[str, int]:
+    """The position of each effect that has a flat prior, by its label."""
+    model = problem.model
+    is_flat = model.free_effects()
+    for design, of_trait in zip(model.fixed, model.effects_from(is_flat).fixed, strict=True):
+        if design.stated:
+            of_trait &= ~design.stated.is_stated
     spans = [span for span in problem.labels.spans if span.kind in ("fixed", "regression", "group")]
-    return {span.label(at) for span in spans for at in span.real if free[at]}
+    return {span.label(at): at for span in spans for at in span.real if is_flat[at]}
 
 
 def _fingerprint(problem: Problem) -> np.ndarray:
-    """For each trait, what its fixed effects leave of a random vector, and their log units."""
+    """What random values of those effects, in the user's units, give each trait's records."""
+    model, flat = problem.model, _flat_effects(problem)
+    values = np.zeros(model.size)
+    values[[flat[name] for name in sorted(flat)]] = np.random.default_rng(0).normal(size=len(flat))
     parts = {}
-    for index, name in enumerate(problem.layout.traits):
+    for index, effects in enumerate(model.effects_from(values).fixed):
         fixed = problem.fixed[index]
-        seen = problem.model.observed[index]
-        probe = np.random.default_rng(0).normal(size=(1, len(seen))) * seen
-        _, residuals = replace(fixed.design, loadings=None).least_squares(probe, seen)
-        log_units = np.log(np.abs(fixed.readout.diagonal()[fixed.design.free])).sum()
-        parts[name] = np.append(residuals, log_units)
+        matrix = replace(fixed.design, loadings=None).matrix(model.observed[index])
+        parts[problem.layout.traits[index]] = matrix @ spsolve(fixed.readout.tocsc(), effects)
     return np.stack([parts[name] for name in sorted(parts)])
 
 

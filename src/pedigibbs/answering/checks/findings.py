@@ -36,6 +36,15 @@ def with_checks(run: Run, engine: Engine, progress: Progress) -> Run:
     return run
 
 
+def checked(run: Run) -> Run:
+    """The run with its predictive checks, if it has any or is in memory and can make them."""
+    if run.checks or run.chains is None:
+        return run
+    progress = run.chains.progress
+    spare = replace(progress, sums=dict(progress.sums))
+    return with_checks(run, run.chains.engine(), spare)
+
+
 def add_findings(run: Run) -> None:
     """Put among a run's warnings whatever its checks and its priors' pull give cause for."""
     for warning in (*_misfit_warnings(run), *_prior_warnings(run)):

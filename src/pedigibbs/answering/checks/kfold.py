@@ -71,13 +71,19 @@ def _tracing(fold: Fold, most: int) -> Problem:
 
 
 def log_densities(
-    model: Model, rows: np.ndarray, predictors: np.ndarray, trace: Arrays, rng: np.random.Generator
+    model: Model,
+    rows: np.ndarray,
+    predictors: np.ndarray,
+    trace: Arrays,
+    rng: np.random.Generator,
+    samples: int = _SAMPLES,
 ) -> np.ndarray:
     """The log predictive densities of some records, in the model's units.
 
-    `trace` is pooled, and `predictors` are (draws, traits, rows).
+    `trace` is pooled, and `predictors` are (draws, traits, rows). Draws are repeated until there
+    are so many `samples` of the latent values.
     """
-    draws = np.tile(np.arange(len(predictors)), math.ceil(_SAMPLES / len(predictors)))
+    draws = np.tile(np.arange(len(predictors)), math.ceil(samples / len(predictors)))
     trace = at_draw(trace | {"functionals": trace["functionals"][:, :0]}, draws)
     residuals = covariance_draws(model, trace)[len(model.terms) :]
     found = np.zeros(len(rows))

@@ -46,7 +46,7 @@ def leave_one_out(problem: Problem, solver: Solver, draws: Variation) -> LeftOut
     from arviz_stats.base import array_stats
 
     count = count_draws(draws) if problem.model.dimension else 1
-    by_draw = [_given_the_others(problem, solver, at_draw(draws, index)) for index in range(count)]
+    by_draw = [given_the_others(problem, solver, at_draw(draws, index)) for index in range(count)]
     logs = np.column_stack(by_draw)
     densities = logs.mean(axis=1)
     pareto_k = np.zeros(len(logs))
@@ -69,7 +69,7 @@ def log_units(problem: Problem) -> np.ndarray:
     return total
 
 
-def _given_the_others(problem: Problem, solver: Solver, variation: Variation) -> np.ndarray:
+def given_the_others(problem: Problem, solver: Solver, variation: Variation) -> np.ndarray:
     """Each record's log density, given the other records and the covariances."""
     model = problem.model
     slots = problem.equations.slots

@@ -21,7 +21,6 @@ from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.numerics.trees import some_records
 from pedigibbs.sampling.runs.joint_draws import JointDraw
 from pedigibbs.sampling.runs.traces import family_parameters, traced_by
-from pedigibbs.sampling.solvers.equations import trait_designs
 
 DRAWS = 100
 _BINS = 24
@@ -88,7 +87,7 @@ class _Trait:
 
         self.second = model.second_of(index)
         if self.second is not None:
-            self.second_design = trait_designs(model.with_every_predictor())[self.second][self.rows]
+            self.second_design = problem.predicting_designs[self.second][self.rows]
 
         self.tails = np.zeros((2, len(self.rows)))
         self.expected = np.zeros(len(self.rows))

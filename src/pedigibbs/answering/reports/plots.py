@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
+from pedigibbs.answering.checks.findings import checked
 from pedigibbs.answering.reports.fields import fields
 from pedigibbs.answering.reports.figures import BLUE, INK, MUTED, ORANGE, PALETTE, panels
 from pedigibbs.answering.reports.genome import windows
@@ -116,10 +117,10 @@ def fit_checks(run: Run, trait: str | None = None) -> Figure:
 
     The figure is that of one trait, by default the first.
     """
+    run = checked(run)
     if run.checks is None:
         raise InputError(
-            "This run has no predictive checks. "
-            "Fit it again into a folder, with output.report = true."
+            "This run has no predictive checks. Fit it again with output.report = true."
         )
     if trait is not None and trait not in run.config.traits:
         raise InputError(f"There is no trait {trait!r}. {suggestion(trait, run.config.traits)}")

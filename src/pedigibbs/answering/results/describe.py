@@ -13,6 +13,7 @@ from pedigibbs.modelling.priors import BlockPrior
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.modelling.records.columns import id_columns
+from pedigibbs.reading.config.priors import ALL_EFFECTS
 from pedigibbs.reading.inputs.numbers import NUMBER
 from pedigibbs.reading.pedigrees.pedigree import Pedigree
 
@@ -61,7 +62,11 @@ def describe(problem: Problem) -> dict[str, list[Row]]:
             if design.prior
         ],
         "relationships": [
-            {"term": name, "levels": len(related.levels), "from": related.source}
+            {
+                "term": name,
+                "levels": int((~is_stand_in(related.levels)).sum()),
+                "from": related.source,
+            }
             for name, related in sources.items()
         ],
         "assumptions": [finding._asdict() for finding in problem.findings],
@@ -171,9 +176,13 @@ def _short(value: Any) -> str:
 def _fixed_prior(problem: Problem, trait: int) -> Row:
     design = problem.model.fixed[trait]
     assert design.prior is not None
-    sd = design.prior.precision**-0.5 * problem.layout.scales[trait]
     unit = " phenotypic SD" if design.has_unit else ""
-    words = f"normal with an SD of {sd:.3g}{unit}"
+    words = "flat"
+    if design.prior.precision is not None:
+        sd = design.prior.precision**-0.5 * problem.layout.scales[trait]
+        words = f"normal with an SD of {sd:.3g}{unit}"
+    if design.stated:
+        words += f", except {'; '.join(_stated_priors(problem, trait))}"
     if learned := learned_names(problem.fixed[trait]):
         words += (
             f"; the SD among the levels of {', '.join(learned)} was learned, "
@@ -181,3 +190,11 @@ def _fixed_prior(problem: Problem, trait: int) -> Row:
             f"prior with {SPREAD_DF:g} degrees of freedom and a scale of {SPREAD_SCALE:g}{unit}"
         )
     return {"trait": problem.layout.traits[trait], "prior": words}
+
+
+def _stated_priors(problem: Problem, trait: int) -> Iterator[str]:
+    for label, prior in problem.config.priors.effects.items():
+        is_all = label == ALL_EFFECTS
+        if is_all or problem.labels.find(label)[0].trait == problem.layout.traits[trait]:
+            effects = "each effect but the intercept" if is_all else label
+            yield f"normal with a mean of {prior.mean:g} and an SD of {prior.sd:g} for {effects}"

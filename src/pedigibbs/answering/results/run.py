@@ -43,7 +43,8 @@ class Run:
         marker_draws: Some draws of the marker effects and the base, (draws, effects, markers + 1).
         loadings: Those of any factor-analytic covariance.
         means: The predicted means that `[means]` asks for.
-        checks: The contents of `checks.json`, if the run was stored with a report.
+        checks: The contents of `checks.json`, if the run was stored with a report, or came
+            from `report`.
         folder: Where the run is stored, if it is.
         chains: If it is not, what its checkpoint would hold. This is internal.
     """
@@ -176,8 +177,10 @@ class Run:
     @cached_property
     def predictive(self) -> dict[str, np.ndarray]:
         """Where effects are not normal, draws of a new founder's, named like "new(sire.y)"."""
-        group: Any = self.tree.children.get("posterior_predictive", {})
-        return {group[name].attrs["parameter"]: group[name].to_numpy() for name in group}
+        groups = self.tree.children
+        group: Any = groups.get("predictions", groups.get("posterior_predictive", {}))
+        named = (group[name] for name in group if "parameter" in group[name].attrs)
+        return {variable.attrs["parameter"]: variable.to_numpy() for variable in named}
 
     @cached_property
     def layout(self) -> Layout:

@@ -49,10 +49,24 @@ def matching_analysis(programme: Programme) -> dict[str, Any]:
         tables["genetic_groups"] = {"names": list(GROUPS)}
     if programme.covariances.residual_classes:
         tables["residuals"] = {"classes": "class"}
+    tables["priors"] = _held_residuals(programme)
     kept = [f"{_INBREEDING}.{name}" for name, trait in traits.items() if trait.inbreeding]
     if kept := [*kept, *_known_intercepts(programme)]:
         tables["output"] = {"keep": kept}
     return {name: table for name, table in tables.items() if table}
+
+
+def _held_residuals(programme: Programme) -> dict[str, Any]:
+    """The priors that hold a residual variance at its truth, where the family cannot tell it."""
+    variances = zip(
+        programme.traits.items(), programme.residual_covariance().diagonal(), strict=True
+    )
+    tables = [
+        {"family": "fixed", "value": float(variance), "groups": [[name]]}
+        for (name, trait), variance in variances
+        if FAMILIES[trait.family].held_residual
+    ]
+    return {"residual": tables} if tables else {}
 
 
 def _known_intercepts(programme: Programme) -> dict[str, float]:

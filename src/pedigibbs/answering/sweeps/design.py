@@ -15,10 +15,10 @@ from pydantic import BaseModel
 
 from pedigibbs.errors import InputError
 from pedigibbs.modelling.conventions import Conventions
-from pedigibbs.reading.config import Config
+from pedigibbs.reading.config import Config, Format
 from pedigibbs.reading.config.analysis import SOURCE_KEYS
 from pedigibbs.reading.config.data import DATA_ROLES
-from pedigibbs.reading.config.programme import Programme
+from pedigibbs.reading.config.programme import OnDesign, Programme, schema_of
 from pedigibbs.reading.config.sweeps import Sweep
 from pedigibbs.reading.inputs.companions import file_set
 from pedigibbs.reading.inputs.estimates import read_estimates
@@ -65,7 +65,7 @@ class Design:
     sweep: Sweep
     cells: list[dict[str, Any]]
     configs: list[dict[str, Config]]
-    programmes: list[Programme | None]
+    programmes: list[Programme | OnDesign | None]
     first_format: int = FORMAT
 
     @property
@@ -90,14 +90,20 @@ class Design:
         seed = int(np.random.SeedSequence(entropy).generate_state(1)[0] >> 1)
         changes: dict[str, Any] = {"sampler.seed": seed}
         if priors is not None:
-            changes["priors"] = {**priors, "fixed_effects": config.priors.fixed_effects}
+            own = {"fixed_effects": config.priors.fixed_effects, "effects": config.priors.effects}
+            changes["priors"] = {**priors, **own}
         config = load_config(config, changes)
         return with_earlier_priors(config) if self.first_format == 1 else config
 
     def files(self) -> list[str]:
         """The data files that any analysis reads."""
         configs = (config for of_cell in self.configs for config in of_cell.values())
-        return sorted({path for config in configs for path in map(str, config.inputs())})
+        of_analyses = {path for config in configs for path in map(str, config.inputs())}
+        return sorted({*of_analyses, *self._files_of_designs()})
+
+    def _files_of_designs(self) -> list[str]:
+        designs = sorted({one.design for one in self.programmes if isinstance(one, OnDesign)})
+        return [str(path) for one in designs for path in (one, *load_config(one).inputs())]
 
     def fingerprint(self) -> str:
         """A hash of all that decides a task's result. The executor and `replicates` do not.
@@ -123,7 +129,8 @@ class Design:
                 {name: analysis(config) for name, config in of_cell.items()}
                 for of_cell in self.configs
             ],
-            [given(programme) for programme in self.programmes],
+            [given(programme, without={"design"}) for programme in self.programmes],
+            *(digests[path] for path in self._files_of_designs()),
         ]
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
@@ -148,7 +155,7 @@ def read_design(source: Source, overrides: Overrides = ()) -> Design:
         programme = None
         if sweep.simulation is not None:
             table = override(sweep.simulation, {"seed": sweep.seed} | of_simulation)
-            programme = _within("simulation", Programme, table)
+            programme = _within("simulation", schema_of(table), table)
         programmes.append(programme)
         analyses = {name: _analysis(sweep, name, of_analyses, source) for name in sweep.analyses}
         configs.append(analyses)
@@ -158,7 +165,13 @@ def read_design(source: Source, overrides: Overrides = ()) -> Design:
 def _inlined(table: dict[str, Any], source: Source) -> dict[str, Any]:
     """A sweep's tables, with those given as files read in. Their paths then hold anywhere."""
     if isinstance(path := table.get("simulation"), str | os.PathLike):
-        table["simulation"] = read_settings(beside(source, str(path)))
+        source_of_simulation: Source = beside(source, str(path))
+        table["simulation"] = read_settings(source_of_simulation)
+    else:
+        source_of_simulation = source
+    if isinstance(simulation := table.get("simulation"), dict) and "design" in simulation:
+        design = beside(source_of_simulation, str(simulation["design"]))
+        simulation["design"] = str(Path(design).resolve())
     if isinstance(path := table.get("base"), str | os.PathLike):
         table["base"] = read_settings(load_config(Path(beside(source, str(path))).resolve()))
     return table
@@ -173,7 +186,9 @@ def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> 
         }
         table = override(table, changes)
     config = _within(f"analyses.{name}", Config, table)
-    if sweep.simulation is not None:
+    if sweep.simulation is not None and "design" in sweep.simulation:
+        config = _on_design(config, load_config(sweep.simulation["design"]))
+    elif sweep.simulation is not None:
         config = config.with_data(records=None, pedigree=None)
     required = {"records": None} if sweep.simulation is None else {}
     for role, path in (required | config.sources()).items():
@@ -189,6 +204,14 @@ def _analysis(sweep: Sweep, name: str, cell: dict[str, Any], source: Source) -> 
         read_estimates(Path(earlier))  # This refuses a folder without any.
         config = config.with_keys("priors", from_run=str(Path(earlier).resolve()))
     return config
+
+
+def _on_design(config: Config, design: Config) -> Config:
+    """An analysis of simulated records. If it names no relatives, it takes the design's."""
+    if set(config.sources()) <= {"records"}:
+        data = design.data.model_copy(update={"subset": config.data.subset})
+        config = config.model_copy(update={"data": data})
+    return config.with_data(records=None, records_format=Format())
 
 
 def _dotted(settings: Mapping[str, Any], above: str = "") -> dict[str, Any]:

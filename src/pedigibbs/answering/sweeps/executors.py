@@ -14,7 +14,6 @@ from uuid import uuid4
 
 import numpy as np
 
-from pedigibbs.answering.sweeps.design import Design, Task
 from pedigibbs.answering.sweeps.placement import Place
 from pedigibbs.machine.compiling import single_threaded_lapack
 from pedigibbs.machine.stopwatch import Stopwatch
@@ -25,7 +24,6 @@ if TYPE_CHECKING:
     from loky import ProcessPoolExecutor
     from submitit.helpers import DelayedSubmission
 
-Work = Callable[[Design, Sequence[Task], Path], None]
 
 SPELLS = ".spells"
 """The folder in which each job notes when it ran or compiled programs, until the sweep ends."""
@@ -36,19 +34,18 @@ _TICK_SECONDS = 2
 
 @dataclass(frozen=True)
 class Job:
-    """Some tasks for one process. If it is run again, it does only what is missing."""
+    """Some work for one process on so many `cpus`. If it is run again, it does only what is missing."""
 
-    work: Work
-    design: Design
-    tasks: Sequence[Task]
+    work: Callable[[], None]
     root: Path
+    cpus: int = 1
 
     def __call__(self) -> None:
         # The same number of cores everywhere gives the same batches, and so the same rounding.
-        os.environ["PEDIGIBBS_CORES"] = str(self.design.sweep.executor.cpus)
+        os.environ["PEDIGIBBS_CORES"] = str(self.cpus)
         stopwatch = Stopwatch()
         with single_threaded_lapack():
-            self.work(self.design, self.tasks, self.root)
+            self.work()
         (self.root / SPELLS).mkdir(exist_ok=True)
         write_arrays(self.root / SPELLS / f"{uuid4()}.npz", stopwatch.spells())
 

@@ -20,6 +20,7 @@ from pedigibbs.answering.results.collect import collect, sampling_notes
 from pedigibbs.answering.results.elicit import centred_priors, recursive_priors
 from pedigibbs.answering.results.solving import factor_of, solve_problem
 from pedigibbs.answering.results.summary import autocorrelations, margins, summarise
+from pedigibbs.answering.simulation.on_design import simulate_on_design
 from pedigibbs.answering.simulation.simulation import Simulation, simulate_programme
 from pedigibbs.answering.simulation.truth import true_values
 from pedigibbs.answering.sweeps.design import Design, Task
@@ -31,7 +32,7 @@ from pedigibbs.modelling.conventions import FOR_SOLVING, TODAY
 from pedigibbs.modelling.problem import Problem
 from pedigibbs.numerics.trees import Shapes, shapes_of
 from pedigibbs.reading.config import Config
-from pedigibbs.reading.config.programme import Programme
+from pedigibbs.reading.config.programme import OnDesign, Programme
 from pedigibbs.reading.config.sweeps import Analysis
 from pedigibbs.sampling.runs.checkpoints import Checkpoints
 from pedigibbs.sampling.runs.choice import choose_kernel
@@ -66,12 +67,16 @@ def _simulated(programme: str, replicate: int) -> Simulation:
 
 def _simulation(design: Design, task: Task) -> Simulation | None:
     programme = design.programmes[task.cell]
+    if isinstance(programme, OnDesign):
+        return simulate_on_design(programme, task.replicate)
     return _simulated(programme.model_dump_json(), task.replicate) if programme else None
 
 
 def _problem(design: Design, task: Task, name: str, config: Config) -> Problem:
     if simulation := _simulation(design, task):
-        config = config.with_data(records=simulation.records, pedigree=simulation.pedigree)
+        config = config.with_data(records=simulation.records)
+        if isinstance(design.programmes[task.cell], Programme):
+            config = config.with_data(pedigree=simulation.pedigree)
         if simulation.genotypes is not None and design.sweep.analyses[name].genotypes:
             config = config.with_data(genotypes=simulation.genotypes)
     conventions = design.conventions

@@ -126,7 +126,7 @@ USES = {
     ),
     "relationships.*": ALWAYS,
     "priors.fixed_effects.*": Use(
-        "a binary, ordinal or binomial trait, since other traits' fixed effects have flat priors",
+        "a binary, ordinal or binomial trait. For other traits, use priors.effects",
         _has_threshold_trait,
     ),
     "priors.allow_improper": Use("an improper prior", _has_improper_prior),
@@ -149,14 +149,20 @@ USES = {
     "g_matrix.*": ALWAYS,
     "coupling.*": ALWAYS,
     "validation.*": ALWAYS,
+    "power.*": ALWAYS,
+    "executor.*": ALWAYS,
 }
 """The first pattern that fits a dotted key counts."""
 
 COMMANDS = {
     "coupling.*": {"couple"},
     "validation.*": {"validate"},
-    "sampler.memory_gb": {"fit", "solve", "validate", "couple", "benchmark"},
-    "sampler.*": {"fit", "validate", "couple", "benchmark"},
+    "power.*": {"power"},
+    "executor.*": {"power"},
+    "sampler.memory_gb": {"fit", "solve", "validate", "couple", "benchmark", "power"},
+    "sampler.kernel": {"fit", "validate", "couple", "benchmark"},
+    "sampler.*": {"fit", "validate", "couple", "benchmark", "power"},
+    "output.pointwise": {"fit"},
     "g_matrix.*": {"fit"},
     "output.top": {"fit"},
     "output.report": {"fit", "solve", "validate"},

@@ -14,6 +14,7 @@ from pedigibbs.modelling.components.dirichlet_process.process import DirichletPr
 from pedigibbs.modelling.components.dispersion import Dispersion
 from pedigibbs.modelling.components.families.binomial import Binomial
 from pedigibbs.modelling.components.families.gaussian import Gaussian
+from pedigibbs.modelling.components.families.negative_binomial import NegativeBinomial
 from pedigibbs.modelling.components.families.poisson import Poisson
 from pedigibbs.modelling.components.families.threshold import Binary, Ordinal
 from pedigibbs.modelling.components.families.zeros import (
@@ -33,6 +34,7 @@ FAMILIES.register("binary", Binary)
 FAMILIES.register("ordinal", Ordinal)
 FAMILIES.register("binomial", Binomial)
 FAMILIES.register("poisson", Poisson)
+FAMILIES.register("negative_binomial", NegativeBinomial)
 FAMILIES.register("hurdle_poisson", HurdlePoisson)
 FAMILIES.register("zero_inflated_poisson", ZeroInflatedPoisson)
 FAMILIES.register("zero_part", ZeroPart)

@@ -159,6 +159,16 @@ class Family(Predictor, CheckedFamily):
     ) -> np.ndarray:
         """New records, given their latent values."""
 
+    def as_recorded(
+        self, drawn: np.ndarray, real: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """New values as the `real` ones were recorded, with any columns that change, by key."""
+        return drawn, {}
+
+    def overdispersion(self, parameters: np.ndarray) -> np.ndarray | float:
+        """What the family's own parameters add to the latent variance, in place of a residual."""
+        return 0.0
+
     def simulated_columns(
         self, settings: SimulatedTrait, values: np.ndarray
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:

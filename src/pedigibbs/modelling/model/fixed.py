@@ -8,6 +8,7 @@ import scipy.linalg
 import scipy.sparse as sp
 
 from pedigibbs.modelling.model.fixed_prior import FixedPrior, LearnedFactor
+from pedigibbs.modelling.model.stated_prior import StatedPrior
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array, per_record, pytree
 
@@ -43,6 +44,19 @@ class FixedDesign:
     def learned_factors(self) -> tuple[LearnedFactor, ...]:
         """The factors whose levels have a prior with a sampled spread."""
         return self.prior.factors if self.prior else ()
+
+    @property
+    def stated(self) -> StatedPrior | None:
+        """The normal priors that the user has put on some effects, if on any."""
+        return self.prior.stated if self.prior else None
+
+    def stated_equations(self) -> tuple[sp.csr_array, np.ndarray]:
+        """What those add to the two sides of the normal equations, on the host."""
+        size = len(self.free)
+        if self.stated is None:
+            return sp.csr_array((size, size)), np.zeros(size)
+        whitener = self.stated.whitener(self.free)
+        return sp.csr_array(whitener.T @ whitener), whitener.T @ self.stated.centres
 
     def times(self, effects: Array) -> Array:
         """Xβ for the `effects` β, (records,)."""

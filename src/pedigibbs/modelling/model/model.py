@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 from pedigibbs.modelling.model.blocks import AlikeBlocks, Block, Covariances, Packed, group_blocks
 from pedigibbs.modelling.model.component import Component
@@ -62,6 +63,14 @@ class Effects:
         """All values in one vector, in the order of the mixed-model equations."""
         xp = self.fixed[0].__array_namespace__()
         return xp.concat([part.reshape(-1) for part in (*self.fixed, *self.random)])
+
+
+class StatedEquations(NamedTuple):
+    """The stated priors of all traits' fixed effects β: −2 log p = β′Pβ − 2β′h + `deviance`."""
+
+    precision: sp.csr_array
+    right: np.ndarray
+    deviance: float
 
 
 class Variation(NamedTuple):
@@ -320,6 +329,16 @@ class Model:
             np.linalg.cholesky(covariance) @ term.relationship.simulate(rng, len(covariance)).T
             for term, covariance in zip(self.terms, covariances, strict=False)
         )
+
+    def stated_equations(self) -> StatedEquations | None:
+        """What any stated priors on fixed effects add to the equations, on the host."""
+        stated = [design.stated for design in self.fixed if design.stated]
+        if not stated:
+            return None
+        precisions, sides = zip(*(design.stated_equations() for design in self.fixed), strict=True)
+        deviance = sum(prior.centres @ prior.centres - 2 * prior.log_constant for prior in stated)
+        precision = sp.csr_array(sp.block_diag(precisions))
+        return StatedEquations(precision, np.concatenate(sides), deviance)
 
     def by_pattern(self, covariances: Covariances) -> np.ndarray:
         """Each pattern's R, on the host, (…, traits, traits, patterns)."""

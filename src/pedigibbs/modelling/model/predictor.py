@@ -40,6 +40,8 @@ class Predictor(Component):
         most_classes: How many classes there can be, if that is known before any is read.
         has_records: Whether it has records that can be seen.
         fixed_sd: The standard deviation of the prior on its fixed effects, where that is not flat.
+        held_residual: The latent residual variance by default, if the family's own parameters would
+            be confounded with a free one.
     """
 
     column_key: ClassVar[str | None] = None
@@ -50,6 +52,7 @@ class Predictor(Component):
     has_records: ClassVar[bool] = True
     second: ClassVar[Second | None] = None
     fixed_sd: ClassVar[float] = 10.0
+    held_residual: ClassVar[float | None] = None
 
     @staticmethod
     def informative(values: np.ndarray) -> np.ndarray:

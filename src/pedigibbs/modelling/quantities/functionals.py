@@ -100,10 +100,12 @@ def build_functionals(
     records: Records,
     notes: list[str],
     base: Base | None = None,
+    most_levels: int = 0,
 ) -> Functionals:
     """Look up the labels of contrasts and kept effects, and lay out the cohorts.
 
-    Every breeding value in them is measured from any `base`.
+    Every breeding value in them is measured from any `base`. The estimated levels of each fixed
+    factor that has up to `most_levels` are kept too.
     """
     parts, cohorts = _of_response(config, labels, records, notes)
     for name, weights in config.contrasts.items():
@@ -115,7 +117,12 @@ def build_functionals(
     spans = [span for span in labels.spans if span.kind == "regression"]
     regressions = {span.label(at): at for span in spans for at in span.real}
     intercepts = {span.label(span.start) for span in spans if span.effect == "intercept"}
-    singles = kept | {name: at for name, at in regressions.items() if name not in kept}
+    free = np.concatenate([effects.design.free for effects in fixed])
+    few = [
+        span for span in labels.spans if span.kind == "fixed" and len(span.levels) <= most_levels
+    ]
+    levels = {span.label(at): at for span in few for at in span.real if free[at]}
+    singles = kept | {name: at for name, at in (regressions | levels).items() if name not in kept}
     unreported = [name for name in singles if name in intercepts and name not in kept]
     is_unreported = np.isin(list(singles), unreported)
     order = np.argsort(is_unreported, kind="stable")

@@ -17,6 +17,7 @@ from pedigibbs.modelling.records.records import Records
 from pedigibbs.modelling.relationships.genomic import from_genotypes
 from pedigibbs.modelling.relationships.matrix_checks import check_dense, check_sparse
 from pedigibbs.modelling.relationships.of_animals import AnimalTerm
+from pedigibbs.modelling.relationships.phylogeny import from_tree
 from pedigibbs.modelling.relationships.related import (
     Markers,
     Related,
@@ -28,6 +29,7 @@ from pedigibbs.modelling.relationships.related import (
 from pedigibbs.reading.config import Config, RelationshipFile
 from pedigibbs.reading.genotypes.genotypes import refuse_huge_relationship
 from pedigibbs.reading.matrices.reading import read_relationship
+from pedigibbs.reading.matrices.trees import is_tree
 from pedigibbs.reading.pedigrees.pedigree import Pedigree, unrelated
 from pedigibbs.registry import RELATIONSHIPS
 
@@ -51,7 +53,9 @@ def relate(
     for name, table in config.relationships.items():
         recorded = _recorded(config, records, name)
         kind = RELATIONSHIPS[table.kind] if table.kind else None
-        if kind is None:
+        if is_tree(table.file):
+            related[name] = from_tree(table, f"relationships.{name}", recorded, notes)
+        elif kind is None:
             related[name] = _from_matrix(config, name, recorded, conventions, notes)
         elif issubclass(kind, OfAnimals):
             of_animals[name] = recorded

@@ -15,9 +15,10 @@ from pedigibbs.reading.config.data import (
     RelationshipFile,
 )
 from pedigibbs.reading.config.fields import Column, Names, Section
-from pedigibbs.reading.config.outputs import GMatrix, Output, Response, Validation
+from pedigibbs.reading.config.outputs import GMatrix, Output, Power, Response, Validation
 from pedigibbs.reading.config.priors import Priors
 from pedigibbs.reading.config.sampling import Coupling, Sampler
+from pedigibbs.reading.config.sweeps import Executor
 from pedigibbs.reading.config.traits import Members, Residuals, Trait
 
 
@@ -41,6 +42,8 @@ class Config(Section):
     output: Output = Output()
     coupling: Coupling = Coupling()
     validation: Validation | None = None
+    power: Power = Power()
+    executor: Executor = Executor()
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -2,10 +2,10 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from pedigibbs.reading.config.data import Selection
-from pedigibbs.reading.config.fields import Column, Names, Section
+from pedigibbs.reading.config.fields import Column, Names, Positive, Section, as_list
 
 MOST_FOLDS = 100
 
@@ -30,6 +30,7 @@ class Output(Section):
     keep: Names = []
     top: Annotated[float, Field(gt=0, lt=1)] = 0.1
     report: bool = True
+    pointwise: bool = False
     base: dict[str, Selection] = {}
 
 
@@ -46,3 +47,18 @@ class Validation(Section):
                 "give either `hide`, for forward validation, or `folds`, a number or a column"
             )
         return self
+
+
+class Power(Section):
+    """The term that `power` tests, and the shares of the phenotypic variance that it tries."""
+
+    term: Column = "direct"
+    trait: Column | None = None
+    shares: Annotated[list[Annotated[float, Field(ge=0, lt=1)]], BeforeValidator(as_list)] = [
+        0.1,
+        0.2,
+        0.3,
+    ]
+    replicates: Annotated[int, Field(ge=2, le=100_000)] = 200
+    null: Literal["simulation", "permutation"] = "simulation"
+    target_ess: Positive = 50

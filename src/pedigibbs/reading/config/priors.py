@@ -20,6 +20,8 @@ from pedigibbs.reading.config.fields import (
 from pedigibbs.registry import PRIORS, Registry
 
 DEFAULT_FAMILY = "half_t"
+ALL_EFFECTS = "all"
+"""The key of `[priors.effects]` for every fixed effect but the intercepts."""
 _RANGE_OF_AN_SD = (1e-6, 1e6)
 WIDE_SD = 10.0
 """The prior standard deviation of a fixed effect on a latent scale."""
@@ -91,6 +93,13 @@ class FixedEffectsPrior(Section):
         return WIDE_SD if self.sd is None or self.sd == "auto" else self.sd
 
 
+class EffectPrior(Section):
+    """A normal prior on a fixed effect, in the data's units, or on the latent scale."""
+
+    mean: float = 0
+    sd: Annotated[float, Field(ge=1e-12, le=1e12)]
+
+
 class Priors(Section):
     """The priors of all covariance matrices. A matrix may have several, for different groups.
 
@@ -101,5 +110,6 @@ class Priors(Section):
     random: dict[str, PriorTables] = {}
     residual: PriorTables = []
     fixed_effects: FixedEffectsPrior = FixedEffectsPrior()
+    effects: dict[str, EffectPrior] = {}
     allow_improper: bool = False
     from_run: Folder | None = None

@@ -11,6 +11,7 @@ from pedigibbs.reading.config.fields import (
     ComponentSection,
     Correlation,
     Count,
+    Folder,
     Matrix,
     NotNegative,
     Positive,
@@ -20,6 +21,7 @@ from pedigibbs.reading.config.fields import (
     Share,
     registered_in,
 )
+from pedigibbs.reading.config.sampling import Start
 from pedigibbs.registry import FAMILIES, Registry
 
 MOST_SIMULATED_ANIMALS = 10_000_000
@@ -204,6 +206,21 @@ class Plots(Section):
     correlations: tuple[Correlation, Correlation]
 
 
+class TraitOnDesign(Section):
+    """The `mean` of a trait's fixed part, in place of the fitted one."""
+
+    mean: float | None = None
+
+
+class OnDesign(Section):
+    """A simulation on the `design` of an analysis, which is the path of its config."""
+
+    seed: Seed = 1
+    design: Folder
+    traits: dict[str, TraitOnDesign] = {}
+    covariances: Start = Start()
+
+
 class Programme(Section):
     """One simulated breeding programme."""
 
@@ -347,3 +364,8 @@ class Programme(Section):
                     "if each is recorded in one sex"
                 )
         return self
+
+
+def schema_of(simulation: dict[str, Any]) -> type[Programme] | type[OnDesign]:
+    """The schema of a simulation's unchecked tables."""
+    return OnDesign if "design" in simulation else Programme

@@ -60,7 +60,7 @@ def load_config(
 def resolve_paths(table: dict[str, Any], source: Source) -> None:
     """Put the config's folder before the paths in its unchecked tables."""
     places = [(table.get("data"), role) for role in DATA_ROLES]
-    places.append((table.get("priors"), "from_run"))
+    places += [(table.get("priors"), "from_run"), (table, "design")]
     if isinstance(matrices := table.get("relationships"), dict):
         places += [(matrix, "file") for matrix in matrices.values()]
     for inner, key in places:
@@ -190,7 +190,7 @@ def validate(schema: type[Schema], table: dict[str, Any], source: Source) -> Sch
 def _dotted_name(key: list[str], value: Any) -> str:
     """Advice for a heading such as [traits.body.mass], where TOML takes the dot for a new table."""
     *table, start, rest = ["", *key]
-    takes_names = table[-1:] in (["traits"], ["random"], ["subset"], ["relationships"])
+    takes_names = table[-1:] in (["traits"], ["random"], ["subset"], ["relationships"], ["effects"])
     if not (takes_names and isinstance(value, dict)):
         return ""
     while len(value) == 1 and isinstance(inner := next(iter(value.values())), dict):

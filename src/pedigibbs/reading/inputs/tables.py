@@ -52,14 +52,14 @@ class Table:
         return len(self.cells)
 
     def __contains__(self, column: object) -> bool:
-        return self._heading(str(column)) is not None
+        return self.heading(str(column)) is not None
 
     @property
     def unique_columns(self) -> list[str]:
         """The headings that only one column has."""
         return list(self.cells.columns.drop_duplicates(keep=False))
 
-    def _heading(self, column: str) -> str | None:
+    def heading(self, column: str) -> str | None:
         """The column of this name, or else the only one that differs from it just in case."""
         folded = column.casefold()
         alike = [name for name in self.cells.columns.unique() if name.casefold() == folded]
@@ -169,7 +169,7 @@ class Table:
         """Each row's position among a column's distinct texts, and those texts."""
         if column not in self:
             raise InputError(f"{self.name}: there is no column {column!r}. {self._advice(column)}")
-        cells = self.cells[self._heading(column)].to_numpy()
+        cells = self.cells[self.heading(column)].to_numpy()
         if cells.ndim > 1:
             raise InputError(
                 f"{self.header_place()}: the column {column!r} appears twice. Rename one."

@@ -30,6 +30,10 @@ class TraitPrior(NamedTuple):
         """The prior's precision times each row of the trait's fixed effects."""
         return self.prior.times(effects, self.unit, self.spreads)
 
+    def pull(self, effects: Array) -> Array:
+        """Minus the gradient of the log prior at the trait's fixed effects."""
+        return self.prior.pull(effects, self.unit, self.spreads)
+
 
 class FixedPriors(NamedTuple):
     """The priors of the `traits` that have one. Effects are laid out as (columns, traits)."""
@@ -54,12 +58,20 @@ class FixedPriors(NamedTuple):
             effects.shape, lambda trait, size: self.traits[trait].times(effects[:size, trait])
         )
 
+    def pull(self, effects: Array) -> Array:
+        """Minus the gradient of the log prior."""
+        return self._each(
+            effects.shape, lambda trait, size: self.traits[trait].pull(effects[:size, trait])
+        )
+
     def wide_precisions(self, shape: tuple[int, ...]) -> Array:
-        """The precision of each effect outside the learned factors, and 0 for the others."""
+        """The precision of each effect that has the wide prior, and 0 for the others."""
 
         def of_trait(trait: int, size: int) -> Array:
             prior, unit, _ = self.traits[trait]
-            return prior.outside_factors(jnp.full(size, prior.precision / unit))
+            return prior.with_wide_prior(
+                jnp.full(size, prior.wide_precision(unit), self.model.records.dtype)
+            )
 
         return self._each(shape, of_trait)
 

@@ -10,7 +10,7 @@ from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.trees import Array
 from pedigibbs.sampling.gibbs import round, starts
 from pedigibbs.sampling.gibbs.contract import Plan, State
-from pedigibbs.sampling.gibbs.planner import Planner
+from pedigibbs.sampling.gibbs.planner import Planner, measurements
 from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, Planned, typical
 from pedigibbs.sampling.solvers.equations import Equations
 
@@ -38,6 +38,11 @@ class Gibbs(Kernel):
         return Cost(_compile_seconds(model) + sampling)
 
     def prepare(self, model: Model, options: Options, groundwork: Any = None) -> Plan:
+        """`groundwork` may be the plan of a model that differs only in its records' values."""
+        if groundwork is not None:
+            return replace(groundwork, model=model).with_records(
+                measurements(model, groundwork.slots)
+            )
         alone = _WARMUP_OF_DEAR_ROUNDS if model.has_a_large_matrix else round.WARMUP
         return round.prepare(
             model,

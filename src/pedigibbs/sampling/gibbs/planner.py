@@ -145,11 +145,15 @@ class Planner:
     def design(self) -> Design:
         """The whole design."""
         model = self.model
-        measured = ~np.isin(np.arange(len(model.records)), model.latent_traits)
         fixed = self.interleaved(self.fixed_matrices, range(len(model.fixed)))
         random = (
             self.onto_values(self.interleaved(incidences, term.traits))
             for term, incidences in zip(model.terms, self.incidences, strict=True)
         )
-        records = self.slots.gather(model.records * measured[:, None])
-        return Design(records, self.onto_values(fixed), tuple(random))
+        return Design(measurements(model, self.slots), self.onto_values(fixed), tuple(random))
+
+
+def measurements(model: Model, slots: Slots) -> np.ndarray:
+    """The records y, with 0 for each latent value, (records, slots)."""
+    is_measured = ~np.isin(np.arange(len(model.records)), model.latent_traits)
+    return slots.gather(model.records * is_measured[:, None])

@@ -23,6 +23,7 @@ FORMAT_2 = Conventions(
     pairs_rows=False,
     main_effects_first=False,
     fills_unneeded_gaps=False,
+    most_traced_levels=0,
 )
 FORMAT_1 = replace(
     FORMAT_2,

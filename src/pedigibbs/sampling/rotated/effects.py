@@ -59,6 +59,8 @@ class Posterior:
         matrix = jnp.einsum("sai,stbi->satb", design, precisions[:, :, None] * design[None])
         for index in rotation.unrelated:
             matrix += _prior_precision(rotation, index, covariances[index])
+        if rotation.stated:
+            matrix += rotation.stated[0]
         matrix = matrix.reshape(size, size) + jnp.diag(1 - rotation.used.reshape(-1))
         return Posterior(rotation, canonical, cholesky(matrix))
 
@@ -66,8 +68,10 @@ class Posterior:
         """The mean of the other effects, and the draw that standard normal noise gives."""
         used = self.rotation.used
         weighted = self.canonical.weigh(records)
-        right = (self.rotation.design * weighted[:, None]).sum(axis=2).reshape(-1)
-        whitened = solve_root(self.root, right)
+        right = (self.rotation.design * weighted[:, None]).sum(axis=2)
+        if self.rotation.stated:
+            right += self.rotation.stated[1]
+        whitened = solve_root(self.root, right.reshape(-1))
         sides = jnp.stack([whitened, whitened + noise.reshape(-1)], axis=1)
         both = solve_root(self.root, sides, transposed=True)
         return both[:, 0].reshape(used.shape) * used, both[:, 1].reshape(used.shape) * used

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
 import jax
 
@@ -34,6 +35,7 @@ def fit_together(
     padding: Shapes | None = None,
     effects: bool = True,
     hooks: Hooks | None = None,
+    choose: Callable[[Problem], Choice] | None = None,
     ended: Callable[[int, Outcome], None] = lambda index, outcome: None,
 ) -> list[Outcome]:
     """Fit problems that are padded alike, with the chains of several in each compiled call.
@@ -46,6 +48,7 @@ def fit_together(
         checkpoints: Where each problem saves its progress until it ends, and finds any it had.
         padding: The shapes to pad to. By default they are the smallest that hold all the problems.
         effects: Whether to summarise every effect, which `collect` needs to make a `Run`.
+        choose: Gives a problem's kernel, in place of its config.
         ended: Is given each problem's position and outcome, as soon as there is one.
     """
     outcomes: dict[int, Outcome] = {}
@@ -57,7 +60,8 @@ def fit_together(
 
     for index, problem in enumerate(problems):
         try:
-            fit = _fit(problem, checkpoints[index] if checkpoints else None, padding or {}, effects)
+            saved = checkpoints[index] if checkpoints else None
+            fit = _fit(problem, saved, padding or {}, effects, choose)
             places[fit] = index
         except Exception as error:
             end(index, error)
@@ -73,25 +77,30 @@ def fit_together(
     return [outcomes[index] for index in range(len(problems))]
 
 
-def fit_all(
-    problems: Sequence[Problem], effects: bool = True, hooks: Hooks | None = None
-) -> list[tuple[Engine, Progress, Verdict]]:
+def fit_all(problems: Sequence[Problem], **options: Any) -> list[tuple[Engine, Progress, Verdict]]:
     """`fit_together` for problems of which none may fail. The first error is raised."""
     results = []
-    for outcome in fit_together(problems, effects=effects, hooks=hooks):
+    for outcome in fit_together(problems, **options):
         if isinstance(outcome, Exception):
             raise outcome
         results.append(outcome.result())
     return results
 
 
-def _fit(problem: Problem, checkpoints: Checkpoints | None, padding: Shapes, effects: bool) -> Fit:
+def _fit(
+    problem: Problem,
+    checkpoints: Checkpoints | None,
+    padding: Shapes,
+    effects: bool,
+    choose: Callable[[Problem], Choice] | None,
+) -> Fit:
     """A new fit, or one from a checkpoint, which keeps its kernel and batches on any node."""
     if checkpoints and (progress := checkpoints.load([])):
         choice = Choice.stored(progress.kernel, progress.reason)
         engine = Engine(problem, choice, progress.batch, padding, effects)
     else:
-        engine = Engine(problem, _choice(problem, padding), None, padding, effects)
+        choice = choose(problem) if choose else _choice(problem, padding)
+        engine = Engine(problem, choice, None, padding, effects)
         progress = Progress(engine.kernel.name, engine.choice.reason, engine.batch)
 
     def save_unless_finished(progress: Progress) -> None:

@@ -67,6 +67,13 @@ class Eigenvectors(Solver):
         columns = np.vstack([rotation.design[used], rotation.vectors[missing_records]])
         return columns, np.append(np.nonzero(used)[0], missing_traits)
 
+    @cached_property
+    def _right_of_priors(self) -> np.ndarray:
+        """What the means of any priors on fixed effects add to the other effects' equations."""
+        rotation = self._rotation
+        right = rotation.stated[1][rotation.used > 0] if rotation.stated else np.zeros(0)
+        return np.pad(right, (0, len(self._others[0]) - len(right)))
+
     def _system(self, variation: Variation) -> _System:
         rotation, covariances = self._rotation, variation.covariances
         columns, traits = self._others
@@ -84,6 +91,9 @@ class Eigenvectors(Solver):
             places = numbers[np.array(term.traits)[:, None], rotation.places.random[index]]
             of_levels = np.linalg.inv(covariances[index])[..., None] * term.relationship.weights**2
             prior[places[:, None], places[None]] += of_levels
+        if rotation.stated:
+            used = rotation.used > 0
+            prior[: used.sum(), : used.sum()] += rotation.stated[0][used][:, used]
         root = np.linalg.cholesky(information + prior)
         return _System(canonical, genetic, precisions, prior, root)
 
@@ -92,7 +102,7 @@ class Eigenvectors(Solver):
         columns, traits = self._others
         records = self._rotation.records
         right = (columns * system.canonical.weigh(records)[traits]).sum(axis=1)
-        effects = scipy.linalg.cho_solve((system.root, True), right)
+        effects = scipy.linalg.cho_solve((system.root, True), right + self._right_of_priors)
         by_trait = effects * (traits == np.arange(len(records))[:, None])
         return effects, records - by_trait @ columns
 
@@ -101,6 +111,8 @@ class Eigenvectors(Solver):
         effects, left = self._fit(system)
         total = system.canonical.log_density(left, left.shape[1])
         total -= effects @ system.prior @ effects / 2 + np.log(system.root.diagonal()).sum()
+        if stated := self._model.stated_equations():
+            total += effects @ self._right_of_priors - stated.deviance / 2
         degrees = left.size - len(effects)
         for index in self._rotation.unrelated:
             term = self._model.terms[index]

@@ -1,6 +1,8 @@
 """Henderson's mixed-model equations, never assembled, and their solution by iteration.
 
 C = W′R⁻¹W + Σ⁻¹ ⊗ K⁻¹        C x = W′R⁻¹y        W = [X Z]
+
+Normal priors on fixed effects add their precision to C, and that times their mean to the right.
 """
 
 import math
@@ -13,7 +15,7 @@ import scipy.sparse as sp
 
 from pedigibbs.machine.offloading import Offload
 from pedigibbs.modelling.model.blocks import Covariances
-from pedigibbs.modelling.model.model import Effects, Model, Variation
+from pedigibbs.modelling.model.model import Effects, Model, StatedEquations, Variation
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.sampling.solvers.iteration import Maps, System, TermMaps, conjugate_gradients
@@ -89,6 +91,17 @@ class Equations:
         """The records y, (records, slots)."""
         return self.slots.gather(self.model.records)
 
+    @cached_property
+    def stated(self) -> StatedEquations | None:
+        """What any normal priors on fixed effects add."""
+        return self.model.stated_equations()
+
+    @cached_property
+    def right_of_priors(self) -> np.ndarray:
+        """What their means add to the right side, (effects,)."""
+        right = self.stated.right if self.stated else np.zeros(0)
+        return np.pad(right, (0, self.model.size - len(right)))
+
     def on_values(self, flat: np.ndarray) -> np.ndarray:
         """Wx, (…, records, slots), for one vector of effects or for several in rows."""
         return (self.design @ flat.T).T.reshape(*flat.shape[:-1], -1, self.slots.width)
@@ -122,10 +135,15 @@ class Equations:
     def simulate(
         self, variation: Variation, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Effects from their prior, with the fixed ones at 0, and records, (records, slots)."""
+        """Effects from their priors, less any means, and records. Those with a flat one are 0."""
         model, slots = self.model.at(variation.positions), self.slots
         packed = model.pack(variation.covariances)
-        fixed = tuple(np.zeros(len(design.free)) for design in model.fixed)
+        fixed = tuple(
+            design.stated.simulate(design.free, rng)
+            if design.stated
+            else np.zeros(len(design.free))
+            for design in model.fixed
+        )
         effects = Effects(fixed, model.simulate_effects(packed, rng)).flat()
         both = (slots.seen[:, None] * slots.seen[None]).T
         matrices = packed[-1].ravel()[slots.entries.T] * both
@@ -147,7 +165,7 @@ class Equations:
         """
         precisions = self.precisions(variation.covariances)
         if right is None:
-            right = self.on_effects(self.weigh(precisions, self.records))
+            right = self.on_effects(self.weigh(precisions, self.records)) + self.right_of_priors
         sides = np.atleast_2d(right)
         iterations = len(sides) * min(most, _USUAL_ITERATIONS)
         offload = Offload.for_work(iterations * self._seconds_an_iteration)
@@ -190,6 +208,8 @@ class Equations:
         information = self.design.power(2).T @ np.einsum("rss->rs", precisions).ravel()
         diagonal = self.model.effects_from(information)
         of_fixed = np.concatenate(diagonal.fixed)
+        if self.stated:
+            of_fixed = of_fixed + self.stated.precision.diagonal()
         blocks = []
         for term, between, among, of_records in zip(
             self.model.terms, term_precisions, inverses, diagonal.random, strict=True
@@ -227,4 +247,5 @@ class Equations:
             matrix = LinearMap.dense_among(inverse, dense_levels)
             terms.append(TermMaps(placed(matrix), completing, onto_parts))
         design = LinearMap(self.design)
-        return Maps(placed(design), placed(design.transposed()), tuple(terms))
+        of_fixed = placed(LinearMap(self.stated.precision)) if self.stated else None
+        return Maps(placed(design), placed(design.transposed()), tuple(terms), of_fixed)

@@ -32,11 +32,15 @@ class TermMaps:
 
 @pytree
 class Maps:
-    """The matrices of the equations that no covariance changes: W, W′, and those of each term."""
+    """The matrices of the equations that no covariance changes.
+
+    They are W, W′, those of each term, and the precision of any priors on the `fixed` effects.
+    """
 
     design: LinearMap
     transposed_design: LinearMap
     terms: tuple[TermMaps, ...]
+    fixed: LinearMap | None = None
 
 
 @pytree
@@ -71,7 +75,8 @@ class System:
                 self.maps.terms, self.term_precisions, random, strict=True
             )
         ]
-        return (self.onto_parts(of_records) + _joined(0 * fixed, of_priors)) * self.free[:, None]
+        of_fixed = self.maps.fixed.times(fixed) if self.maps.fixed else 0 * fixed
+        return (self.onto_parts(of_records) + _joined(of_fixed, of_priors)) * self.free[:, None]
 
     def roughly_solved(self, vectors: Array) -> Array:
         """The preconditioner times some vectors."""

@@ -3,7 +3,8 @@
     −2 log p(y | θ) = (n − p) log 2π + log |R| + log |Σ ⊗ K| + log |C| + y′R⁻¹y − r′C⁻¹r
 
 C and r are the two sides of the mixed-model equations. Both are linear in the entries of the
-inverse covariances, the *features*, so one sparse product assembles each.
+inverse covariances, the *features*, so one sparse product assembles each. The first feature is 1,
+for what priors on fixed effects add.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -72,7 +73,7 @@ class Assembled(NamedTuple):
 
 def assemble(marginal: Marginal, covariances: Packed) -> Assembled:
     """The mixed-model equations at some covariances."""
-    features = []
+    features = [jnp.ones(1, covariances[-1].dtype)]
     deviance = marginal.constant
     for term, covariance in zip(marginal.model.terms, covariances, strict=False):
         inverse, log_det = invert(covariance[..., None])
@@ -180,15 +181,16 @@ def marginalise(model: Model, order: Order | None = None) -> Marginal:
     places = np.zeros(model.size, int)
     places[free] = planner.places
 
-    first = sum(_feature_count(model, index) for index in range(len(model.terms)))
+    first = 1 + sum(_feature_count(model, index) for index in range(len(model.terms)))
     count = first + model.patterns.shape[1] * equations.slots.width**2
+    of_priors, right_of_priors = _of_stated_priors(equations)
     matrix = []
-    for entries, features in (*_of_terms(equations), *_of_records(equations, first)):
+    for entries, features in (*_of_terms(equations), *_of_records(equations, first), *of_priors):
         stored, positions = planner.positions(unknown[entries.rows], unknown[entries.columns])
         matrix.append((entries.values[stored], positions, features[stored]))
     right = [
         (entries.values, places[entries.rows], features)
-        for entries, features in _of_records(equations, first, right_side=True)
+        for entries, features in (*_of_records(equations, first, right_side=True), *right_of_priors)
     ]
 
     def joined(parts: Sequence[tuple[Array, ...]], shape: tuple[int, ...]) -> Any:
@@ -218,7 +220,8 @@ def _feature_count(model: Model, index: int) -> int:
 
 def _constant(model: Model) -> np.float64:
     degrees = model.observed.sum() - sum(design.free.sum() for design in model.fixed)
-    total = 0.0
+    stated = model.stated_equations()
+    total = stated.deviance if stated else 0.0
     for term in model.terms:
         degrees -= 0 if term.free is None else term.free.sum()
         if not isinstance(term.relationship, Parametric):
@@ -230,7 +233,7 @@ def _of_terms(equations: Equations) -> Iterator[_Entries]:
     """Σ⁻¹ ⊗ K⁻¹, among all effects."""
     model = equations.model
     free = model.free_effects()
-    first = 0
+    first = 1
     for index, positions in enumerate(model.effects_from(np.arange(model.size)).random):
         relationship = model.terms[index].relationship
         if isinstance(relationship, Parametric):
@@ -257,6 +260,15 @@ def _of_records(equations: Equations, first: int, right_side: bool = False) -> I
         for other, right in enumerate(records if right_side else designs):
             entries, patterns = products_by_kind(design, right, equations.model.pattern)
             yield _Entries(entries, first + (patterns * width + slot) * width + other)
+
+
+def _of_stated_priors(equations: Equations) -> tuple[list[_Entries], list[_Entries]]:
+    """What any priors on fixed effects add to C, and to r."""
+    if equations.stated is None:
+        return [], []
+    precision, right, _ = equations.stated
+    of_matrix, of_right = Triplets.of(precision), Triplets.of(sp.csr_array(right[:, None]))
+    return [_Entries(of_matrix, 0 * of_matrix.rows)], [_Entries(of_right, 0 * of_right.rows)]
 
 
 def _squares(equations: Equations, first: int) -> Triplets:

@@ -49,6 +49,8 @@ class Rotation:
             Column 0 is empty.
         used: 1 for each of those columns that has an effect.
         places: The column of each effect outside the related term, or 0 if it is held at zero.
+        stated: What any priors on fixed effects add to the two sides of the other effects'
+            equations, (traits, columns, traits, columns) and (traits, columns).
     """
 
     model: Model
@@ -62,6 +64,7 @@ class Rotation:
     design: Array
     used: Array
     places: Effects
+    stated: tuple[Array, Array] | None
     term: int = static()
 
     @property
@@ -162,8 +165,20 @@ def rotate(model: Model) -> Rotation:
         design=design @ vectors,
         used=np.array(used, float),
         places=places,
+        stated=_stated(model, places, design.shape[:2]),
         term=index,
     )
+
+
+def _stated(
+    model: Model, places: Effects, shape: tuple[int, ...]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    if (stated := model.stated_equations()) is None:
+        return None
+    flat = np.concatenate([trait * shape[1] + row for trait, row in enumerate(places.fixed)])
+    placing = sp.eye_array(shape[0] * shape[1], format="csr")[flat]
+    precision = (placing.T @ stated.precision @ placing).toarray()
+    return precision.reshape(*shape, *shape), (placing.T @ stated.right).reshape(shape)
 
 
 def _by_trait(model: Model, values: Effects) -> list[np.ndarray]:

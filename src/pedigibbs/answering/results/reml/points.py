@@ -118,17 +118,19 @@ class Point(ABC):
 
     @cached_property
     def _projected(self) -> _Projection:
-        return next(self._projections(self.equations.records[None], _TOLERANCE))
+        return next(self._projections(self.equations.records[None], _TOLERANCE, is_real=True))
 
-    def _projections(self, records: np.ndarray, tolerance: float) -> Iterator[_Projection]:
-        """For each of some sets of records. As many as the memory easily holds go together."""
+    def _projections(
+        self, records: np.ndarray, tolerance: float, is_real: bool = False
+    ) -> Iterator[_Projection]:
+        """For each of some sets of records. Simulated ones lack the priors' means already."""
         equations = self.equations
         precisions = equations.precisions(self.variation.covariances)
         term_precisions = [np.linalg.inv(matrix) for matrix in self._packed[:-1]]
         for first in range(0, len(records), equations.sides_at_once):
             values = records[first : first + equations.sides_at_once]
             sides = equations.on_effects(equations.weigh(precisions, values))
-            solutions = self._solve(sides, tolerance)
+            solutions = self._solve(sides + is_real * equations.right_of_priors, tolerance)
             projected = equations.weigh(precisions, values - equations.on_values(solutions))
             for of_records, flat in zip(projected, solutions, strict=True):
                 effects = self.model.effects_from(flat).random

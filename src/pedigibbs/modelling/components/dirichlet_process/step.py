@@ -129,7 +129,7 @@ class ProcessStep(EffectStep):
         )
 
         (trait,) = term.traits
-        intercept = current.fixed[0, trait], _intercept_precision(current, given, trait)
+        intercept = _intercept_prior(current, given, trait)
         relaxation = given.plan.relaxation * given.plan.relaxed
         atoms = Atoms.of(
             self.descent, partition, process, records_at(partition), intercept, relaxation
@@ -177,9 +177,12 @@ class ProcessStep(EffectStep):
         return process, split_and_merge(split_key, partition, process, separated, most)
 
 
-def _intercept_precision(current: Current, given: Given, trait: int) -> Array:
+def _intercept_prior(current: Current, given: Given, trait: int) -> tuple[Array, Array]:
+    """The intercept less its prior mean, and its prior precision, given the other effects."""
     priors = FixedPriors.of(given.model, given.covariances, current.unknowns)
-    return priors.wide_precisions(current.fixed.shape)[0, trait]
+    unit_step = jnp.zeros_like(current.fixed).at[0, trait].set(1)
+    precision, pull = priors.times(unit_step)[0, trait], priors.pull(current.fixed)[0, trait]
+    return pull / jnp.where(precision > 0, precision, 1), precision
 
 
 def _new_effects(key: Array, process: Process, whitened: Array) -> Array:

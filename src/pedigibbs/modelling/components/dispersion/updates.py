@@ -57,6 +57,7 @@ class DispersionEffects(Update):
         likelihood = predictor.likelihood(state, plan)
         prior = model.fixed[predictor.trait].prior
         assert prior is not None
+        is_free = model.fixed[predictor.trait].free
         position, parts_at = ravel_pytree(predictor.parts(state))
         terms = dict.fromkeys(term for term, _ in predictor.rows)
         precisions = {term: stored(Roots.of(state.covariances[term]).precision) for term in terms}
@@ -66,12 +67,12 @@ class DispersionEffects(Update):
             random = list(state.effects.random)
             for (term, row), part in zip(predictor.rows, others, strict=True):
                 random[term] = with_row(random[term], row, part)
-            squares = prior.precision * fixed @ fixed
+            squares = -2 * prior.log_density(prior.squares(fixed, is_free), 1.0, ())
             for term, precision in precisions.items():
                 squares += self._squares(model, term, precision, random[term])
             return likelihood(predictor.values([fixed, *others])) - squares / 2
 
-        of_priors = [prior.precision]
+        of_priors = [prior.precision + (prior.stated.diagonal**2 if prior.stated else 0)]
         for term, row in predictor.rows:
             of_priors.append(
                 precisions[term][row, row] * model.terms[term].relationship.weights ** 2
@@ -223,5 +224,7 @@ def _rescalings(planner: Planner, predictor: Predictor) -> Iterator[Offer]:
                 yield Offer("rescale a dispersion", build, term=term, trait=predictor.trait)
     movable = Scaling.of(planner, predictor.trait).effects
     if effects := tuple(effect for effect in movable if not planner.model.lone_block(*effect)):
-        build_scales = partial(DispersionScales, predictor, Scaling(predictor.trait, effects=effects))
+        build_scales = partial(
+            DispersionScales, predictor, Scaling(predictor.trait, effects=effects)
+        )
         yield Offer("scales of a dispersion", build_scales, trait=predictor.trait)

@@ -159,6 +159,24 @@ class Censored(Gaussian, RankedInIntervals):
     def extremes(self) -> np.ndarray:
         return self.sides
 
+    def as_recorded(
+        self, drawn: np.ndarray, real: np.ndarray
+    ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """A censored record keeps its limit. One that no exact record passes holds for all."""
+        exact = real[(self.sides == 0) & np.isfinite(real)]
+        limits = []
+        for side in _SIDES["left"], _SIDES["right"]:
+            farthest = (side * real[self.sides == side]).max(initial=-np.inf)
+            shared = (
+                farthest
+                if np.isfinite(farthest) and farthest >= (side * exact).max(initial=-np.inf)
+                else np.inf
+            )
+            limits.append(np.where(self.sides == side, real, side * shared))
+        low, high = limits
+        sides = np.select([drawn <= low, drawn >= high], ["left", "right"], "").astype(object)
+        return drawn.clip(low, high), {"censoring": sides}
+
     def conditional(self, mean: Array, sd: Array, parameters: Array) -> Truncated:
         return Truncated(mean, sd, Interval.beyond((self.records - mean) / sd, self.sides))
 

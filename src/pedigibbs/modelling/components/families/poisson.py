@@ -1,6 +1,6 @@
 """Counts without an upper limit, such as clutch size: Poisson(exposure × exp(latent value))."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -25,9 +25,6 @@ class Poisson(SharpCounts):
     """Counts with a log link. A `guessed` latent value is where the count plus ½ is expected."""
 
     title: ClassVar[str] = "a Poisson trait"
-    stands_for: ClassVar[Mapping[str, str]] = {
-        "neg(ative)?bin.*|nb(inom)?[12]?|quasipoisson": ", whose residual allows for overdispersion"
-    }
     keys: ClassVar[Keys] = Keys(optional=("exposure",))
     column_key: ClassVar[str | None] = "exposure"
     centred: ClassVar[bool] = True

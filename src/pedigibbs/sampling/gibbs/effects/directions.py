@@ -20,12 +20,12 @@ def draw_step(
 
     F is `on_fixed`. The information C and gradient g leave out the prior on b, of precision P:
 
-        s ~ N((C + FPF′)⁻¹(g − FPb), (C + FPF′)⁻¹)
+        s ~ N((C + FPF′)⁻¹(g − FP(b − its prior mean)), (C + FPF′)⁻¹)
     """
     priors = FixedPriors.of(given.model, given.covariances, current.unknowns).traits
     if trait in priors:
         columns = on_fixed.shape[1]
         pulls = priors[trait].times(on_fixed)
         information += pulls @ on_fixed.T
-        gradient -= pulls @ current.fixed[:columns, trait]
+        gradient -= on_fixed @ priors[trait].pull(current.fixed[:columns, trait])
     return gaussian_step(information, gradient, noise(key, gradient.shape, gradient.dtype))

@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 from jax import lax
 
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.dense import cholesky, product, solve_root
 from pedigibbs.numerics.draws import noise
 from pedigibbs.numerics.fusion import stored
@@ -51,6 +52,7 @@ class _Block:
 
     `onto_records` takes a step in all fixed effects to the change in one `slot` of each record.
     `in_wide` and `in_dense` undo `wide` and `dense`: they have a place for each fixed effect.
+    `stated` is what any priors of the user's add to D and to S.
     """
 
     wide: Places
@@ -64,6 +66,7 @@ class _Block:
     gram: SparseRows
     onto_records: SparseRows
     slot: Array
+    stated: tuple[Array, Array] | None
 
     @staticmethod
     def of(planner: Planner, design: sp.csr_array, columns: _Columns, slot: int) -> "_Block":
@@ -101,7 +104,19 @@ class _Block:
             gram=information(dense, dense, (widths[1], widths[1])),
             onto_records=SparseRows.of(rows @ moving, (rows.shape[0],), planner.wide),
             slot=np.int32(slot),
+            stated=_stated_precisions(planner.model, columns),
         )
+
+
+def _stated_precisions(model: Model, columns: _Columns) -> tuple[np.ndarray, np.ndarray] | None:
+    if (stated := model.stated_equations()) is None:
+        return None
+    starts = np.cumsum([0, *(len(design.free) for design in model.fixed)])
+    count = len(model.fixed)
+    wide, dense = (
+        starts[part % count] + part // count for part in (columns.wide.clip(0), columns.dense)
+    )
+    return stated.precision.diagonal()[wide], stated.precision[dense][:, dense].toarray()
 
 
 class _System(NamedTuple):
@@ -173,7 +188,9 @@ class FixedEffects(EffectStep):
             step = drawn[0] - current.fixed
             change, weighted = weighted_change(step)
             pull = priors.times(step)
-            gain = change @ current.weighted[:, block.slot] - (pull * current.fixed).sum()
+            gain = (
+                change @ current.weighted[:, block.slot] - (step * priors.pull(current.fixed)).sum()
+            )
             return given.log_density(gain, change @ weighted[:, block.slot] + (pull * step).sum())
 
         fixed, means = given.plan.choose(key, draw, log_density)
@@ -196,15 +213,18 @@ def _system(block: _Block, current: Current, given: Given, priors: FixedPriors) 
     dense_gradient = block.dense_gradient.times(weighted)
     if priors.traits:
         wide_precisions = priors.wide_precisions(current.fixed.shape).reshape(-1)
-        pull = priors.times(current.fixed).reshape(-1)
+        pull = priors.pull(current.fixed).reshape(-1)
         diagonal += block.wide.read(wide_precisions)
         on_diagonal += block.dense.read(wide_precisions)
         wide_gradient -= block.wide.read(pull) * block.wide.live
         dense_gradient -= block.dense.read(pull) * block.dense.live
+    gram = block.gram.times(precisions) + jnp.diag(on_diagonal)
+    if block.stated:
+        diagonal, gram = diagonal + block.stated[0], gram + block.stated[1]
     return _System(
         jnp.where(block.wide.live, diagonal, 1),
         block.across.times(precisions),
-        block.gram.times(precisions) + jnp.diag(on_diagonal),
+        gram,
         wide_gradient,
         dense_gradient,
     )
@@ -221,7 +241,7 @@ def _with_patterns(
     factor = prior.factors[position]
     count = len(factor.patterns)
     pull = spreads[position] ** -2
-    of_patterns = prior.precision / unit / factor.live.sum() * (np.arange(count) > 0)
+    of_patterns = prior.wide_precision(unit) / factor.live.sum() * (np.arange(count) > 0)
     on_diagonal = jnp.pad(pull + of_patterns, (len(system.gram), 0))
     return _System(
         system.diagonal + pull,

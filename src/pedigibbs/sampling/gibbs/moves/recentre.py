@@ -73,7 +73,7 @@ class Recentre(Update):
         for trait in sorted(priors.keys() & self.columns.keys()):
             pulls = priors[trait].times(self.columns[trait])
             precision += pulls @ self.columns[trait].T
-            gradient -= pulls @ effects.fixed[trait]
+            gradient -= self.columns[trait] @ priors[trait].pull(effects.fixed[trait])
 
         constants = gaussian_step(precision, gradient, noise(key, gradient.shape, values.dtype))
         for trait, columns in self.columns.items():
