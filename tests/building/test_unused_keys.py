@@ -72,11 +72,17 @@ IN_VAIN = {
     "g_matrix.gradient": {"y": 1},
     "output.keep": ["direct.y"],
     "output.top": 0.2,
+    "output.base": {"year": {"min": 1}},
+    "means.a": ["year"],
+    "priors.from_run": "nowhere",
+    "priors.effects.all": {"sd": 0},
+    "genomic.ploidy": 4,
+    "relationships.plot.genotypes": "lines.csv",
 }
-OF_OTHER_COMMANDS = "sampler", "coupling", "validation", "report"
+OF_OTHER_COMMANDS = "sampler", "coupling", "validation", "report", "power"
 ON_ANY_MODEL = """records missing drop_incomplete subset decimal columns column transform fixed
 covariates direct sire maternal social random weights family censoring by dispersion distribution
-classes"""
+classes pointwise"""
 
 
 def keys_of(annotation, key=()):
@@ -121,7 +127,9 @@ def test_keys_that_apply_get_no_warning(caplog):
     keys = [
         key for key in IN_VAIN if key.startswith("genomic") and use_of(key.split(".")) is not ALWAYS
     ]
-    settings = {key: IN_VAIN[key] for key in keys if key != "genomic.coding"}
+    settings = {
+        key: IN_VAIN[key] for key in keys if key not in ("genomic.coding", "genomic.ploidy")
+    }
     config = {"traits": {"a": {"direct": "animal"}}, "output": {"top": 0.2}}
     data = {"records": records, "pedigree": pedigree, "genotypes": gene_drop(pedigree, 50)}
     pedigibbs.check(config, set=settings, **data)

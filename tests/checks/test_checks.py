@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from herds import ROOT, sire_records
-from pedigibbs.answering.reports.fixed_effects import fixed_effects
 from scipy import special, stats
 
 import pedigibbs
 from pedigibbs.answering.checks.predictive import predictive_checks
 from pedigibbs.answering.checks.sensitivity import prior_sensitivity
 from pedigibbs.answering.reports.methods import methods
+from pedigibbs.answering.reports.tables import fixed_effects
 from pedigibbs.modelling.components.families.binomial import Binomial
 from pedigibbs.modelling.components.families.poisson import Poisson
 from pedigibbs.modelling.model.distributions import StandardLaw
@@ -113,7 +113,7 @@ def test_a_strong_prior_that_conflicts_with_the_records_is_flagged(records):
 
 
 def test_fixed_effects_equal_least_squares_in_a_balanced_design(run, records):
-    rows, unlisted = fixed_effects(run)
+    rows, unlisted = fixed_effects(run.effects, run.layout)
     table = pd.DataFrame(rows).set_index(["effect", "level"])
     reference = min(records["pen"])
     design = (

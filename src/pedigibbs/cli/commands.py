@@ -196,9 +196,7 @@ def power(config: Config, /, *, out: Out, set: Set = None, force: Force = False)
     study = pedigibbs.power(config, out, set=set or (), force=force)
     show(study.summary)
     info = study.info
-    print(
-        f"\nThe real share of {info['effect']} is {info['median']:.3g}, with P = {study.p_value:.2g}."
-    )
+    print(f"The real share of {info['effect']} is {info['median']:.3g}: P = {study.p_value:.2g}.")
 
 
 @app.command(sort_key=10.5)

@@ -224,7 +224,8 @@ def _with_distributions(
                 Feature.MARKERS_OR_MATRIX: relation.source,
             }
             stated.refuse({feature for feature, there in present.items() if there})
-        terms[index] = replace(terms[index], distribution=stated.distribution)
+        distribution = stated.distribution.on(terms[index].relationship)
+        terms[index] = replace(terms[index], distribution=distribution)
     return terms
 
 

@@ -17,7 +17,7 @@ from pedigibbs.messages import Note
 from pedigibbs.modelling.layout import Layout
 from pedigibbs.modelling.model.distributions import EffectDistribution
 from pedigibbs.modelling.model.relationship import Parametric
-from pedigibbs.reading.config import Config, Prior
+from pedigibbs.reading.config import Config, Prior, Trait
 from pedigibbs.reading.inputs.estimates import EarlierEstimates, read_estimates
 from pedigibbs.registry import PRIORS, RELATIONSHIPS
 
@@ -86,7 +86,7 @@ def _differences_of_scale(ours: Mapping[str, Any], theirs: Mapping[str, Any]) ->
             pairs[f"{section}.{name}"] = here.get(name, {}), there.get(name, {}), keys
     for table, (here, there, keys) in pairs.items():
         for key in keys:
-            unset = "gaussian" if key == "family" else None  # Version 0.1 had no other family.
+            unset = Trait().family if key == "family" else None  # Version 0.1 had only one.
             if (our := here.get(key)) != (their := there.get(key, unset)):
                 yield f"{table}.{key} is {our or 'unset'} here and {their or 'unset'} there"
     for key, table in _prior_tables(theirs).items():

@@ -1,7 +1,7 @@
 """From the `[priors]` tables of a config to prior objects in the model's units."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -42,6 +42,23 @@ class BlockPrior:
         for part in parts:
             if reason := part.refusal(present):
                 raise SettingError(self.key, f"{reason}.")
+
+
+def is_of_markers(tables: Sequence[config.Prior]) -> bool:
+    """Whether some table is a prior on each marker's effect."""
+    return any(getattr(PRIORS[table.family], "is_of_markers", False) for table in tables)
+
+
+def reported_blocks(priors: Sequence[BlockPrior], layout: Layout) -> list[Block]:
+    """The blocks to report. Breeding values covary even if the markers' effects do not."""
+    blocks = []
+    for stated in priors:
+        block = stated.block
+        if not stated.distribution.is_of_markers:
+            blocks.append(block)
+        elif block.members == (0,):
+            blocks.append(replace(block, members=tuple(range(len(layout.effects(block.matrix))))))
+    return blocks
 
 
 def read_priors(section: config.Priors, layout: Layout) -> list[BlockPrior]:
@@ -113,6 +130,12 @@ def _grouped(
                 raise SettingError((*key, "groups"), cause)
         return sorted({row for word in group for row in rows_of[word]} - set(alone))
 
+    if is_of_markers(tables):
+        if not matrix.is_genetic or len(tables) > 1 or tables[0].groups:
+            cause = "a mixture is the one prior of the whole genetic term, without `groups`."
+            raise SettingError(key, cause)
+        rows = list(range(len(names)))
+        return [(tables[0], rows, [row]) for row in rows]
     blocks = []
     for table in tables:
         groups = [members(group) for group in table.groups or [free]]

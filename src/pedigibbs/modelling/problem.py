@@ -21,7 +21,7 @@ from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.model.component import Component, Subject
 from pedigibbs.modelling.model.model import RESIDUALS, Model, label
 from pedigibbs.modelling.model.terms import Term
-from pedigibbs.modelling.priors import BlockPrior, central_values
+from pedigibbs.modelling.priors import BlockPrior, central_values, reported_blocks
 from pedigibbs.modelling.quantities.base import Base
 from pedigibbs.modelling.quantities.derived import Derived
 from pedigibbs.modelling.quantities.functionals import Functionals
@@ -115,7 +115,8 @@ class Problem:
 
         The covariances may be packed or not, and may have any leading axes.
         """
-        return self.layout.parameters(self.model.blocks, self.model.unpack(tuple(covariances)))
+        blocks = reported_blocks(self.priors, self.layout)
+        return self.layout.parameters(blocks, self.model.unpack(tuple(covariances)))
 
     def parameter_names(self) -> list[str]:
         """The names of all that a fit reports or keeps, but for the derived quantities."""

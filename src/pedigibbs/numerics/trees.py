@@ -50,6 +50,22 @@ class AsStored:
 
     values: Array
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.values.shape
+
+    @property
+    def nbytes(self) -> int:
+        return self.values.nbytes
+
+    def row_squares(self, weights: np.ndarray) -> np.ndarray:
+        """The weighted sum of squares of each row, on the host."""
+        return np.einsum("c,rc,rc->r", weights, self.values, self.values, dtype=float)
+
+    def column_squares(self) -> np.ndarray:
+        """The sum of squares of each column, on the host."""
+        return np.einsum("rc,rc->c", self.values, self.values, dtype=float)
+
     def times(self, columns: Array) -> Array:
         """The matrix times some columns, in their precision."""
         return (self.values @ columns.astype(self.values.dtype)).astype(columns.dtype)

@@ -96,7 +96,7 @@ def _study(settings: Config, source: Source, folder: Path, force: bool, shown: b
 
 def _fingerprint(settings: Config) -> str:
     """A hash of all that decides a replicate. More replicates or shares can be added later."""
-    without = SOURCE_KEYS | {"executor": True, "power": {"replicates", "shares"}}
+    without: dict[str, Any] = SOURCE_KEYS | {"executor": True, "power": {"replicates", "shares"}}
     parts: list[Any] = [settings.model_dump(mode="json", exclude=without, exclude_defaults=True)]
     for source in settings.inputs():
         if isinstance(source, str | os.PathLike):

@@ -11,7 +11,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from pedigibbs.answering.power.permutations import permuted
@@ -39,7 +38,7 @@ from pedigibbs.sampling.runs.traces import Arrays, covariance_draws, under
 KERNEL = "gibbs"
 """It takes every model, and has no proposal to fit to each replicate."""
 _WARMUP_IN_EFFECTIVE_DRAWS = 8
-_LEAST_WARMUP = 50
+_LEAST_WARMUP = 100
 _MOST_TRIES = 100
 
 
@@ -117,7 +116,7 @@ class Replicates:
         )
 
     def problem(self, share: float, number: int) -> Problem:
-        """One replicate. Records that their family cannot take, as with an empty class, are redrawn."""
+        """One replicate. Records with an empty class, which no fit could take, are redrawn."""
         base, problem = self._base, self.share.problem
         rng = np.random.default_rng([base.config.sampler.seed, round(share * 1e9), number])
         truth = self.share.truth_at(self.real.means, share)
@@ -152,7 +151,7 @@ class Replicates:
 
     def _has_the_real_design(self, problem: Problem) -> bool:
         ours, theirs = self._base.model, problem.model
-        is_alike = jax.tree.structure(ours) == jax.tree.structure(theirs)
+        is_alike = list(map(type, ours.families)) == list(map(type, theirs.families))
         return is_alike and np.array_equal(ours.observed, theirs.observed)
 
     def _choice(self, problem: Problem) -> Choice:

@@ -18,7 +18,7 @@ def picture(figure: Figure) -> str:
     buffer = io.BytesIO()
     no_metadata = dict.fromkeys(["Date", "Creator", "Format", "Type"])
     with rc_context({"svg.fonttype": "none", "svg.hashsalt": "pedigibbs"}):
-        figure.savefig(buffer, format="svg", metadata=no_metadata)
+        figure.savefig(buffer, format="svg", dpi=150, metadata=no_metadata)
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

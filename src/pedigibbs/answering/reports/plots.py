@@ -13,7 +13,7 @@ from matplotlib.ticker import MaxNLocator
 from pedigibbs.answering.checks.findings import checked
 from pedigibbs.answering.reports.fields import fields
 from pedigibbs.answering.reports.figures import BLUE, INK, MUTED, ORANGE, PALETTE, panels
-from pedigibbs.answering.reports.genome import windows
+from pedigibbs.answering.reports.genome import inclusion, windows
 from pedigibbs.answering.results.prior_draws import component_prior_draws, prior_draws
 from pedigibbs.answering.results.run import Run
 from pedigibbs.answering.results.summary import in_order_of_interest, main_parameters
@@ -29,6 +29,7 @@ __all__ = [
     "densities",
     "fields",
     "fit_checks",
+    "inclusion",
     "traces",
     "trend",
     "windows",

@@ -55,6 +55,8 @@ def render(run: Run) -> str:
         record_count=sum(run.layout.matrices[index].levels for index in run.layout.residuals),
         fields=plots.fields(run) if has_fields(run) else None,
         windows=None if run.windows is None else plots.windows(run),
+        inclusion=None if run.loci is None else plots.inclusion(run),
+        loci=[] if run.loci is None else run.loci[:MOST_ROWS].to_dict("records"),
         loadings=[] if run.loadings is None else run.loadings[:MOST_ROWS].to_dict("records"),
         trend=plots.trend(run) if response else None,
         response=[row for row in response if row["meaning"] in MEANINGS.values()],

@@ -142,7 +142,10 @@ def _effect_tables(
     if of_records := {name: total / rounds for name, total in under(sums, f"{RESIDUALS}/").items()}:
         tables["weights"] = effects.record_table(problem, of_records)
     info = {}
-    if genomic := marker_results(problem, mean, progress.sums.get("marked")):
+    inclusion = next(
+        (total / rounds for name, total in sums.items() if name.endswith("/inclusion")), None
+    )
+    if genomic := marker_results(problem, mean, progress.sums.get("marked"), inclusion):
         tables |= genomic.tables
         columns |= genomic.columns
         info["genomic"] = genomic.info

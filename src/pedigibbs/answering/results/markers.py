@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pedigibbs.answering.results.windows import window_shares
+from pedigibbs.answering.results.loci import Explained, loci_table
+from pedigibbs.answering.results.windows import find_windows, window_shares
 from pedigibbs.modelling.problem import Problem
-from pedigibbs.modelling.relationships.related import Markers
+from pedigibbs.modelling.relationships.related import MARKER_DRAWS, Markers
 from pedigibbs.reading.genotypes.calls import Marker, position_of
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.genotypes.matching.aligning import RunMarkers
@@ -42,9 +43,15 @@ class MarkerResults:
 
 
 def marker_results(
-    problem: Problem, mean: np.ndarray, kept: np.ndarray | None = None
+    problem: Problem,
+    mean: np.ndarray,
+    kept: np.ndarray | None = None,
+    inclusion: np.ndarray | None = None,
 ) -> MarkerResults | None:
-    """The marker effects, from all effects' means in the user's units and any `kept` snapshots."""
+    """The marker effects, from all effects' means in the user's units and any `kept` snapshots.
+
+    Under a mixture, `inclusion` has each marker's chance of an effect, (markers, effects).
+    """
     if (markers := problem.markers) is None:
         return None
     genotypes = markers.genotypes
@@ -68,6 +75,8 @@ def marker_results(
         "genotypes": genotypes.dropped,
         "windows": window_shares(genotypes, labels, effects[:, :-1]),
     }
+    if inclusion is not None and kept is not None:
+        _add_loci(tables, genotypes, labels, _filled(kept), inclusion[: len(genotypes.markers)].T)
     polygenic = markers.polygenic(values)
     info = {
         "bases": dict(zip(layout.effects(layout.genetic), effects[:, -1].tolist(), strict=True)),
@@ -84,12 +93,39 @@ def marker_results(
     return MarkerResults(tables, polygenic, info)
 
 
+def _filled(kept: np.ndarray) -> np.ndarray:
+    """The snapshots that have been taken, (draws, effects, levels and then the variance)."""
+    kept = kept.reshape(-1, *kept.shape[-2:])
+    return kept[kept[:, 0, -1] > 0]
+
+
+def _add_loci(
+    tables: dict[str, Any],
+    genotypes: Genotypes,
+    labels: list[tuple[str, str]],
+    kept: np.ndarray,
+    inclusion: np.ndarray,
+) -> None:
+    """Add what a mixture says of markers, windows and loci. `inclusion` is (effects, markers)."""
+    tables["markers"]["inclusion"] = inclusion.ravel()
+    if len(kept) < _FEWEST_DRAWS:
+        return
+    dosages, (window, _) = Explained.dosages_of(genotypes), find_windows(genotypes)
+    large, sets = [], {}
+    for effect, label in enumerate(labels):
+        explained = Explained(genotypes, dosages, kept[:, effect, : len(window)])
+        large.append(explained.chances_of_large(window))
+        sets[label] = list(explained.credible_sets(inclusion[effect]))
+    tables["windows"]["p_large"] = np.concatenate(large)
+    tables["loci"] = loci_table(sets)
+
+
 def _draws(
     problem: Problem, markers: Markers, kept: np.ndarray, means: np.ndarray
 ) -> np.ndarray | None:
     """Draws of the marker effects, (draws, effects, markers + 1), centred on the run's `means`."""
-    kept = kept.reshape(-1, *kept.shape[-2:])
-    kept = kept[kept[:, 0, -1] > 0]
+    kept = _filled(kept)
+    kept = kept[:: max(len(kept) // MARKER_DRAWS, 1)]
     if len(kept) < _FEWEST_DRAWS:
         return None
     rng = np.random.default_rng(problem.config.sampler.seed)

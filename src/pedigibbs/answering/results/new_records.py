@@ -15,7 +15,7 @@ class NewRecords(NamedTuple):
 
     Attributes:
         values: As `Records.read` has them, (traits, records).
-        columns: For each trait, any other columns that change with them, by their keys in its table.
+        columns: For each trait, other columns that change with them, by their keys in its table.
     """
 
     values: np.ndarray

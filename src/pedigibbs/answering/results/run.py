@@ -42,6 +42,7 @@ class Run:
         windows: The share of the markers' variance in each window of the genome.
         marker_draws: Some draws of the marker effects and the base, (draws, effects, markers + 1).
         loadings: Those of any factor-analytic covariance.
+        loci: Under a mixture, a credible set of markers for each clear locus.
         means: The predicted means that `[means]` asks for.
         checks: The contents of `checks.json`, if the run was stored with a report, or came
             from `report`.
@@ -63,6 +64,7 @@ class Run:
     windows: pd.DataFrame | None = None
     marker_draws: np.ndarray | None = None
     means: pd.DataFrame | None = None
+    loci: pd.DataFrame | None = None
     chains: Chains | None = None
 
     def __repr__(self) -> str:

@@ -22,7 +22,16 @@ from pedigibbs.sampling.runs.files import (
 from pedigibbs.sampling.runs.folder import read_info
 
 _USUAL_TABLES = ("breeding_values", "effects")
-_OPTIONAL_TABLES = ("weights", "curves", "markers", "genotypes", "loadings", "windows", "means")
+_OPTIONAL_TABLES = (
+    "weights",
+    "curves",
+    "markers",
+    "genotypes",
+    "loadings",
+    "windows",
+    "means",
+    "loci",
+)
 _TEXT_COLUMNS = {
     "summary": ["parameter"],
     "breeding_values": ["animal", "effect", "trait"],
@@ -31,6 +40,7 @@ _TEXT_COLUMNS = {
     "markers": ["marker", "trait", "role", "allele", "other_allele", "chromosome"],
     "genotypes": ["kind", "name", "reason"],
     "means": ["name", "trait", "level"],
+    "loci": ["trait", "role", "marker", "chromosome"],
     "loadings": ["term", "effect", "factor"],
     "windows": ["chromosome", "first_marker", "last_marker", "trait", "role"],
 }

@@ -129,7 +129,9 @@ def from_stored(tree: "xr.DataTree") -> "xr.DataTree":
     group = tree["posterior"]
     if _STACKED not in group.dims:
         return tree
-    parameters = dict(zip(group[_STACKED].values.tolist(), group["draws"].to_numpy(), strict=True))
+    parameters = dict(
+        zip(group[_STACKED].to_numpy().tolist(), group["draws"].to_numpy(), strict=True)
+    )
     return _with_posterior(tree, posterior_group(parameters))
 
 

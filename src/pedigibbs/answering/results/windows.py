@@ -21,7 +21,7 @@ def window_shares(
     genotypes: Genotypes, labels: Sequence[tuple[str, str]], effects: np.ndarray
 ) -> pd.DataFrame:
     """A row for each window and row of `effects`, whose `labels` are its trait and role."""
-    window, described = _windows(genotypes)
+    window, described = find_windows(genotypes)
     step = 1 + len(genotypes.ids) * len(described) * len(effects) // _MOST_VALUES
     animals = np.arange(0, len(genotypes.ids), step)
     values = np.zeros((len(effects), len(described), len(animals)))
@@ -36,7 +36,7 @@ def window_shares(
     return pd.concat(frames, ignore_index=True)
 
 
-def _windows(genotypes: Genotypes) -> tuple[np.ndarray, pd.DataFrame]:
+def find_windows(genotypes: Genotypes) -> tuple[np.ndarray, pd.DataFrame]:
     """Each marker's window, and what each spans. Markers without a place go by file order."""
     markers = pd.DataFrame(genotypes.described)
     markers["position"] = markers["position"].astype(float)

@@ -102,7 +102,8 @@ def _fitted_truth(design: str, stamp: tuple[int, ...]) -> JointDraw:
 
 def _stated_covariances(problem: Problem, settings: OnDesign) -> dict[int, np.ndarray]:
     """The matrices that the config gives, by their positions."""
-    layout, found = problem.layout, {}
+    layout = problem.layout
+    found: dict[int, np.ndarray] = {}
     for key, rows in settings.covariances.by_key().items():
         place, matrix = ("covariances", key[-1]), np.array(rows)
         positions = [at for at, known in enumerate(layout.matrices) if known.key == key]

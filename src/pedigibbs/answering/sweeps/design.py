@@ -39,7 +39,9 @@ from pedigibbs.sampling.migrations.configs import CONVENTIONS, with_earlier_prio
 from pedigibbs.sampling.runs.folder import absolute, digest
 
 _SIMULATION = "simulation."
-_PATH_KEY = re.compile(rf"data\.({'|'.join(DATA_ROLES)})|relationships\..+\.file|priors\.from_run")
+_PATH_KEY = re.compile(
+    rf"data\.({'|'.join(DATA_ROLES)})|relationships\..+\.(file|genotypes)|priors\.from_run"
+)
 
 
 @dataclass(frozen=True)

@@ -34,7 +34,7 @@ _TICK_SECONDS = 2
 
 @dataclass(frozen=True)
 class Job:
-    """Some work for one process on so many `cpus`. If it is run again, it does only what is missing."""
+    """Some work for one process on so many `cpus`. Run again, it does only what is missing."""
 
     work: Callable[[], None]
     root: Path

@@ -72,6 +72,15 @@ def _has_threshold_trait(problem: Problem, key: Key) -> bool:
     return any(family.scale_noise() is not None for family in problem.model.families)
 
 
+def _has_gblup(problem: Problem, key: Key) -> bool:
+    return bool(problem.markers and problem.genetic.distribution.normal)
+
+
+def _is_blended(problem: Problem, key: Key) -> bool:
+    blends = (related.markers.blend for related in problem.related.values() if related.markers)
+    return problem.config.genomic.blend in blends
+
+
 def _has_improper_prior(problem: Problem, key: Key) -> bool:
     return any(stated.block.prior.impropriety(0, False) for stated in problem.priors)
 
@@ -84,7 +93,10 @@ def _prior_applies(problem: Problem, key: Key) -> bool:
 ALWAYS = Use("nothing", lambda problem, key: True)
 """For a key that every model uses, or that is refused where it does not apply."""
 _PEDIGREE = Use("data.pedigree", lambda problem, key: problem.records.pedigree_file)
-_GENOTYPES = Use("data.genotypes", lambda problem, key: problem.markers)
+_GENOTYPES = Use(
+    "data.genotypes",
+    lambda problem, key: any(related.markers for related in problem.related.values()),
+)
 _BOTH = Use(
     "both data.genotypes and data.pedigree",
     lambda problem, key: problem.markers and problem.records.pedigree_file,
@@ -120,6 +132,8 @@ USES = {
     "genomic.tune": _BOTH,
     "genomic.max_conflicts": _BOTH,
     "genomic.sex_chromosomes": _BOTH,
+    "genomic.rank": Use("genotypes for the genetic term, under a normal prior", _has_gblup),
+    "genomic.blend": Use("data.genotypes, and under a mixture also data.pedigree", _is_blended),
     "genomic.*": _GENOTYPES,
     "relationships.*.field": Use(
         "`within`", lambda problem, key: problem.config.relationships[key[1]].within

@@ -23,8 +23,10 @@ from pedigibbs.modelling.components.families.zeros import (
     ZeroInflatedPoisson,
     ZeroPart,
 )
+from pedigibbs.modelling.components.mixtures.prior import BayesC, BayesR
 from pedigibbs.modelling.components.relationships.autoregressive import Autoregressive
 from pedigibbs.modelling.components.relationships.dominance import Dominance
+from pedigibbs.modelling.components.relationships.of_levels import ByMarkers, Product
 from pedigibbs.modelling.components.student_t import StudentT
 from pedigibbs.modelling.model.distributions import ResidualDistribution
 from pedigibbs.registry import FAMILIES, PRIORS, RELATIONSHIPS, RESIDUAL_DISTRIBUTIONS
@@ -51,9 +53,13 @@ PRIORS.register("jeffreys", Jeffreys)
 PRIORS.register("fixed", Fixed)
 PRIORS.register("dirichlet_process", DirichletProcess)
 PRIORS.register("factor_analytic", FactorAnalytic)
+PRIORS.register("bayes_c", BayesC)
+PRIORS.register("bayes_r", BayesR)
 
 RELATIONSHIPS.register("autoregressive", Autoregressive)
 RELATIONSHIPS.register("dominance", Dominance)
+RELATIONSHIPS.register("genomic", ByMarkers)
+RELATIONSHIPS.register("product", Product)
 
 RESIDUAL_DISTRIBUTIONS.register("normal", ResidualDistribution)
 RESIDUAL_DISTRIBUTIONS.register("student_t", StudentT)

@@ -34,6 +34,9 @@ class _Term(Protocol):
     @property
     def size(self) -> int: ...
 
+    @property
+    def traits(self) -> Sequence[int]: ...
+
 
 class ModelShape(Protocol):
     """What sizes a component's unknowns: a model's `pattern` of each record, and its `terms`."""
@@ -84,7 +87,7 @@ class Component(ABC):
         return {}
 
     def averaged(self, unknowns: Any) -> dict[str, Array]:
-        """The arrays, with a value for each record, of which only the posterior mean is kept."""
+        """Arrays with a row for each record or marker, of which only the mean is kept."""
         return {}
 
     def named(self, traced: Mapping[str, np.ndarray], subject: Subject) -> dict[str, np.ndarray]:

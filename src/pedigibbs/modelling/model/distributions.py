@@ -17,9 +17,14 @@ class EffectDistribution(Component):
     """The distribution of a term's effects given their covariance Σ, which here is N(0, Σ ⊗ K).
 
     A subclass is named as the `family` of the term's prior, and draws the effects itself.
+
+    Attributes:
+        is_of_markers: Whether it is a prior on each marker's effect. The term's effects are then
+            independent of each other beforehand, and the covariance that they have is reported.
     """
 
     title: ClassVar[str] = "normal effects"
+    is_of_markers: ClassVar[bool] = False
 
     @property
     def normal(self) -> bool:
@@ -36,6 +41,14 @@ class EffectDistribution(Component):
         """The table of the prior on Σ. `key` is where the config has `table`."""
         return table
 
+    def on(self, relationship: Relationship) -> "EffectDistribution":
+        """The distribution with what it needs to know of its term's levels."""
+        return self
+
+    def realised(self, relationship: Relationship, effects: Array, covariance: Array) -> Array:
+        """The covariance to report of a draw, in a kernel."""
+        return covariance
+
     def carried_forward(
         self, covariance_table: dict[str, Any], draws: Mapping[str, np.ndarray], subject: Subject
     ) -> dict[str, Any]:
@@ -45,7 +58,10 @@ class EffectDistribution(Component):
     def scatter(
         self, relationship: Relationship, effects: Array, unknowns: Any
     ) -> tuple[Array, Array]:
-        """S and n in the likelihood of Σ, which is |Σ|^(−n / 2) exp(−tr(Σ⁻¹S) / 2)."""
+        """S and n in the likelihood of Σ, which is |Σ|^(−n / 2) exp(−tr(Σ⁻¹S) / 2).
+
+        If every effect is a block of its own, each may have its own n.
+        """
         return relationship.scatter(effects), relationship.count
 
     def new_effects(

@@ -16,6 +16,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from pedigibbs.errors import SettingError, counted, listing, suggestion
+from pedigibbs.modelling.components.relationships.of_levels import ByMarkers
 from pedigibbs.modelling.effects.fixed import FixedEffects
 from pedigibbs.modelling.effects.groups import FixedGroups
 from pedigibbs.modelling.effects.labels import EffectLabels, Span
@@ -26,6 +27,7 @@ from pedigibbs.modelling.records.covariates import Regressor
 from pedigibbs.modelling.records.records import Records
 from pedigibbs.reading.config import Config
 from pedigibbs.reading.inputs.tables import crossed, sorted_levels
+from pedigibbs.registry import RELATIONSHIPS
 
 _MOST_MEANS = 100_000
 _ROUNDING = 1e-8
@@ -114,7 +116,7 @@ def _levels(columns: list[str], traits: list["_TraitMeans"], key: tuple[str, ...
     """Every combination of the levels that the columns have in any of some traits."""
     levels = []
     for column in columns:
-        labels = np.concatenate([trait.levels_of(column) for trait in traits])
+        labels = np.concatenate([trait.known_levels(column) for trait in traits])
         levels.append(sorted_levels(labels[labels != ""])[1])
     if (count := math.prod(map(len, levels))) > _MOST_MEANS:
         raise SettingError(key, f"these have {count:,} combinations, over {_MOST_MEANS:,}.")
@@ -192,6 +194,13 @@ class _TraitMeans:
     def levels_of(self, column: str) -> np.ndarray:
         """The level of each of the trait's records."""
         return self.records.table.factor(column)[self.seen]
+
+    def known_levels(self, column: str) -> np.ndarray:
+        """Those levels, and any others that markers relate to them, such as untested lines."""
+        table = self.design.config.relationships.get(column)
+        is_marked = table and table.kind and RELATIONSHIPS[table.kind] is ByMarkers
+        spans = (span for one, span in self.random_effects if is_marked and one.source == column)
+        return np.concatenate([self.levels_of(column), *(span.real_levels for span in spans)])
 
     def means(self, name: str, grid: pd.DataFrame) -> Means:
         """The trait's mean at each row of a `grid` of levels."""

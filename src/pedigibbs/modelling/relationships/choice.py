@@ -8,15 +8,18 @@ import scipy.sparse as sp
 from pedigibbs.errors import InputError, SettingError, suggestion
 from pedigibbs.machine.memory import usable_memory
 from pedigibbs.modelling.components.relationships import Dense, SparseInverse
+from pedigibbs.modelling.components.relationships.of_levels import ByMarkers, Product
 from pedigibbs.modelling.components.relationships.sparse_inverse import SPARSE_SHARE
 from pedigibbs.modelling.conventions import Conventions
 from pedigibbs.modelling.model.component import Subject
 from pedigibbs.modelling.model.relationship import OfAnimals, Parametric
+from pedigibbs.modelling.priors import is_of_markers
 from pedigibbs.modelling.records.columns import id_columns
 from pedigibbs.modelling.records.records import Records
 from pedigibbs.modelling.relationships.genomic import from_genotypes
 from pedigibbs.modelling.relationships.matrix_checks import check_dense, check_sparse
 from pedigibbs.modelling.relationships.of_animals import AnimalTerm
+from pedigibbs.modelling.relationships.of_columns import as_product, by_markers
 from pedigibbs.modelling.relationships.phylogeny import from_tree
 from pedigibbs.modelling.relationships.related import (
     Markers,
@@ -57,9 +60,11 @@ def relate(
             related[name] = from_tree(table, f"relationships.{name}", recorded, notes)
         elif kind is None:
             related[name] = _from_matrix(config, name, recorded, conventions, notes)
+        elif kind is ByMarkers:
+            related[name] = by_markers(config, name, records, recorded, notes)
         elif issubclass(kind, OfAnimals):
             of_animals[name] = recorded
-        else:
+        elif issubclass(kind, Parametric):
             related[name] = _parametric(name, table, recorded)
 
     pedigree = records.pedigree
@@ -73,7 +78,14 @@ def relate(
     for name, recorded in of_animals.items():
         term = _animal_term(config, name, recorded, records, markers)
         related[name] = conventions.relate_animals(term)
+    for name in _of_kind(config, Product):
+        related[name] = as_product(config, name, records, related, notes)
     return related, pedigree
+
+
+def _of_kind(config: Config, kind: type) -> list[str]:
+    tables = config.relationships.items()
+    return [name for name, table in tables if table.kind and RELATIONSHIPS[table.kind] is kind]
 
 
 def _animal_term(
@@ -88,6 +100,8 @@ def _animal_term(
         raise SettingError(("relationships", name, "kind"), cause)
     refuse_huge_relationship(key, len(recorded), usable_memory(config.sampler.memory_gb))
     genotypes = markers.genotypes if markers else None
+    if genotypes and genotypes.calls.ploidy > 2:
+        raise SettingError(("relationships", name, "kind"), f"{kind.title} is of diploids only.")
     blend = config.genomic.blend
     return AnimalTerm(kind, key, recorded, pedigree, genotypes, blend, records.table.notes)
 
@@ -125,7 +139,12 @@ def _refuse_clashes(config: Config, records: Records) -> None:
         raise SettingError(
             ("relationships", "genetic"), "give this matrix or data.genotypes, not both."
         )
-    if genotyped and not records.pedigree:
+    if is_of_markers(config.priors.genetic) and not genotyped:
+        raise SettingError(
+            ("priors", "genetic"), "a mixture of marker effects needs data.genotypes."
+        )
+    of_columns = [config.relationships[name] for name in _of_kind(config, ByMarkers)]
+    if genotyped and not records.pedigree and all(one.genotypes is not None for one in of_columns):
         raise SettingError(
             ("data", "genotypes"), "no trait has a genetic effect. Name its column as `direct`."
         )

@@ -25,6 +25,7 @@ from pedigibbs.modelling.relationships.related import (
     with_groups,
     without_groups,
 )
+from pedigibbs.numerics.trees import AsStored
 from pedigibbs.reading.config import Config, Genomic
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.pedigrees.pedigree import Pedigree
@@ -81,6 +82,37 @@ class FromComponents(Markers):
         return values
 
 
+@dataclass(frozen=True)
+class Blend:
+    """How markers and pedigree share the variance: `weight` G + `base`, p, and the errors ε."""
+
+    weight: float
+    base: float
+    imputation: Imputation
+    polygenic: Additive
+    polygenic_variances: np.ndarray
+    error_root: sp.csr_array
+
+    @staticmethod
+    def of(
+        settings: Genomic, genotypes: Genotypes, pedigree: Pedigree, single_step: bool
+    ) -> "Blend":
+        genotyped = pedigree.find(genotypes.ids)
+        diagonal = float(genotypes.diagonal.mean())
+        weight, base = 1 - settings.blend, 0.0
+        error_variance = weight * diagonal  # An animal without genotypes has the mean variance.
+        if single_step:
+            weight, base = tuned(settings, _pedigree_means(pedigree, genotyped), (diagonal, 0.0))
+            error_variance = 1 - settings.blend
+        imputation = Imputation(pedigree, genotyped)
+        polygenic, variances = _polygenic(pedigree, max(settings.blend, _LEAST_VARIANCE))
+        error_root = without_groups(pedigree).root()[:, imputation.others]
+        error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
+        return Blend(
+            max(weight, _LEAST_VARIANCE), base, imputation, polygenic, variances, error_root
+        )
+
+
 def in_marker_space(
     config: Config, records: Records, genotypes: Genotypes, pedigree: Pedigree, notes: list[str]
 ) -> Related:
@@ -91,22 +123,18 @@ def in_marker_space(
     shape = len(genotyped), len(genotypes.markers) + 1
     most, share, dtype = _wanted(settings, shape, len(pedigree))
 
-    diagonal = float(genotypes.diagonal.mean())
-    weight, base = 1 - settings.blend, 0.0
-    error_variance = weight * diagonal  # A recorded animal without genotypes has the mean variance.
-    if single_step:
-        weight, base = tuned(settings, _pedigree_means(pedigree, genotyped), (diagonal, 0.0))
-        error_variance = 1 - settings.blend
-    weight = max(weight, _LEAST_VARIANCE)
-    imputation = Imputation(pedigree, genotyped)
+    blend = Blend.of(settings, genotypes, pedigree, single_step)
+    weight, base, imputation, error_root = (
+        blend.weight,
+        blend.base,
+        blend.imputation,
+        blend.error_root,
+    )
     counts = _record_counts(config, records, pedigree)
     scale = float(np.sqrt(weight / genotypes.divisor))
     rows = MarkerRows(genotypes, scale, np.sqrt(base), imputation, counts)
     found = principal_components(rows, most, share, dtype)
 
-    polygenic, variances = _polygenic(pedigree, max(settings.blend, _LEAST_VARIANCE))
-    error_root = without_groups(pedigree).root()[:, imputation.others]
-    error_root /= np.sqrt(max(error_variance, _LEAST_VARIANCE))
     with_errors = imputation.others
     stretches = np.ones(len(found.scores))
     if not found.complete:
@@ -115,7 +143,14 @@ def in_marker_space(
         np.multiply(found.scores, stretches[:, None].astype(dtype), out=found.scores)
         error_root = sp.block_diag([error_root, sp.diags_array(remainders**-0.5)], "csr")
         with_errors = np.append(with_errors, genotyped)
-    space = MarkerSpace.of(polygenic, variances, with_errors, error_root, found.scores, counts)
+    space = MarkerSpace.of(
+        blend.polygenic,
+        blend.polygenic_variances,
+        with_errors,
+        error_root,
+        AsStored(found.scores),
+        counts,
+    )
     levels = space.levels
     markers = FromComponents(
         genotypes=genotypes,
@@ -127,7 +162,7 @@ def in_marker_space(
         share=found.share,
         axes=found.axes,
         stretches=stretches,
-        beside_markers=_beside_markers(space, genotyped) if single_step else None,
+        beside_markers=beside_markers(space, genotyped) if single_step else None,
         space=space,
     )
     source = source_of(genotypes, single_step)
@@ -137,13 +172,20 @@ def in_marker_space(
         source += f", approximated by {extent}"
         text = f'The markers are approximated by {extent}. genomic.rank = "full" is exact.'
         notes.append(Note(text) if found.share >= _AUTO_SHARE else text)
+    return with_hidden_parts(space, pedigree, source, markers)
+
+
+def with_hidden_parts(
+    space: MarkerSpace, pedigree: Pedigree, source: str, markers: Markers
+) -> Related:
+    """Label the groups and the animals. No user sees the other levels."""
     named = additive(pedigree)
     hidden = [f"{STAND_IN}part {number}" for number in range(space.size - len(named.levels))]
     labels = np.append(named.levels, np.array(hidden, object))
     return Related(space, labels, source, markers, named.groups)
 
 
-def _beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:
+def beside_markers(space: MarkerSpace, genotyped: np.ndarray) -> sp.csr_array:
     """The map from all levels to each one's polygenic part, with a genotyped animal's error."""
     levels = space.levels
     is_lost = np.isin(space.with_errors, genotyped)

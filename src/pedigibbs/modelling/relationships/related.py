@@ -16,6 +16,7 @@ from pedigibbs.modelling.records.animals import is_stand_in
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.pedigrees.pedigree import SHARES, Pedigree
 
+MARKER_DRAWS = 256
 _RIDGE = 1e-6
 """What is added to the diagonal of a singular matrix, as a share of its mean."""
 _CLEARLY_NEGATIVE = 0.01
@@ -54,6 +55,11 @@ class Markers(ABC):
     @abstractmethod
     def polygenic(self, values: np.ndarray) -> np.ndarray | None:
         """Each level's polygenic part, from rows of effects on all levels. GBLUP has none."""
+
+    @property
+    def kept_draws(self) -> int:
+        """How many draws of the `levels` a run keeps."""
+        return MARKER_DRAWS
 
     def realigned(self, values: np.ndarray) -> np.ndarray:
         """Effects on all levels, corrected for having been summed in an earlier process."""

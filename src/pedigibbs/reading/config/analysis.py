@@ -84,9 +84,9 @@ class Config(Section):
     def sources(self) -> dict[str, Any]:
         """Every file or frame, by its role: a key under `data`, or "relationships.NAME"."""
         files = {
-            f"relationships.{name}": matrix.file
-            for name, matrix in self.relationships.items()
-            if matrix.file is not None
+            f"relationships.{name}": source
+            for name, table in self.relationships.items()
+            if (source := getattr(table, table.source_key)) is not None
         }
         return self.data.sources() | files
 
@@ -100,7 +100,8 @@ class Config(Section):
         if role in DATA_ROLES:
             return self.with_data(**{role: source} | ({f"{role}_format": format} if format else {}))
         name = role.removeprefix("relationships.")
-        changes = {"file": source} | ({"format": format} if format else {})
+        changes = {self.relationships[name].source_key: source}
+        changes |= {"format": format} if format else {}
         matrix = self.relationships[name].model_copy(update=changes)
         return self.model_copy(update={"relationships": self.relationships | {name: matrix}})
 
@@ -114,5 +115,8 @@ class Config(Section):
         return stripped.model_dump(mode="json", exclude_none=True)
 
 
-SOURCE_KEYS: dict[str, Any] = {"data": set(DATA_ROLES), "relationships": {"__all__": {"file"}}}
+SOURCE_KEYS: dict[str, Any] = {
+    "data": set(DATA_ROLES),
+    "relationships": {"__all__": {"file", "genotypes"}},
+}
 """The keys of `Config.sources`, in the form that `model_dump` excludes."""

@@ -106,18 +106,26 @@ class Genomic(Section):
     tune: bool = True
     missing: Codes = []
     coding: Literal["0/1/2", "0/1", "-1/0/1"] | None = None
+    ploidy: Annotated[int, Field(ge=2, le=12)] = 2
     sex_chromosomes: Labels = []
     rank: Annotated[Literal["auto", "full"] | int | float, BeforeValidator(_as_rank)] = "auto"
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.ploidy > 2 and self.coding:
+            raise ValueError("a polyploid's dosages count copies, so it takes no `coding`")
+        return self
 
 
 class RelationshipFile(ComponentSection):
     """How the levels of a term are related: by a `kind`, or by a matrix of the user's.
 
-    The `file` is a path, or in Python also a data frame.
+    The `file` and any `genotypes` are paths, or in Python also data frames.
     """
 
     registry: ClassVar[Registry] = RELATIONSHIPS
     file: Any = None
+    genotypes: Any = None
     inverse: bool = False
     format: Format = Format()
     kind: Annotated[str, registered_in(RELATIONSHIPS)] | None = None
@@ -127,6 +135,11 @@ class RelationshipFile(ComponentSection):
     field: str | None = None
     shared: bool = False
     correlations: Annotated[list[Correlation], BeforeValidator(as_list)] | None = None
+
+    @property
+    def source_key(self) -> str:
+        """The key that names this table's file or frame, if it has one."""
+        return "genotypes" if self.kind else "file"
 
     @model_validator(mode="before")
     @classmethod

@@ -61,4 +61,4 @@ class Power(Section):
     ]
     replicates: Annotated[int, Field(ge=2, le=100_000)] = 200
     null: Literal["simulation", "permutation"] = "simulation"
-    target_ess: Positive = 50
+    target_ess: Positive = 100

@@ -11,6 +11,7 @@ from pedigibbs.reading.config.fields import (
     Labels,
     Matrix,
     Names,
+    NotNegative,
     Positive,
     Positives,
     Section,
@@ -54,6 +55,9 @@ class Prior(ComponentSection):
     method: Literal["auto", "stick_breaking", "urn"] | None = None
     truncation: Count | None = None
     factors: Count | None = None
+    variances: Annotated[list[NotNegative], Field(min_length=2, max_length=10)] | None = None
+    counts: Positives | None = None
+    shares: Positives | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -1,7 +1,7 @@
 """What every reader of genotypes is told, and what it gives: dosages, in blocks of markers."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -75,6 +75,7 @@ class Calls:
         named: Whether the file names its markers. If not, they are numbered from 1.
         values: Given as long as the numbers are as typed, in a format that allows several codings.
         coding: The coding that the numbers had, before they were turned into copies of an allele.
+        ploidy: The copies of each chromosome. At any, `read` gives dosages from 0 to 2.
     """
 
     name: str
@@ -85,6 +86,16 @@ class Calls:
     named: bool = True
     values: Values | None = None
     coding: str = "0/1/2"
+    ploidy: int = 2
+
+    def of_samples(self, rows: np.ndarray) -> "Calls":
+        """The calls of some samples."""
+        return replace(
+            self,
+            ids=[self.ids[row] for row in rows],
+            lines=[self.lines[row] for row in rows],
+            read=lambda samples, markers: self.read(rows[samples], markers),
+        )
 
     @property
     def within_zero_and_one(self) -> bool:
@@ -135,6 +146,7 @@ class ReadOptions:
     notes: list[str]
     known_ids: Collection[str] = ()
     known_markers: Sequence[Marker] = ()
+    ploidy: int = 2
 
     @property
     def are_new(self) -> bool:

@@ -58,8 +58,8 @@ class Genotypes:
 
     @property
     def divisor(self) -> float:
-        """2Σpq over the markers, which puts G on the scale of the pedigree's relationships."""
-        return float(2 * self.frequencies @ (1 - self.frequencies))
+        """Σpq times the ploidy, which puts G on the scale of the pedigree's relationships."""
+        return float(self.calls.ploidy * self.frequencies @ (1 - self.frequencies))
 
     @property
     def markers_in_file(self) -> int:
@@ -67,7 +67,7 @@ class Genotypes:
         return len(self.calls.markers)
 
     def dosages(self, animals: np.ndarray | slice) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each slice of the markers with some animals' copies of its allele, or NaN."""
+        """Each slice of the markers with some animals' dosages from 0 to 2, or NaN."""
         columns = np.maximum(self.columns, 0)
         for part, dosages in self.calls.blocks(self.rows[animals], columns, "Reading markers"):
             flipped = self.flipped[part]
@@ -78,12 +78,14 @@ class Genotypes:
     def blocks(
         self, dtype: Any = float, animals: np.ndarray | slice = slice(None)
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """Each slice of the markers with its Z, (animals, slice): dosages less 2p, or 0."""
+        """Each slice of the markers with its Z, (animals, slice): copies less their mean, or 0."""
         means = (2 * self.frequencies).astype(dtype)
         for part, dosages in self.dosages(animals):
             centred = np.subtract(dosages, means[part], dtype=dtype, order="F")
             if (missing := np.isnan(dosages)).any():
                 np.copyto(centred, 0, where=missing)
+            if self.calls.ploidy > 2:
+                centred *= self.calls.ploidy / 2
             yield part, centred
 
     @property
@@ -112,7 +114,7 @@ class Genotypes:
             means = 2 * self.frequencies[part]
             totals = offload.run(_with_markers, totals, dosages.T, means, weights)
         squares, sketch = map(np.asarray, totals)
-        return squares / self.divisor, sketch
+        return squares * (self.calls.ploidy / 2) ** 2 / self.divisor, sketch
 
     def relationship(self) -> np.ndarray:
         """G = ZZ′ / 2Σpq, (animals, animals). Every call gives the same read-only array."""

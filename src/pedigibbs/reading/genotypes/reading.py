@@ -20,7 +20,7 @@ from pedigibbs.reading.genotypes.checks.quality import (
     summaries,
 )
 from pedigibbs.reading.genotypes.formats.choice import read_calls
-from pedigibbs.reading.genotypes.formats.coding import coding_of_run, in_copies
+from pedigibbs.reading.genotypes.formats.coding import as_polyploid, coding_of_run, in_copies
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.inputs.ids import spell_like
 from pedigibbs.reading.pedigrees.pedigree import Pedigree
@@ -76,12 +76,15 @@ def read_options(
         memory=usable_memory(memory_gb),
         notes=notes,
         known_ids=list(known_ids),
+        ploidy=settings.ploidy,
     )
 
 
 def read_dosages(data: Data, options: ReadOptions) -> Calls:
     """The calls of an analysis, as copies of an allele."""
     calls = read_calls(data.genotypes, options)
+    if calls.ploidy > 2:
+        return as_polyploid(calls, options.notes)
     return in_copies(calls, coding_of_run(calls, options.coding, options.notes))
 
 
@@ -132,7 +135,7 @@ def remarks(genotypes: Genotypes, settings: Genomic, known_ids: np.ndarray) -> l
         count = counted(len(strangers), "animal")
         found.append(Note(f"kept {count} that no other file names: {listing(strangers)}."))
     diagonal = genotypes.diagonal.mean()
-    if diagonal < _LOW_DIAGONAL and len(genotypes.ids) >= _ENOUGH_ANIMALS:
+    if settings.ploidy == 2 and diagonal < _LOW_DIAGONAL and len(genotypes.ids) >= _ENOUGH_ANIMALS:
         found.append(
             f"the diagonal of G averages {diagonal:.2f}, where 1 is usual. Unless these are first "
             "crosses, backcrosses or loosely imputed, check that the homozygotes are 0 and 2, or "

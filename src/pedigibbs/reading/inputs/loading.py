@@ -62,7 +62,7 @@ def resolve_paths(table: dict[str, Any], source: Source) -> None:
     places = [(table.get("data"), role) for role in DATA_ROLES]
     places += [(table.get("priors"), "from_run"), (table, "design")]
     if isinstance(matrices := table.get("relationships"), dict):
-        places += [(matrix, "file") for matrix in matrices.values()]
+        places += [(matrix, key) for matrix in matrices.values() for key in ("file", "genotypes")]
     for inner, key in places:
         if isinstance(inner, dict) and isinstance(inner.get(key), str):
             inner[key] = beside(source, inner[key])
@@ -84,7 +84,7 @@ def read_settings(source: Source) -> dict[str, Any]:
             # A key that is unset has a default for each kind of device.
             table["sampler"] = source.sampler.model_dump(exclude_none=True, exclude_unset=True)
             for name, matrix in source.relationships.items():
-                table["relationships"][name]["file"] = matrix.file
+                table["relationships"][name][matrix.source_key] = getattr(matrix, matrix.source_key)
         return table
     if isinstance(source, Mapping):
         return _copy_tables(source)

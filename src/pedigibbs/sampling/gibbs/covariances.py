@@ -22,6 +22,7 @@ from pedigibbs.modelling.model.roots import Roots
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.hamiltonian import Tuning
 from pedigibbs.numerics.metropolis import accepts
+from pedigibbs.numerics.small import pick
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State, Update
 from pedigibbs.sampling.gibbs.moves.contract import Target, along_a_path, first_path_tuning
@@ -144,7 +145,8 @@ class Covariances(GivenScatter):
             if group in self.residual_counts:
                 counts = self.residual_counts[group]
             else:
-                counts = jnp.broadcast_to(term_counts[alike.matrix], len(alike.places))
+                of_rows = jnp.broadcast_to(term_counts[alike.matrix], len(scatters[alike.matrix]))
+                counts = pick(of_rows, alike.members[:, 0])
             scatter = alike.cut(scatters)
             for bounded in _bounded_by(alike, model):
                 prior_scatter, prior_count = bounded.one_prior().pseudo_data()

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.generator import round_key
 from pedigibbs.numerics.sparse import rows_at
@@ -81,7 +82,7 @@ def advance(
         state, info = loop.step(round_key(span.seed, chain, round), state, plan)
         flat = stored(state.effects.flat())
         groups = {
-            "covariances": dict(enumerate(state.covariances)),
+            "covariances": dict(enumerate(_reported(plan.model, state))),
             "scatters": dict(enumerate(info.scatters)),
             "components": info.traced,
             "statistics": info.statistics,
@@ -117,6 +118,13 @@ def advance(
     )
     states, recorded = lax.fori_loop(jnp.int32(0), span.draws * span.thin, body, (states, empty))
     return states, recorded._replace(traces=_unpacked(recorded.traces, like.traces))
+
+
+def _reported(model: Model, state: Any) -> list[Array]:
+    """The covariances of a state, as its terms' distributions report them."""
+    of_terms = zip(model.terms, state.effects.random, state.covariances, strict=False)
+    realised = [term.distribution.realised(term.relationship, *rest) for term, *rest in of_terms]
+    return [*realised, state.covariances[-1]]
 
 
 def advance_problems(loop: Loop, *arguments: Any) -> tuple[Any, Recorded]:

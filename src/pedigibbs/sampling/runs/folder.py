@@ -44,6 +44,7 @@ RUN_FILES: tuple[str, ...] = (
     "rao_blackwell.csv",
     "loadings.csv",
     "windows.csv",
+    "loci.csv",
     "means.csv",
     "markers.csv",
     "marker_draws.npy",

@@ -15,7 +15,6 @@ _SNAPSHOTS = (640, 4000)
 """640 independent ones give a probability with a standard error of at most 0.02."""
 _CHEAP_VALUES = 2_000_000
 _VALUES_AT_ONCE = 200_000
-_MARKER_DRAWS = 256
 _MOST_CONDITIONALS = 32
 _MOST_STORED_VALUES = 30_000_000
 _ROUGH_TOLERANCE = 1e-3
@@ -57,7 +56,7 @@ def empty_sums(problem: Problem, batches: int) -> Arrays:
         effects, levels = len(problem.genetic.traits), problem.genetic.size
     kept: Arrays = {}
     if markers := problem.markers:
-        shape = -(-_MARKER_DRAWS // batches), effects, len(markers.levels) + 1
+        shape = -(-markers.kept_draws // batches), effects, len(markers.levels) + 1
         kept["marked"] = np.zeros(shape, np.float32)
     if problem.base:
         kept["base_moments"] = np.zeros((2, effects, levels))

@@ -72,7 +72,7 @@ class DispersionEffects(Update):
                 squares += self._squares(model, term, precision, random[term])
             return likelihood(predictor.values([fixed, *others])) - squares / 2
 
-        of_priors = [prior.precision + (prior.stated.diagonal**2 if prior.stated else 0)]
+        of_priors = [prior.wide_precision(1.0) + (prior.stated.diagonal**2 if prior.stated else 0)]
         for term, row in predictor.rows:
             of_priors.append(
                 precisions[term][row, row] * model.terms[term].relationship.weights ** 2

@@ -15,19 +15,22 @@ The term's levels are the groups and u, and then p, ε and α, which no user see
 """
 
 from functools import cached_property
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import scipy.sparse as sp
 
 from pedigibbs.modelling.components.relationships.additive import Additive
-from pedigibbs.modelling.components.relationships.marker_steps import PartsInTurn
+from pedigibbs.modelling.components.relationships.marker_steps import (
+    PartsInTurn,
+    moves_of_components,
+)
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.relationship import Relationship
 from pedigibbs.numerics.linear_maps import DenseBlock, LinearMap
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
 from pedigibbs.numerics.sparse_rows import Bundles
-from pedigibbs.numerics.trees import Array, AsStored, pytree
+from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.sampling.gibbs.offers import DrawsEffects
 from pedigibbs.sampling.gibbs.planner import Planner
 
@@ -44,11 +47,11 @@ class MarkerSpace(Relationship, DrawsEffects):
 
     Attributes:
         whitener: The rows of W, with K⁻¹ = W′W on the parts and the groups.
-        components: M′, (components, animals).
+        components: M′, (components, animals), as an `AsStored` or a mixture's `Dosages`.
         counts: N, about the information that each animal's records give.
         spectrum: The diagonal of M′NM, which has no other entries.
         polygenic: The relationships of the groups and p.
-        polygenic_variances: The diagonal of wA.
+        polygenic_variances: The diagonal of wA. It is empty if there is no p.
         with_errors: The animals that have an ε.
     """
 
@@ -61,7 +64,7 @@ class MarkerSpace(Relationship, DrawsEffects):
     has_parts: ClassVar[bool] = True
     weights: Array
     whitener: Bundles
-    components: AsStored
+    components: Any
     counts: Array
     spectrum: Array
     polygenic: Additive
@@ -74,12 +77,12 @@ class MarkerSpace(Relationship, DrawsEffects):
         polygenic_variances: np.ndarray,
         with_errors: np.ndarray,
         error_root: sp.csr_array,
-        components: np.ndarray,
+        components: Any,
         counts: np.ndarray,
     ) -> "MarkerSpace":
         """Put the parts together. `error_root` whitens the ε of the animals `with_errors`."""
         rank, animals = components.shape
-        groups = polygenic.size - animals
+        groups = polygenic.size - len(polygenic_variances)
         root = polygenic.root()
         none = sp.csr_array((polygenic.size, animals))
         of_pedigree = sp.hstack([root[:, :groups], none, root[:, groups:]])
@@ -89,9 +92,9 @@ class MarkerSpace(Relationship, DrawsEffects):
         return MarkerSpace(
             weights=weights,
             whitener=Bundles.of(whitener),
-            components=AsStored(components),
+            components=components,
             counts=counts,
-            spectrum=np.einsum("a,ca,ca->c", counts, components, components, dtype=float),
+            spectrum=components.row_squares(counts),
             polygenic=polygenic,
             polygenic_variances=polygenic_variances,
             with_errors=with_errors,
@@ -100,8 +103,8 @@ class MarkerSpace(Relationship, DrawsEffects):
     @cached_property
     def levels(self) -> dict[str, np.ndarray]:
         """The positions of "groups", "animals", "polygenic", "errors" and "components"."""
-        rank, animals = self.components.values.shape
-        sizes = self.polygenic.size - animals, animals, animals, len(self.with_errors), rank
+        (rank, animals), with_p = self.components.shape, len(self.polygenic_variances)
+        sizes = self.polygenic.size - with_p, animals, with_p, len(self.with_errors), rank
         parts = np.split(np.arange(self.size), np.cumsum(sizes)[:-1])
         names = "groups", "animals", "polygenic", "errors", "components"
         return dict(zip(names, parts, strict=True))
@@ -110,7 +113,7 @@ class MarkerSpace(Relationship, DrawsEffects):
     def sparse_sums(self) -> sp.csr_array:
         """The map from all levels to p + ε, in the places of u, on the host."""
         levels = self.levels
-        rows = np.append(levels["animals"], levels["animals"][self.with_errors])
+        rows = levels["animals"][np.append(np.arange(len(levels["polygenic"])), self.with_errors)]
         columns = np.append(levels["polygenic"], levels["errors"])
         return sp.csr_array((np.ones(len(rows)), (rows, columns)), (self.size, self.size))
 
@@ -132,10 +135,10 @@ class MarkerSpace(Relationship, DrawsEffects):
         return gathered
 
     def steps(self, planner: Planner, term: int) -> list[PartsInTurn]:
-        return [PartsInTurn.of(planner, term)]
+        return [PartsInTurn.of(planner, term, moves_of_components(planner, term))]
 
     def stored_bytes(self) -> int:
-        return self.components.values.nbytes
+        return self.components.nbytes
 
     def scatter(self, values: Array) -> Array:
         whitened = self.whitener.times(values.T)
@@ -168,14 +171,16 @@ class MarkerSpace(Relationship, DrawsEffects):
 
     def times(self, values: np.ndarray) -> np.ndarray:
         parts = self.completing.transposed().times(values.astype(float))
-        parts[self._of_pedigree] = self.polygenic.times(parts[self._of_pedigree])
+        if self.polygenic.size:
+            parts[self._of_pedigree] = self.polygenic.times(parts[self._of_pedigree])
         if self._errors:
             parts[self.levels["errors"]] = self._errors.solve(parts[self.levels["errors"]])
         return self.completed(parts)
 
     def simulate(self, rng: np.random.Generator, count: int) -> np.ndarray:
         parts = rng.normal(size=(self.size, count))
-        parts[self._of_pedigree] = self.polygenic.simulate(rng, count)
+        if self.polygenic.size:
+            parts[self._of_pedigree] = self.polygenic.simulate(rng, count)
         if self._errors:
             parts[self.levels["errors"]] = self._errors.simulate(rng, count)
         return self.completed(parts)
@@ -193,8 +198,8 @@ class MarkerSpace(Relationship, DrawsEffects):
 
     def diagonal(self) -> np.ndarray:
         """The diagonal of the animals' relationships, with 1 for the other levels."""
-        matrix = self.components.values
-        of_animals = self.polygenic_variances + np.einsum("ca,ca->a", matrix, matrix, dtype=float)
+        of_animals = self.components.column_squares()
+        of_animals[: len(self.polygenic_variances)] += self.polygenic_variances
         of_animals[self.with_errors] += self._error_variances()
         variances = np.ones(self.size)
         variances[self.levels["animals"]] = of_animals

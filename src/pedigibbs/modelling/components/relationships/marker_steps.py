@@ -5,6 +5,7 @@ animal's records lack of N times one matrix (see `gibbs/effects/dense.py`). So t
 dense products, M′ with the records' gradient and M with the new α, which a batch of chains shares.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Protocol, cast
 
@@ -44,16 +45,16 @@ class _Space(Protocol):
 
 
 @pytree
-class _Marked:
+class Marked:
     """The effects α of the components, (components, effects), and Mα, (animals, effects)."""
 
     components: Array
     values: Array
 
-    def plus(self, effects: tuple[int, ...], components: Array, values: Array) -> "_Marked":
+    def plus(self, effects: tuple[int, ...], components: Array, values: Array) -> "Marked":
         """Add steps in α and in Mα to the columns of some `effects`."""
         spread = np.eye(self.values.shape[1], dtype=values.dtype)[list(effects)][None].mT
-        return _Marked(
+        return Marked(
             self.components + small.times_rows(spread, components),
             self.values + small.times_rows(spread, values),
         )
@@ -71,8 +72,8 @@ class _Components:
     wide: bool = static()
 
     def __call__(
-        self, key: Array, marked: _Marked, current: Current, given: Given, term: int
-    ) -> tuple[_Marked, Current]:
+        self, key: Array, marked: Marked, current: Current, given: Given, term: int
+    ) -> tuple[Marked, Current]:
         bound_key, noise_key = jax.random.split(key)
         space = cast(_Space, given.model.terms[term].relationship)
         prior = small.pick(given.term_precisions[term], self.effects)
@@ -140,8 +141,8 @@ class _Confounded:
         return _Confounded(directions.T, *changes(directions), effect, trait)
 
     def __call__(
-        self, key: Array, marked: _Marked, current: Current, given: Given, term: int
-    ) -> tuple[_Marked, Current]:
+        self, key: Array, marked: Marked, current: Current, given: Given, term: int
+    ) -> tuple[Marked, Current]:
         slot = given.plan.slots.slot[self.trait]
         columns = self.on_fixed.shape[1]
         prior = given.term_precisions[term][self.effect]
@@ -160,6 +161,26 @@ class _Confounded:
         )
 
 
+MarkerMove = Callable[[Array, Marked, Current, Given, int], tuple[Marked, Current]]
+"""A draw of α, given a key and the term's position. It is a pytree."""
+
+
+def moves_of_components(planner: Planner, index: int) -> list[MarkerMove]:
+    """The moves of principal components under a normal prior."""
+    term = planner.model.terms[index]
+    animals = cast(_Space, term.relationship).levels["animals"]
+    moves: list[MarkerMove] = []
+    for column in dict.fromkeys(term.links):
+        effects = tuple(effect for effect, link in enumerate(term.links) if link == column)
+        incidences = [planner.incidences[index][effect] for effect in effects]
+        traits = [term.traits[effect] for effect in effects]
+        links = Links.of(planner, incidences, traits, animals)
+        moves.append(_Components(links, effects, planner.wide))
+    if planner.interweave:
+        moves += [_Confounded.of(planner, index, effect) for effect in range(len(term.traits))]
+    return moves
+
+
 @pytree
 class PartsInTurn(EffectStep):
     """Draws the components α, then the polygenic part and the errors, and at last their sum u.
@@ -169,7 +190,7 @@ class PartsInTurn(EffectStep):
         sparse_sums: Each animal's p + ε, from all levels.
     """
 
-    moves: tuple[_Components | _Confounded, ...]
+    moves: tuple[MarkerMove, ...]
     sweeps: tuple[Sweep, ...]
     animals: Places
     components: Places
@@ -177,27 +198,17 @@ class PartsInTurn(EffectStep):
     term: int = static()
 
     @staticmethod
-    def of(planner: Planner, index: int) -> "PartsInTurn":
-        term = planner.model.terms[index]
-        space = cast(_Space, term.relationship)
+    def of(planner: Planner, index: int, moves: Sequence[MarkerMove]) -> "PartsInTurn":
+        """Plan the draw, given the `moves` of α."""
+        space = cast(_Space, planner.model.terms[index].relationship)
         levels = space.levels
-        moves: list[_Components | _Confounded] = []
-        for column in dict.fromkeys(term.links):
-            effects = tuple(effect for effect, link in enumerate(term.links) if link == column)
-            incidences = [planner.incidences[index][effect] for effect in effects]
-            traits = [term.traits[effect] for effect in effects]
-            links = Links.of(planner, incidences, traits, levels["animals"])
-            moves.append(_Components(links, effects, planner.wide))
-        if planner.interweave:
-            moves += [_Confounded.of(planner, index, effect) for effect in range(len(term.traits))]
-
         swept = np.concatenate([levels["groups"], levels["polygenic"], levels["errors"]])
         through_parts = [
             sp.csr_array(incidence @ space.sparse_sums) for incidence in planner.incidences[index]
         ]
         return PartsInTurn(
             moves=tuple(moves),
-            sweeps=tuple(Sweep.of(planner, index, swept, [], through_parts)),
+            sweeps=tuple(Sweep.of(planner, index, swept, [], through_parts) if len(swept) else ()),
             animals=Places.of(levels["animals"]),
             components=Places.of(levels["components"]),
             sparse_sums=Bundles.of(space.sparse_sums[levels["animals"]]),
@@ -207,7 +218,7 @@ class PartsInTurn(EffectStep):
     def __call__(self, key: Array, current: Current, given: Given) -> Current:
         before = current.random[self.term]
         values = self.animals.read(before) - self.sparse_sums.times(before)
-        marked = stored(_Marked(self.components.read(before), values))
+        marked = stored(Marked(self.components.read(before), values))
         for number, move in enumerate(self.moves):
             marked, current = move(
                 jax.random.fold_in(key, number), marked, current, given, self.term
@@ -218,7 +229,7 @@ class PartsInTurn(EffectStep):
         def completed(parts: Array) -> Array:
             sums = marked.values + self.sparse_sums.times(parts)
             parts = self.animals.add(parts, sums - self.animals.read(parts))
-            return self.components.add(parts, marked.components - self.components.read(parts))
+            return self.components.write(parts, marked.components)
 
         parts = current.random[self.term], current.random_means[self.term]
         return current.with_term(self.term, *map(completed, parts))

@@ -52,9 +52,14 @@ class Families:
         return np.column_stack([self.offspring[young], self.parents[chosen]])
 
     def conflict_shares(self, calls: Calls, markers: np.ndarray) -> np.ndarray:
-        """The share of opposite homozygotes with each parent, in the shape of `parents`."""
+        """The share of conflicts with each parent, in the shape of `parents`.
+
+        Half of an offspring's copies are the parent's. So a difference of over half the ploidy is a
+        conflict, which in a diploid takes opposite homozygotes.
+        """
+        gap = 1 + (OPPOSING - 1) * 2 / calls.ploidy
         genotyped = self.parents >= 0
-        conflicts, compared = count_apart(calls, self.pairs(genotyped), markers, OPPOSING)
+        conflicts, compared = count_apart(calls, self.pairs(genotyped), markers, gap)
         shares = np.zeros(self.parents.shape)
         shares[genotyped] = conflicts / np.maximum(compared, 1)
         return shares
@@ -84,8 +89,8 @@ def parent_conflicts(dropped: Dropped, pedigree: Pedigree, notes: list[str]) -> 
     markers = markers[is_autosomal(calls.markers, dropped.settings.sex_chromosomes)[markers]]
     notes += _absent_chromosomes(calls, dropped.settings.sex_chromosomes)
     shares = families.conflict_shares(calls, markers)
-    if not (shares > limit).any():
-        return {}
+    if not (shares > limit).any() or calls.ploidy > 2:
+        return families.reasons(dropped.ids, shares, limit)
 
     lines = _lines_of_crosses(calls, families, shares.max(axis=0) > limit, markers, limit)
     if lines.any():

@@ -11,7 +11,7 @@ from pedigibbs.reading.config import Genomic
 from pedigibbs.reading.genotypes.calls import Calls
 
 _ANOTHER_GENOTYPE = 0.5
-"""Dosages further apart than this are different genotypes, even if they were imputed."""
+"""Dosages more copies apart than this are different genotypes, even if they were imputed."""
 _MOST_DISCORDANCE = 0.05
 """Two samples of one animal differ at no larger a share of their markers."""
 _LIMITS = {
@@ -77,6 +77,8 @@ def summaries(dropped: pd.DataFrame, settings: Genomic, routine_markers: int = 0
         if key := _LIMITS.get(cause):
             detail = rows["reason"].iloc[0].partition(": ")[2]
             text += f" The first has {detail}, and genomic.{key} is {getattr(settings, key):g}."
+        if cause == "more than two copies in a call":
+            text += " For a polyploid, set genomic.ploidy."
         is_routine = kind == "marker" and len(rows) <= routine_markers
         found.append(Note(text) if is_routine else text)
     return found
@@ -112,7 +114,9 @@ def _repeated(calls: Calls, ids: np.ndarray, best_first: list[int], markers: np.
         copies.setdefault(ids[sample], []).append(sample)
     pairs = [(best, other) for best, *others in copies.values() for other in others]
     reasons = {other: "repeated id: the best called sample is kept" for _, other in pairs}
-    apart, compared = count_apart(calls, np.array(pairs, int), markers, _ANOTHER_GENOTYPE)
+    apart, compared = count_apart(
+        calls, np.array(pairs, int), markers, _ANOTHER_GENOTYPE * 2 / calls.ploidy
+    )
     for (best, _), share in zip(pairs, apart / np.maximum(compared, 1), strict=True):
         if share > _MOST_DISCORDANCE:
             reason = f"repeated id with other genotypes: {share:.1%} of markers differ"

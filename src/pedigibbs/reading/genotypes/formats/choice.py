@@ -57,8 +57,15 @@ _TEXT_FORMATS = {
 def read_calls(source: Any, options: ReadOptions) -> Calls:
     """The genotypes of a file or frame, as they are typed."""
     if isinstance(source, str | os.PathLike):
-        return _read_file(Path(source), options)
-    return with_distinct_names(_read_table(source, options), options)
+        calls = _read_file(Path(source), options)
+    else:
+        calls = with_distinct_names(_read_table(source, options), options)
+    if calls.ploidy != options.ploidy:
+        raise InputError(
+            f"{calls.name}: this format holds diploids, and genomic.ploidy is {options.ploidy}. "
+            "Give a table of dosages or of letters, or a VCF."
+        )
+    return calls
 
 
 def with_distinct_names(calls: Calls, options: ReadOptions) -> Calls:

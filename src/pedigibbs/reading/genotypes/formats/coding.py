@@ -27,6 +27,22 @@ def in_copies(calls: Calls, coding: str) -> Calls:
     return replace(calls, read=read, values=None, coding=coding)
 
 
+def as_polyploid(calls: Calls, notes: list[str]) -> Calls:
+    """Convert a polyploid's copies of an allele to dosages from 0 to 2, which all checks take."""
+    samples, markers = np.arange(len(calls.ids)), np.arange(len(calls.markers))
+    blocks = calls.blocks(samples, markers, "Checking the ploidy")
+    if (most := max(np.nan_to_num(copies).max() for _, copies in blocks)) < calls.ploidy - 0.5:
+        notes.append(
+            f"{calls.name}: no call has over {most:g} copies of an allele, and genomic.ploidy is "
+            f"{calls.ploidy}. Check that these are counts of copies, at that ploidy."
+        )
+
+    def rescaled(samples: np.ndarray, markers: np.ndarray) -> np.ndarray:
+        return calls.read(samples, markers) * np.float32(2 / calls.ploidy)
+
+    return replace(calls, read=rescaled, values=None)
+
+
 def coding_of_run(calls: Calls, given: str | None, notes: list[str]) -> str:
     """The coding of the genotypes of an analysis."""
     if coding := _evident_coding(calls, given, notes):

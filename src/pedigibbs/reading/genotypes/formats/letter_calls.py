@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from pedigibbs.errors import InputError
+from pedigibbs.errors import InputError, counted
 from pedigibbs.reading.genotypes.calls import Calls, Marker, ReadOptions
 from pedigibbs.reading.genotypes.formats.number_calls import Whose, refuse_full_memory
 from pedigibbs.reading.inputs.grids import Grid
 from pedigibbs.reading.inputs.tables import MISSING
 
 Pair = tuple[str, ...]
-"""The two alleles of a call, or none if it is missing."""
+"""The alleles of a call, or none if it is missing."""
 
 _UNKNOWN_ALLELES = frozenset(["0", "N", "-", ".", "?"])
 _UNKNOWN_CALLS = frozenset([*MISSING, *_UNKNOWN_ALLELES, "NC", "---", "NOCALL", "NAN"])
@@ -26,7 +26,7 @@ _ONE_LETTER = {
 _TWO_LETTERS = re.compile(r"([ACGTBDIN0.?-])[/|: _]?([ACGTBDIN0.?-])")
 _SCORE = re.compile(r"(?<=^[A-Z-]{2})\|([01]([.,]\d+)?|NAN)$")
 """What Illumina's matrix report may put after a call, as in CC|0.9123."""
-_POLYPLOID = re.compile(r"[ACGTB]([/|]?[ACGTB]){2,7}")
+_POLYPLOID = re.compile(r"[ACGTB]([/|]?[ACGTB]){2,11}")
 _PLINK_CALL = re.compile(r"(\S+) (\S+)|(\S)(\S)")
 NO_CALL = 0
 """The code of a call that a file does not list."""
@@ -48,7 +48,11 @@ def are_letters(cells: Iterable[Any]) -> bool:
 
 def is_no_call(text: str) -> bool:
     """Whether a cell marks a missing call among letters, as NN does."""
-    return text.upper() in _UNKNOWN_CALLS or _table_call(text.upper()) == ()
+    return (
+        text.upper() in _UNKNOWN_CALLS
+        or _table_call(text.upper()) == ()
+        or set(text.upper()) == {"N"}
+    )
 
 
 def _table_call(text: str) -> Pair | None:
@@ -116,10 +120,16 @@ class LetterStore:
             pair = tuple(filter(None, match.groups()))
         else:
             pair = None
+        ploidy = 2 if self._as_plink else self._options.ploidy
         if pair is None and _POLYPLOID.fullmatch(text):
+            pair = tuple(re.sub("[/|]", "", text))
+        if pair is None and ploidy > 2 and set(text) <= {*_UNKNOWN_ALLELES, "/", "|"}:
+            return ()
+        if pair and len(pair) != ploidy:
+            found = "more than two copies" if ploidy == 2 else counted(len(pair), "allele")
             raise InputError(
-                f"{place}: {typed!r} has more than two copies in a call ({whose}). Correct it. "
-                "For a polyploid, give relationships as a matrix under [relationships.genetic]."
+                f"{place}: {typed!r} has {found} in a call ({whose}), and genomic.ploidy is "
+                f"{ploidy}. Correct the call or that key."
             )
         if pair is None:
             raise InputError(
@@ -166,7 +176,8 @@ class LetterStore:
             block = dosages[np.ix_(chosen, samples)].T
             return np.where(block == _MISSING_DOSAGE, np.float32(np.nan), block)
 
-        return Calls(name, ids, lines, described, read)
+        ploidy = 2 if self._as_plink else self._options.ploidy
+        return Calls(name, ids, lines, described, read, ploidy=ploidy)
 
 
 def _with_alleles(marker: Marker, seen: set[str]) -> Marker:

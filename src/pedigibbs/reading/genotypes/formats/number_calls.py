@@ -44,7 +44,9 @@ class NumberStore:
         self._codes = numbers_among(options.missing)
         shared = options.shared_missing if in_table else ()
         lowest = -1 if any_coding and options.coding == "-1/0/1" else 0
-        self._shared_codes = [code for code in numbers_among(shared) if not lowest <= code <= 2]
+        self._shared_codes = [
+            code for code in numbers_among(shared) if not lowest <= code <= options.ploidy
+        ]
         codes = (*options.missing, *shared)
         self._words = {code for code in codes if not NUMBER.fullmatch(str(code))}
 
@@ -64,10 +66,11 @@ class NumberStore:
     def add(self, numbers: np.ndarray, place: str, whose: Whose) -> None:
         """Check and keep the numbers of one line."""
         numbers = self._without_codes(numbers)
-        lowest = -1 if self._values else 0
-        outside = np.flatnonzero((numbers < lowest) | (numbers > 2))
+        ploidy = self._options.ploidy
+        lowest = -1 if self._values and ploidy == 2 else 0
+        outside = np.flatnonzero((numbers < lowest) | (numbers > ploidy))
         if len(outside):
-            raise out_of_range(LocatedValue(numbers[outside[0]], place, whose(outside[0])))
+            raise out_of_range(LocatedValue(numbers[outside[0]], place, whose(outside[0])), ploidy)
         if self._values:
             _observe(self._values, numbers, place, whose)
         row = numbers.astype(np.float16)
@@ -91,7 +94,9 @@ class NumberStore:
         self, name: str, ids: Sequence[str], lines: Sequence[int], markers: Sequence[Marker]
     ) -> Calls:
         """The calls of all lines that were added."""
-        return Calls(name, ids, lines, markers, self._read, values=self._values)
+        return Calls(
+            name, ids, lines, markers, self._read, values=self._values, ploidy=self._options.ploidy
+        )
 
     def _read(self, samples: np.ndarray, markers: np.ndarray) -> np.ndarray:
         rows, columns = (markers, samples) if self._by_marker else (samples, markers)
@@ -119,14 +124,13 @@ def _observe(values: Values, numbers: np.ndarray, place: str, whose: Whose) -> N
         values.fractions |= bool((between != 0.5).any())
 
 
-def out_of_range(found: LocatedValue) -> InputError:
+def out_of_range(found: LocatedValue, ploidy: int = 2) -> InputError:
     """The error for a number that is no dosage."""
     advice = "Write the number of copies of one allele, neither centred nor scaled."
-    if found.value in (3, 4):
+    if found.value in (3, 4) and ploidy == 2:
         advice = (
             f"If it marks a missing call, set genomic.missing = [{found.value:g}]. If the file "
-            "codes genotypes 1, 2 and 3, subtract 1. A polyploid's dosages cannot be read: "
-            "give its relationships as a matrix under [relationships.genetic]."
+            "codes genotypes 1, 2 and 3, subtract 1. For a polyploid, set genomic.ploidy."
         )
     elif float(found.value).is_integer():
         advice = (
@@ -134,7 +138,8 @@ def out_of_range(found: LocatedValue) -> InputError:
             "Remove any column that is no marker and no id."
         )
     return InputError(
-        f"{found.place}: the dosage {found.value:g} is outside 0 to 2 ({found.whose}). {advice}"
+        f"{found.place}: the dosage {found.value:g} is outside 0 to {ploidy} ({found.whose}). "
+        + advice
     )
 
 

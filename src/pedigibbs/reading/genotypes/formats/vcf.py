@@ -60,7 +60,7 @@ def read_vcf(
             width = _FIRST_SAMPLE + len(samples)
             if len(cells) != width:
                 raise ragged(place, len(cells), width, "cell", name=" ".join(cells[:3]))
-            marker, dosages = _read_marker(cells, samples, place, trust_ds)
+            marker, dosages = _read_marker(cells, samples, place, trust_ds, options.ploidy)
             markers.append(marker)
             store.add(dosages, place, whose_in_column(marker.name, samples))
     # PLINK may also be told to write animals alone, whose ids may have an underscore of their own.
@@ -70,7 +70,7 @@ def read_vcf(
 
 
 def _read_marker(
-    cells: list[str], samples: list[str], place: str, trust_ds: bool
+    cells: list[str], samples: list[str], place: str, trust_ds: bool, ploidy: int
 ) -> tuple[Marker, np.ndarray]:
     """The marker on a line, and its dosages. A marker with a fault has none."""
     described = map(str.strip, cells[:_FIRST_SAMPLE])
@@ -100,7 +100,9 @@ def _read_marker(
     for call in dict.fromkeys(calls):
         try:
             parts = dict(zip(keys, call.strip().split(":"), strict=False))
-            dosage_of[call], genotype_of[call] = _dosages(parts, has_haploids)
+            dosage_of[call], genotype_of[call] = (
+                _dosages(parts, has_haploids) if ploidy == 2 else _copies(parts, ploidy)
+            )
         except ValueError as error:
             animal = samples[calls.index(call)]
             raise InputError(
@@ -111,7 +113,7 @@ def _read_marker(
         return marker._replace(fault="more than two copies in a call"), no_calls
     if "DS" in keys and not trust_ds:
         called = np.fromiter((genotype_of[call] for call in calls), float, len(calls))
-        _refuse_opposed_fields(dosages, called, samples, place)
+        _refuse_opposed_fields(2 * dosages / ploidy, 2 * called / ploidy, samples, place)
     return marker, dosages
 
 
@@ -147,6 +149,17 @@ def _dosages(call: dict[str, str], is_haploid: bool) -> tuple[float, float]:
         raise ValueError(f"the dosage {text!r} is not a number.")
     ploidy = ploidy or (1 if is_haploid and float(text) <= 1 else 2)
     return float(text) * 2 / ploidy, called
+
+
+def _copies(call: dict[str, str], ploidy: int) -> tuple[float, float]:
+    """A polyploid call's dosage, and what its GT alone would give."""
+    copies, found = _count(call.get("GT", "."))
+    if found != ploidy and not math.isnan(copies):
+        raise ValueError(f"{call['GT']!r} has {found} alleles, and genomic.ploidy is {ploidy}.")
+    text = call.get("DS", ".")
+    if text not in MISSING and not NUMBER.fullmatch(text):
+        raise ValueError(f"the dosage {text!r} is not a number.")
+    return copies if text in MISSING else float(text), copies
 
 
 @lru_cache(maxsize=256)

@@ -18,7 +18,11 @@ from pedigibbs.reading.genotypes.checks.quality import (
     summaries,
 )
 from pedigibbs.reading.genotypes.formats.choice import read_calls
-from pedigibbs.reading.genotypes.formats.coding import coding_of_new_animals, in_copies
+from pedigibbs.reading.genotypes.formats.coding import (
+    as_polyploid,
+    coding_of_new_animals,
+    in_copies,
+)
 from pedigibbs.reading.genotypes.genotypes import Genotypes
 from pedigibbs.reading.genotypes.matching.alleles import AlleleMatch, Basis, match_alleles
 from pedigibbs.reading.genotypes.matching.frequencies import Frequencies
@@ -118,6 +122,8 @@ def read_new_genotypes(
 def read_new_dosages(data: Data, settings: Genomic, run: RunMarkers, options: ReadOptions) -> Calls:
     """The calls as copies of an allele, in a coding that agrees with the run's."""
     calls = read_calls(data.genotypes, options)
+    if calls.ploidy > 2:
+        return as_polyploid(calls, options.notes)
     coding = coding_of_new_animals(
         calls, settings.coding, run.coding, run.frequencies, options.notes
     )
