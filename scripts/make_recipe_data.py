@@ -1,4 +1,4 @@
-"""Simulate the flock of docs/recipes.md and docs/binary.md, and write it to configs/recipes."""
+"""Simulate the flock and the crops of the manual's recipes, and write them to configs/recipes."""
 
 from pathlib import Path
 
@@ -92,3 +92,30 @@ lines = (
     for name, row in zip(ids[-GENOTYPED:], dosages[-GENOTYPED:], strict=True)
 )
 (FOLDER / "genotypes.txt").write_text("".join(lines))
+
+
+def write_calls(name, calls, index):
+    markers = [f"m{number}" for number in range(1, calls.shape[1] + 1)]
+    pd.DataFrame(calls, pd.Index(index, name="id"), markers).to_csv(FOLDER / name)
+
+
+POOL, CLONES, CROP_MARKERS = 15, 80, 50
+inbreds = 2 * (rng.random((2 * POOL, CROP_MARKERS)) < 0.5)
+inbred_ids = np.array([f"{pool}{number}" for pool in "DF" for number in range(1, POOL + 1)])
+write_calls("lines.csv", inbreds, inbred_ids)
+general = (inbreds - 1) @ noise(1 / CROP_MARKERS, CROP_MARKERS)
+dent, flint = np.repeat(np.arange(POOL), POOL), POOL + np.tile(np.arange(POOL), POOL)
+yields = (10 + general[dent] + general[flint] + noise(1, POOL**2)).round(1)
+tested = np.where(rng.random(POOL**2) < 0.7, yields, np.nan)
+hybrids = pd.DataFrame({"dent": inbred_ids[dent], "flint": inbred_ids[flint], "yield": tested})
+hybrids.to_csv(FOLDER / "hybrids.csv", index=False)
+
+copies = rng.binomial(4, 0.5, (CLONES, CROP_MARKERS))
+clone_ids = [f"C{number}" for number in range(1, CLONES + 1)]
+write_calls(
+    "clone_calls.csv", np.array(["AAAA", "AAAG", "AAGG", "AGGG", "GGGG"])[copies], clone_ids
+)
+yields = 20 + (copies - 2) @ noise(1 / CROP_MARKERS, CROP_MARKERS) + noise(1, CLONES)
+pd.DataFrame({"clone": clone_ids, "yield": yields.round(1)}).to_csv(
+    FOLDER / "clones.csv", index=False
+)

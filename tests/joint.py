@@ -100,6 +100,10 @@ def simulate(problem, draw, rng, roots=()):
     unknowns, random = dict(positions), []
     for index, term in enumerate(model.terms):
         noise = rng.normal(size=(N, len(term.traits), term.size))
+        if term.distribution.is_of_markers:
+            unknowns[f"effects/{index}"], noise = from_a_mixture(problem, rng)
+            random.append(np.linalg.cholesky(covariances[index]) @ noise)
+            continue
         if not term.distribution.normal:
             precision = rng.gamma(3, size=N)
             labels = polya_urn(rng, precision, term.size)
@@ -126,12 +130,59 @@ def simulate(problem, draw, rng, roots=()):
         weights = rng.gamma(df[:, None] / 2, 2 / df[:, None], (N, len(model.pattern)))
         unknowns["residuals"] = {"df": df, "weights": weights}
         residuals /= np.sqrt(weights)[:, None]
-    fixed = tuple(np.zeros((N, len(design.free))) for design in model.fixed)
-    return Draws(covariances, Effects(fixed, tuple(random)), unknowns), residuals
+    return Draws(
+        covariances, Effects(fixed_effects(problem, rng), tuple(random)), unknowns
+    ), residuals
+
+
+def from_a_mixture(problem, rng):
+    """A mixture's unknowns, and its effects at a variance of 1, as docs/genomics.md states them."""
+    (table,), term = problem.config.priors.genetic, problem.genetic
+    effects, levels = len(term.traits), problem.markers.levels
+    variances = np.array(table.variances or [0, 1])
+    shares = rng.dirichlet(table.counts, (N, effects))
+    classes = (rng.random((N, effects, len(levels), 1)) > shares.cumsum(-1)[:, :, None]).sum(-1)
+    deviations = np.sqrt(variances[classes] / (shares @ variances)[..., None])
+    has_base = problem.markers.base > 0
+    classes[..., -1], deviations[..., -1] = has_base, has_base
+
+    parts = term.relationship.simulate(rng, N * effects)
+    of_markers = parts[levels] * deviations.reshape(N * effects, -1).T
+    rows = term.relationship.levels["components"]
+    parts[rows] = np.pad(of_markers, ((0, len(rows) - len(levels)), (0, 0)))
+    classes = np.pad(classes, ((0, 0), (0, 0), (0, len(rows) - len(levels))))
+    velocity = rng.normal(size=shares.mT.shape)
+    unknowns = {"classes": classes.mT, "shares": shares.mT, "velocity": velocity}
+    unknowns["step"] = np.full((N, effects), 0.5)
+    return unknowns, term.relationship.completed(parts).T.reshape(N, effects, -1)
+
+
+def stated(problem):
+    """The positions of the effects that `[priors.effects]` names, and their means and sds."""
+    tables = problem.config.priors.effects
+    positions = [problem.labels.find(label)[1].item() for label in tables]
+    return positions, *np.array([(table.mean, table.sd) for table in tables.values()]).T
+
+
+def fixed_effects(problem, rng):
+    """Zeros under flat priors. Stated ones must name every effect that is not held at zero."""
+    model, labels = problem.model, problem.labels
+    flat = np.zeros((N, model.size))
+    if problem.config.priors.effects:
+        positions, means, deviations = stated(problem)
+        theirs = rng.normal(means, deviations, (N, len(means))) - labels.offset[positions]
+        flat[:, positions] = np.linalg.solve(
+            labels.readout[positions][:, positions].toarray(), theirs.T
+        ).T
+    return tuple(flat[:, columns] for columns in model.effects_from(np.arange(model.size)).fixed)
+
+
+def flattened(effects):
+    return np.hstack([np.reshape(part, (N, -1)) for part in (*effects.fixed, *effects.random)])
 
 
 def fitted(problem, effects):
-    flat = np.hstack([np.reshape(part, (N, -1)) for part in (*effects.fixed, *effects.random)])
+    flat = flattened(effects)
     return np.stack([(design @ flat.T).T for design in trait_designs(problem.model)], axis=1)
 
 
@@ -154,15 +205,31 @@ def statistics(problem, draws, records):
         if values is residuals:
             scaled = np.delete(scaled, model.dispersions, axis=1)
         for row in range(scaled.shape[1]):
-            found[f"size {index}.{row}"] = np.log((scaled[:, row] ** 2).mean(-1))
+            found[f"size {index}.{row}"] = np.log(1e-9 + (scaled[:, row] ** 2).mean(-1))
         found[f"products {index}"] = np.tanh((scaled[:, 0] * scaled[:, -1]).mean(-1))
         found[f"mean {index}"] = np.tanh(scaled[:, 0].mean(-1) ** 2)
+    if problem.config.priors.effects:
+        positions, means, deviations = stated(problem)
+        theirs = problem.labels.readout[positions] @ flattened(draws.effects).T
+        scores = (theirs.T + problem.labels.offset[positions] - means) / deviations
+        for label, score in zip(problem.config.priors.effects, scores.T, strict=True):
+            found |= {label: score, f"{label} squared": score**2}
     for name, own in draws.unknowns.items():
         found |= {f"{name} {key}": values for key, values in unknown_statistics(name, own).items()}
     return found
 
 
 def unknown_statistics(name, own):
+    if name.startswith("effects") and "shares" in own:
+        acts, logs = own["classes"] > 0, np.log(own["shares"])
+        return {
+            "markers": acts.sum(axis=(1, 2)),
+            "classes": own["classes"].sum(axis=(1, 2)),
+            "neighbours": (acts[:, 1:] & acts[:, :-1]).sum(axis=(1, 2)),
+            "none": logs[:, 0].sum(-1),
+            "largest": logs[:, -1].sum(-1),
+            "largest squared": (logs[:, -1] ** 2).sum(-1),
+        }
     if name.startswith("effects"):
         labels = own["labels"]
         return {
@@ -277,7 +344,11 @@ def run_collapsed(problem, draws, records, nuts=False):
     right = np.einsum("pr,are,nrb->npabe", in_pattern, designs @ placing, values, optimize=True)
     right = right.reshape(N, -1, len(marginal.pattern.pivots), marginal.pattern.width)
     squares = np.einsum("pr,nra,nrb->npab", in_pattern, values, values).reshape(N, -1)
-    features = np.broadcast_to(marginal.squares.columns[:, None, None], right.shape[1:])
+    features = marginal.squares.columns
+    if of_priors := problem.equations.stated:
+        constant = (of_priors.right @ placing).reshape(1, 1, *right.shape[2:]).repeat(N, axis=0)
+        right, features = np.concatenate([constant, right], axis=1), np.append(0, features)
+    features = np.broadcast_to(features[:, None, None], right.shape[1:])
 
     def with_data(plan, data):
         own = replace(plan.marginal.squares, values=data[1])

@@ -136,6 +136,9 @@ def test_every_toml_example_is_a_valid_config():
         if "index" in table:
             selecting.Selecting.model_validate(table)
             continue
+        if "design" in table:
+            programme.OnDesign.model_validate(table)
+            continue
         (programme.Programme if "population" in table else pedigibbs.Config).model_validate(
             {"traits": {"y": {}}} | table
         )

@@ -367,9 +367,9 @@ def test_what_withholds_the_evidence():
         "needs 40 draws" in evidence.obstacle(build(), 39)
         and evidence.obstacle(build(), 40) is None
     )
-    assert evidence.same_fixed_effects([build(), build(x=lambda frame: frame["x"] + 3)])
-    assert not evidence.same_fixed_effects([build(), build(x=lambda frame: frame["x"] * 2)])
-    assert not evidence.same_fixed_effects(
+    assert evidence.same_flat_effects([build(), build(x=lambda frame: frame["x"] + 3)])
+    assert not evidence.same_flat_effects([build(), build(x=lambda frame: frame["x"] * 2)])
+    assert not evidence.same_flat_effects(
         [build(), build(x=lambda frame: frame["x"][::-1].to_numpy() ** 2)]
     )
 

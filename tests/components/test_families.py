@@ -218,3 +218,21 @@ def test_the_default_prior_of_a_count_follows_a_wide_latent_spread():
     records = pd.DataFrame({"y": rng.poisson(np.exp(4 * rng.normal(size=1000)))})
     layout = pedigibbs.build({"traits": {"y": {"family": "poisson"}}}, records=records).layout
     assert layout.prior_scales[0] == pytest.approx(4, rel=0.15)
+
+
+@pytest.mark.slow
+def test_the_negative_binomial_recovers_its_shape():
+    rng, pens, covered, errors = np.random.default_rng(1), np.arange(600) % 30, 0, []
+    config = {"traits": {"y": {"family": "negative_binomial", "random": ["pen"]}}}
+    for shape in np.tile([0.5, 1, 2, 5], 10):
+        means = np.exp(1.5 + rng.normal(0, 0.5, 30)[pens] + rng.normal(0, 0.1, 600))
+        records = pd.DataFrame(
+            {"pen": pens, "y": rng.negative_binomial(shape, shape / (shape + means))}
+        )
+        run = pedigibbs.fit(config, records=records)
+        row = run.summary.set_index("parameter").loc["shape(y)"]
+        assert run.converged
+        covered += row["hdi_low"] < shape < row["hdi_high"]
+        errors.append(np.log(row["median"] / shape))
+    print(f"{covered} of 40 covered, mean error of the log {np.mean(errors):.3f}")
+    assert covered >= 34 and abs(np.mean(errors)) < 3 * np.std(errors) / 40**0.5

@@ -50,9 +50,9 @@ def test_a_haploid_dosage_counts_alike_with_and_without_its_call(write, chromoso
     )
 
 
-def test_a_polyploid_is_told_to_give_a_matrix():
+def test_a_polyploid_is_told_of_its_key():
     for calls in (SAMPLE.calls() + SAMPLE.calls(), 2 * SAMPLE.dosages):
-        with pytest.raises(pedigibbs.InputError, match=r"polyploid.* as a matrix"):
+        with pytest.raises(pedigibbs.InputError, match=r"genomic\.ploidy"):
             relationships(calls.reset_index())
 
 

@@ -242,7 +242,31 @@ def two_traits(genotyped=False, maternal=False):
     ]
 
 
+def recorded_only(animals):
+    """Most of the young then reach no record, and are left out of a round."""
+    config, draw = two_traits(maternal=True)
+    config["data"]["subset"] = {"animal": {"max": animals}}
+    return config, draw
+
+
+def with_stated_priors():
+    config, draw = two_traits()
+    config["traits"]["a"]["covariates"] = ["age", "age^2"]
+    config["priors"]["effects"] = {
+        "intercept.a": {"mean": 1, "sd": 0.5},
+        "intercept.b": {"mean": -1, "sd": 0.3},
+        "sex.a[M]": {"mean": 0.5, "sd": 0.4},
+        "age.a": {"mean": 0.05, "sd": 0.03},
+        "age^2.a": {"sd": 0.001},
+    }
+    return config, draw
+
+
 CASES = {
+    "few animals recorded": (recorded_only(12), run_gibbs, {}),
+    "stated priors, gibbs": (with_stated_priors(), run_gibbs, {}),
+    "stated priors, collapsed": (with_stated_priors(), run_collapsed, {}),
+    "stated priors, rotated": (with_stated_priors(), run_rotated, {}),
     "two traits, rotated": (two_traits(), run_rotated, {"rescaling": True}),
     "ratios, rotated": (bounded_ratios(), run_rotated, {}),
     "single-step, gibbs": (two_traits(genotyped=True, maternal=True), run_gibbs, {}),

@@ -27,6 +27,7 @@ import pedigibbs
 from pedigibbs import gibbs
 from pedigibbs.modelling.components.families.binomial import Binomial
 from pedigibbs.modelling.components.families.gaussian import Censored
+from pedigibbs.modelling.components.families.negative_binomial import NegativeBinomial
 from pedigibbs.modelling.components.families.poisson import Poisson
 from pedigibbs.modelling.components.families.threshold import Ordinal
 from pedigibbs.modelling.components.families.zeros import ExcessZeros, HurdlePoisson
@@ -51,10 +52,10 @@ ONES = np.ones((N, 1, 1))
 WISHART = {"family": "inverse_wishart", "df": 7}
 
 
-def new_records(family, rng, latent, thresholds, zero_part=None):
+def new_records(family, rng, latent, parameters, zero_part=None):
     """A family's arrays for each replicate, from its definition."""
     if isinstance(family, Ordinal):
-        return {"classes": (latent > 0) + (latent[..., None] > thresholds[:, None]).sum(-1)}
+        return {"classes": (latent > 0) + (latent[..., None] > parameters[:, None]).sum(-1)}
     if isinstance(family, Censored):
         sides = family.sides * (family.sides * (latent - family.records) > 0)
         return {"sides": sides, "records": np.where(sides, family.records, latent)}
@@ -62,6 +63,9 @@ def new_records(family, rng, latent, thresholds, zero_part=None):
         offsets = np.log(family.counts + 0.5) - family.guessed
         rates = np.exp(latent + offsets)
         counts = rng.poisson(rates).astype(float)
+        if isinstance(family, NegativeBinomial):
+            shapes = np.exp(parameters)
+            counts = rng.negative_binomial(shapes, shapes / (shapes + rates)).astype(float)
         if isinstance(family, HurdlePoisson):
             counts = stats.poisson.isf(-np.expm1(-rates) * rng.random(rates.shape), rates)
         if zero_part is not None and not isinstance(family, HurdlePoisson):
@@ -161,6 +165,12 @@ def poisson_with_classes():
         half_t(rng, 12, [0.7]),
         half_t(rng, 12, [0.7]),
     ]
+
+
+def negative_binomial():
+    trait = {"family": "negative_binomial", "exposure": "w", "fixed": ["sex"], "direct": "animal"}
+    config = {"traits": {"eggs": trait}, "priors": {"genetic": WISHART | {"scale": 2}}}
+    return config, lambda rng: [inverse_wishart(rng, 7, [[2]]), 0.01 * ONES]
 
 
 def binomial_with_a_bounded_ratio():
@@ -359,6 +369,9 @@ def with_fixed_effects(problem, draws, rng):
         unknowns[f"family/{trait}"] = {
             "parameters": unit * np.sort(rng.uniform(0, LIMIT, (N, count)))
         }
+        if isinstance(model.families[trait], NegativeBinomial):
+            variation = stats.truncnorm(np.exp(-6), np.inf).rvs((N, 1), rng)
+            unknowns[f"family/{trait}"] = {"parameters": -2 * np.log(variation)}
     return replace(draws, effects=replace(draws.effects, fixed=tuple(fixed)), unknowns=unknowns)
 
 
@@ -437,6 +450,7 @@ CASES = {
     "one trial in flocks": (one_trial_in_flocks(), True),
     "ordinal with slopes and groups": (ordinal_with_slopes_and_groups(), True),
     "ordinal with one record each": (ordinal_with_one_record_each(), True),
+    "negative binomial": (negative_binomial(), True),
     "poisson with classes": (poisson_with_classes(), True),
     "binomial with a bounded ratio": (binomial_with_a_bounded_ratio(), True),
     "censored beside a count": (censored_beside_a_count(), True),

@@ -76,6 +76,18 @@ def separate_sites():
     return {"traits": traits, "priors": priors}, draw
 
 
+def autoregressive(rng, trait):
+    """Draws of the position of a trait's field, and of its relationships."""
+
+    def along(correlations, length):
+        return correlations[:, None, None] ** np.abs(np.subtract.outer(*[np.arange(length)] * 2))
+
+    places = DATA.loc[DATA[trait].notna(), ["row", "column"]]
+    correlations = rng.uniform(-1, 1, (N, 2))
+    rows, columns = map(along, correlations.T, places.max() - places.min() + 1)
+    return np.arctanh(correlations), np.stack(list(map(np.kron, rows, columns)))
+
+
 def field():
     config = {
         "traits": {"a": {"fixed": ["sex"], "random": ["plot"]}},
@@ -83,17 +95,34 @@ def field():
         "priors": {"random": {"plot": {"df": 4, "scale": 1}}, "residual": RESIDUAL},
     }
 
-    def along(correlations, length):
-        return correlations[:, None, None] ** np.abs(np.subtract.outer(*[np.arange(length)] * 2))
+    def draw(rng):
+        position = {"relationship/0": autoregressive(rng, "a")}
+        return [half_t(rng, 4, [1]), inverse_wishart(rng, 7, [[5]]), position]
 
-    places = DATA.loc[DATA["a"].notna(), ["row", "column"]]
+    return config, draw
+
+
+def a_field_at_each_site():
+    """Three sites of unequal size, which share the pens."""
+    sites, pens = "abd", np.array([[3, 1, 1], [1, 3, 0], [1, 0, 2]])
+    plots = [f"plot_{site}" for site in sites]
+    config = {
+        "traits": {site: {"fixed": ["sex"], "random": ["pen", f"plot_{site}"]} for site in sites},
+        "relationships": {plot: {"autoregressive": ["row", "column"]} for plot in plots},
+        "priors": {
+            "random": {plot: {"df": 4, "scale": 1} for plot in plots},
+            "residual": RESIDUAL | {"groups": [[site] for site in sites]},
+        },
+    }
+    config["priors"]["random"]["pen"] = WISHART | {"scale": pens}
 
     def draw(rng):
-        correlations = rng.uniform(-1, 1, (N, 2))
-        rows, columns = map(along, correlations.T, places.max() - places.min() + 1)
-        matrices = np.stack(list(map(np.kron, rows, columns)))
-        position = {"relationship/0": (np.arctanh(correlations), matrices)}
-        return [half_t(rng, 4, [1]), inverse_wishart(rng, 7, [[5]]), position]
+        positions = {
+            f"relationship/{at}": autoregressive(rng, site) for at, site in enumerate(sites, 1)
+        }
+        residual = 5 / rng.chisquare(7, (N, 3, 1)) * np.eye(3)
+        fields = [half_t(rng, 4, [1]) for _ in sites]
+        return [inverse_wishart(rng, 7, pens), *fields, residual, positions]
 
     return config, draw
 
@@ -205,6 +234,7 @@ CASES = {
     "loadings, gibbs": (loadings(), run_gibbs),
     "loadings, nuts": (loadings(), partial(run_collapsed, nuts=True)),
     "field, gibbs": (field(), run_gibbs),
+    "sites as a batch": (a_field_at_each_site(), run_gibbs),
     "field, collapsed": (field(), run_collapsed),
     "marker space, gibbs": (in_marker_space(), run_gibbs),
     "dominance, gibbs": (with_dominance(), run_gibbs),
@@ -216,6 +246,11 @@ CASES = {
 def test_structures_keep_the_joint_distribution(name):
     score, statistic = departure(*CASES[name])
     assert score < 4, statistic
+
+
+def test_those_sites_are_a_batch():
+    moves = pedigibbs.check(a_field_at_each_site()[0], records=DATA)["Gibbs moves"]
+    assert "sites as a batch" in moves.to_string() and "covaries" not in moves.to_string()
 
 
 def dispersion_departure(fixed_sd):

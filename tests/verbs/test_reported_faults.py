@@ -93,7 +93,7 @@ OF_STRUCTURES = {
     "fam-with-more-phenotypes": {
         "solve model.toml --set output.keep=direct": {"direct.y[a1]": -1.0757}
     },
-    "family-suggestion-misleads": {"check model.toml": "Use 'poisson', whose residual"},
+    "family-suggestion-misleads": {"check model.toml": "eggs   negative_binomial"},
     "fixed-effects-sd-overflow": {"check model.toml": "a number from"},
     "fixed-prior-ignored": {"solve model.toml": "priors.fixed_effects.sd has no effect"},
     "hurdle-covariate-of-count-only": {"check model.toml": "missing on 36 zeros of eggs"},

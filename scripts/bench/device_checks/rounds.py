@@ -22,7 +22,7 @@ def run(stage):
             figures["ms that its launches need"] = figures["launches"] * limits["µs a launch"] / 1e3
         return figures
 
-    for name in ("beef", "herd5k", "dairy"):
+    for name in ("beef", "herd5k", "dairy", "mixture"):
         stage.check(f"a round of {name}", profile, name)
     if stage.platform == "gpu":
         for name in ("beef", "herd5k"):

@@ -31,6 +31,7 @@ def run(stage):
         "genotyped": partial(job, "genotyped"),
         "sweep": partial(_sweep, stage, size),
         "dairy": partial(job, "dairy"),
+        "mixture": partial(job, "mixture"),
         "coupling": partial(_coupling, stage, size),
     }
     found = {name: stage.check(name, check, False) for name, check in checks.items()}
@@ -42,7 +43,7 @@ def run(stage):
 
     stage.check("beef, sampling on the CPU", sampling_of_beef, optional=True)
     if stage.platform != "cpu":
-        for name in ("herd5k", "sweep", "dairy", "genotyped", "coupling", "beef"):
+        for name in ("herd5k", "sweep", "dairy", "genotyped", "mixture", "coupling", "beef"):
             stage.check(f"{name}, on the CPU", checks[name], True, optional=True)
 
 

@@ -9,6 +9,7 @@ SIZES = {
         ["genomic", 5000, "--genotyped", 30_000],
         ["genomic", 400, "--genotyped", 3200, "--markers", 1000],
     ),
+    "mixture": (["genomic", 500], ["genomic", 40, "--markers", 400]),
 }
 """The arguments of industry.py: at full size, and for a rehearsal."""
 
@@ -19,4 +20,6 @@ def simulated(stage, name):
     config = SCRATCH / name / "fit.toml"
     if not config.exists():
         stage.python(SHARED / "bench/industry.py", kind, config.parent, *size)
+        if name == "mixture":
+            config.write_text(config.read_text() + '\n[priors.genetic]\nfamily = "bayes_r"\n')
     return config

@@ -69,11 +69,12 @@ def doing(work: str) -> Iterator[None]:
 @contextmanager
 def signs_of_life(wanted: bool) -> Iterator[None]:
     """Let `doing` log its lines, or not."""
-    token = _wants_lines.set(wanted)
+    earlier = _wants_lines.get()
+    _wants_lines.set(wanted)
     try:
         yield
     finally:
-        _wants_lines.reset(token)
+        _wants_lines.set(earlier)  # A token would fail in a generator that is closed elsewhere.
 
 
 @contextmanager

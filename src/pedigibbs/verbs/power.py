@@ -24,7 +24,6 @@ from pedigibbs.machine.display import showing_progress, signs_of_life
 from pedigibbs.machine.stopwatch import Stopwatch
 from pedigibbs.messages import as_json, log
 from pedigibbs.reading.config import Config
-from pedigibbs.reading.config.analysis import SOURCE_KEYS
 from pedigibbs.reading.inputs.companions import file_set
 from pedigibbs.reading.inputs.loading import Overrides, Source, blaming, load_config
 from pedigibbs.sampling.runs import folder as folders
@@ -96,8 +95,11 @@ def _study(settings: Config, source: Source, folder: Path, force: bool, shown: b
 
 def _fingerprint(settings: Config) -> str:
     """A hash of all that decides a replicate. More replicates or shares can be added later."""
-    without: dict[str, Any] = SOURCE_KEYS | {"executor": True, "power": {"replicates", "shares"}}
-    parts: list[Any] = [settings.model_dump(mode="json", exclude=without, exclude_defaults=True)]
+    stripped = settings
+    for role in settings.sources():
+        stripped = stripped.with_source(role, None)
+    without: dict[str, Any] = {"executor": True, "power": {"replicates", "shares"}}
+    parts: list[Any] = [stripped.model_dump(mode="json", exclude=without, exclude_defaults=True)]
     for source in settings.inputs():
         if isinstance(source, str | os.PathLike):
             parts += map(folders.digest, file_set(Path(source)))

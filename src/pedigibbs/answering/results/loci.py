@@ -1,7 +1,7 @@
 """Where the genetic variance lies under a mixture: large windows, and credible sets of markers.
 
 Both come from draws of all marker effects. In a draw, a stretch of the genome explains the share
-var(Z_w a_w) / var(Za) of the variance among the genotyped animals, and is *large* if that is over 1%.
+var(Z_w a_w) / var(Za) of the genotyped animals' variance, and is *large* if that is over 1%.
 
 A locus is a marker with its neighbours in linkage. In a draw in which it is large, its *lead* is
 the marker that explains most. Its credible set is the fewest markers that hold the lead in 95% of

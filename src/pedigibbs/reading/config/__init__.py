@@ -9,8 +9,8 @@ from pedigibbs.reading.config.data import (
     RelationshipFile,
     Selection,
 )
-from pedigibbs.reading.config.outputs import GMatrix, Output, Response, Validation
-from pedigibbs.reading.config.priors import FixedEffectsPrior, Prior, Priors
+from pedigibbs.reading.config.outputs import GMatrix, Output, Power, Response, Validation
+from pedigibbs.reading.config.priors import EffectPrior, FixedEffectsPrior, Prior, Priors
 from pedigibbs.reading.config.sampling import Coupling, Sampler
 from pedigibbs.reading.config.traits import Members, Residuals, Terms, Trait
 
@@ -18,6 +18,7 @@ __all__ = [
     "Config",
     "Coupling",
     "Data",
+    "EffectPrior",
     "FixedEffectsPrior",
     "Format",
     "GMatrix",
@@ -25,6 +26,7 @@ __all__ = [
     "Genomic",
     "Members",
     "Output",
+    "Power",
     "Prior",
     "Priors",
     "RelationshipFile",

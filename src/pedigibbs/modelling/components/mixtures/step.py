@@ -76,6 +76,7 @@ class MixtureSweep:
     counts: Array
     grams: AsStored
     effect: int = static()
+    wide: bool = static()
 
     @staticmethod
     def of(
@@ -88,7 +89,7 @@ class MixtureSweep:
         )
         counts = incidence.power(2).sum(axis=0)[animals]
         links = Links.of(planner, [incidence], [trait], animals)
-        return MixtureSweep(links, counts, AsStored(dosages.grams(counts)), effect)
+        return MixtureSweep(links, counts, AsStored(dosages.grams(counts)), effect, planner.wide)
 
     def __call__(
         self, key: Array, marked: Marked, current: Current, given: Given, term: int
@@ -105,7 +106,7 @@ class MixtureSweep:
         bound = Bound.of(bound_key, self.links.information(given), self.counts)
         gradient = stored((self.links.gradient(current.weighted) + bound.remainders)[0])
         likelihood = Likelihood(gradient, bound.information[0, 0], self.counts, self.grams.values)
-        markers = _Markers(dosages, prior, variance, likelihood)
+        markers = _Markers(dosages, prior, variance, likelihood, self.wide)
         own, effects, change = markers.swept(sweep_key, own, before, given.plan.adaptation)
         effects, classes, swapped = swap(
             swap_key, dosages, likelihood.after(change), effects, own.classes
@@ -136,6 +137,7 @@ class _Markers(NamedTuple):
     prior: MixturePrior
     variance: Array
     likelihood: Likelihood
+    wide: bool
 
     def _classes(self, shares: Array) -> Classes:
         information, kinds = self.likelihood.of_markers(), self.dosages.kinds
@@ -154,7 +156,9 @@ class _Markers(NamedTuple):
         noisy = proposed._replace(intercepts=proposed.intercepts - jnp.log(-jnp.log(uniform)))
         normal = noise(normal_key, effects.shape, "float32")
         backward = jax.random.bernoulli(direction_key)
-        swept = sweep(self.dosages, self.likelihood, effects, stored(noisy), normal, backward)
+        swept = sweep(
+            self.dosages, self.likelihood, effects, stored(noisy), normal, backward, self.wide
+        )
 
         gains = proposed.log_marginals(swept.right) - self._classes(own.shares).log_marginals(
             swept.right

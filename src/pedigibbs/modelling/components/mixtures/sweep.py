@@ -4,6 +4,7 @@ One product gives the right sides r of a block, and its Gram matrix keeps them u
 that is zero and stays zero changes nothing, so the steps in sequence are only those of the others.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from jax import lax
 
 from pedigibbs.modelling.components.mixtures.classes import Classes
 from pedigibbs.modelling.components.mixtures.dosages import Dosages
+from pedigibbs.modelling.components.mixtures.products import AllChains, Moved, OneChain
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.trees import Array
 
@@ -54,6 +56,7 @@ def sweep(
     noisy: Classes,
     normal: Array,
     backward: Array,
+    wide: bool,
 ) -> Swept:
     """Draw every marker in turn, from the last if `backward`.
 
@@ -67,22 +70,25 @@ def sweep(
     table = jnp.concatenate([before[None], noisy.intercepts, noisy.slopes, spreads])
     table, own, thresholds = stored((table.T, own, thresholds))
     information = likelihood.information.astype("float32")
+    grams = likelihood.grams.reshape(-1, width)
 
     def draw_block(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         change, found = carry
-        number = jnp.where(backward, blocks - 1 - turn, turn)
+        block = (AllChains if wide else OneChain)(dosages, turn, backward)
+        first = block.number * width
 
         def part(array: Array) -> Array:
-            return lax.dynamic_slice_in_dim(array, number * width, width)
+            return lax.dynamic_slice_in_dim(array, first, width)
 
-        rows = stored(dosages.block(number))
+        def row_of_gram(at: Array) -> Array:
+            return information * _row(grams, first + at).astype("float32")
+
         gradient = stored(likelihood.after(change).gradient.astype("float32"))
-        gram = information * likelihood.grams[number].astype("float32")
-        right = _in_turn(rows @ gradient + part(own), gram, part(table), part(thresholds), backward)
+        right = block.times(gradient) + part(own)
+        right, moved = _in_turn(right, row_of_gram, part(table), part(thresholds), backward)
         steps = stored(_drawn(part(table).T, right)[0] - part(before))
-        return change + steps @ rows, lax.dynamic_update_slice_in_dim(
-            found, right, number * width, 0
-        )
+        change += block.transposed_times(steps, moved)
+        return change, lax.dynamic_update_slice_in_dim(found, right, first, 0)
 
     start = jnp.zeros_like(likelihood.gradient), jnp.zeros_like(before)
     change, right = lax.fori_loop(0, blocks, draw_block, start)
@@ -103,8 +109,18 @@ def _drawn(columns: Array, right: Array) -> tuple[Array, Array]:
     return effect, chosen
 
 
-def _in_turn(right: Array, gram: Array, table: Array, thresholds: Array, backward: Array) -> Array:
-    """Each marker's r at its own turn, once the markers before it have moved."""
+def _row(array: Array, at: Array) -> Array:
+    return lax.dynamic_index_in_dim(array, at, 0, False, allow_negative_indices=False)
+
+
+def _in_turn(
+    right: Array,
+    row_of_gram: Callable[[Array], Array],
+    table: Array,
+    thresholds: Array,
+    backward: Array,
+) -> tuple[Array, Moved]:
+    """Each marker's r at its own turn, once the markers before it have moved, and which did."""
     width = len(right)
     places = np.arange(width, dtype="int32")
     turns = jnp.where(backward, width - 1 - places, places)
@@ -112,16 +128,14 @@ def _in_turn(right: Array, gram: Array, table: Array, thresholds: Array, backwar
     def next_turn(right: Array, last: Array) -> Array:
         return jnp.where((turns > last) & (right**2 > thresholds), turns, width).min()
 
-    def move(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        right, turn = carry
+    def move(carry: tuple[Array, Array, Moved]) -> tuple[Array, Array, Moved]:
+        turn, right, moved = carry
         at = jnp.where(backward, width - 1 - turn, turn)
+        columns = _row(table, at)
+        step = _drawn(columns, _row(right, at))[0] - columns[0]
+        right = jnp.where(turns > turn, right - step * row_of_gram(at), right)
+        moved = Moved(jnp.where(places == moved.count, at, moved.places), moved.count + 1)
+        return next_turn(right, turn), right, moved
 
-        def row_of(array: Array) -> Array:
-            return lax.dynamic_index_in_dim(array, at, 0, False, allow_negative_indices=False)
-
-        columns = row_of(table)
-        step = _drawn(columns, row_of(right))[0] - columns[0]
-        right = jnp.where(turns > turn, right - step * row_of(gram), right)
-        return right, next_turn(right, turn)
-
-    return lax.while_loop(lambda carry: carry[1] < width, move, (right, next_turn(right, -1)))[0]
+    start = next_turn(right, -1), right, Moved(jnp.zeros(width, "int32"), jnp.int32(0))
+    return lax.while_loop(lambda carry: carry[0] < width, move, start)[1:]

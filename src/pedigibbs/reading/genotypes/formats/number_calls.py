@@ -132,6 +132,8 @@ def out_of_range(found: LocatedValue, ploidy: int = 2) -> InputError:
             f"If it marks a missing call, set genomic.missing = [{found.value:g}]. If the file "
             "codes genotypes 1, 2 and 3, subtract 1. For a polyploid, set genomic.ploidy."
         )
+    elif found.value > ploidy > 2:
+        advice = "Check genomic.ploidy. If it marks a missing call, list it in genomic.missing."
     elif float(found.value).is_integer():
         advice = (
             f"If it marks a missing call, set genomic.missing = [{found.value:.0f}]. "
