@@ -346,7 +346,8 @@ def run_collapsed(problem, draws, records, nuts=False):
     squares = np.einsum("pr,nra,nrb->npab", in_pattern, values, values).reshape(N, -1)
     features = marginal.squares.columns
     if of_priors := problem.equations.stated:
-        constant = (of_priors.right @ placing).reshape(1, 1, *right.shape[2:]).repeat(N, axis=0)
+        constant = of_priors.right @ placing[: len(of_priors.right)]
+        constant = constant.reshape(1, 1, *right.shape[2:]).repeat(N, axis=0)
         right, features = np.concatenate([constant, right], axis=1), np.append(0, features)
     features = np.broadcast_to(features[:, None, None], right.shape[1:])
 

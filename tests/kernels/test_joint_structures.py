@@ -30,6 +30,7 @@ from pedigibbs.sampling.gibbs.moves import without_leaves
 ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(row=ROWS % 4, column=ROWS // 4, c=RECORDS["a"] * RECORDS["x"])
 DATA = DATA.assign(d=(DATA["x"] + DATA["b"]).mask(ROWS % 3 == 0), e=np.cos(ROWS) + DATA["a"])
+DATA = DATA.assign(short=DATA["x"].mask(DATA["row"] > 2), narrow=DATA["x"].mask(ROWS > 6))
 WISHART = {"family": "inverse_wishart", "df": 7}
 RESIDUAL = WISHART | {"scale": 5}
 
@@ -104,7 +105,7 @@ def field():
 
 def a_field_at_each_site():
     """Three sites of unequal size, which share the pens."""
-    sites, pens = "abd", np.array([[3, 1, 1], [1, 3, 0], [1, 0, 2]])
+    sites, pens = ("a", "short", "narrow"), np.array([[3, 1, 1], [1, 3, 0], [1, 0, 2]])
     plots = [f"plot_{site}" for site in sites]
     config = {
         "traits": {site: {"fixed": ["sex"], "random": ["pen", f"plot_{site}"]} for site in sites},

@@ -29,9 +29,10 @@ from pedigibbs.sampling.gibbs.moves.fields import GivenEffects, Reshape
 from pedigibbs.sampling.gibbs.moves.own_levels import Nugget, Stretch
 from pedigibbs.sampling.gibbs.moves.rescale import Rescale
 from pedigibbs.sampling.gibbs.moves.structures import RescaleStructure
+from pedigibbs.sampling.gibbs.moves.without_field import WithoutField
 from pedigibbs.sampling.gibbs.moves.without_leaves import GivenParents
 
-in_a_field = partial(structures.departure, structures.field(), joint.run_gibbs)
+in_a_field = partial(structures.departure, structures.field(), partial(joint.run_gibbs, wide=True))
 DEPARTURES = {
     Rescale: partial(joint.worst_departure, gaussian.every_term(False), joint.run_gibbs),
     Exchange: partial(
@@ -39,6 +40,7 @@ DEPARTURES = {
     ),
     RescaleStructure: partial(structures.departure, structures.loadings(), joint.run_gibbs),
     WithoutSpecifics: partial(structures.departure, structures.separate_sites(), joint.run_gibbs),
+    WithoutField: partial(structures.departure, structures.field(), joint.run_gibbs),
     Reshape: in_a_field,
     GivenEffects: in_a_field,
     Nugget: in_a_field,

@@ -1,6 +1,5 @@
 """A run that was made without a folder, and what ArviZ gets of it."""
 
-import arviz_stats
 import numpy as np
 import pandas as pd
 import pytest
@@ -47,10 +46,10 @@ def test_it_is_checked_without_a_folder(run):
 
 
 @pytest.mark.thorough
-def test_arviz_leaves_out_counts(tmp_path):
+def test_a_stored_run_has_the_densities_of_counts(tmp_path):
     counts = RECORDS.assign(y=np.random.default_rng(1).poisson(np.exp(1 + RECORDS["y"] / 3)))
     config = CONFIG | {"traits": {"y": {"family": "poisson", "sire": "sire"}}}
     pedigibbs.fit(config, tmp_path, records=counts)
-    found = arviz_stats.loo(pedigibbs.load(tmp_path).tree)
+    densities = pedigibbs.load(tmp_path).tree["log_likelihood"]["records"]
     chances = counts["y"].map(counts["y"].value_counts(normalize=True))
-    assert found.elpd == pytest.approx(np.log(chances).sum(), rel=0.1)
+    assert float(densities.sum("line").mean()) == pytest.approx(np.log(chances).sum(), rel=0.1)

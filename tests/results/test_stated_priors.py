@@ -111,6 +111,7 @@ def test_a_count_gets_the_posterior_of_quadrature():
     priors = held({"residual": np.array([[0.2]])})
     priors["effects"] = {"intercept.n": {"mean": 1, "sd": 0.4}}
     config = {"traits": {"n": {"family": "poisson"}}, "priors": priors, "sampler": {"draws": 5000}}
+    config["output"] = {"keep": ["intercept.n"]}
     row = pedigibbs.fit(config, records=counts).summary.set_index("parameter").loc["intercept.n"]
     grid, (nodes, weights) = np.linspace(-2, 3, 500), np.polynomial.hermite_e.hermegauss(30)
     rates = np.exp(grid[:, None, None] + 0.2**0.5 * nodes)

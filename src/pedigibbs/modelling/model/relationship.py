@@ -12,6 +12,7 @@ from scipy.linalg import lapack
 from scipy.sparse.linalg import spsolve_triangular
 
 from pedigibbs.modelling.model.component import Component, ModelShape, Subject
+from pedigibbs.numerics.kalman import Filtered
 from pedigibbs.numerics.linear_maps import LinearMap
 from pedigibbs.numerics.sparse import Triplets, take
 from pedigibbs.numerics.sparse_lu import SymmetricFactor
@@ -221,11 +222,13 @@ class Parametric(Relationship, Kind):
         pattern: For each entry of K⁻¹, in both triangles, the number of its value, from 1.
         position: The parameters, on a scale without bounds.
         can_carry: Whether it has `carried`, which frees its parameters where its variance is low.
+        can_filter: Whether it has `filtered` and `drawn`, which integrate its effects out.
         held_by: The key that holds its parameters at the position of `from_levels`, if any does.
         farthest: REML stays within this of 0, because K⁻¹ loses its digits at positions beyond.
     """
 
     can_carry: ClassVar[bool] = False
+    can_filter: ClassVar[bool] = False
     held_by: ClassVar[str] = ""
     farthest: ClassVar[float] = np.inf
     weights: Array
@@ -271,6 +274,14 @@ class Parametric(Relationship, Kind):
     def carried(self, values: Array, origin: Self) -> Array:
         """Rows of effects that whiten here as `values` do under the `origin`, in JAX."""
         raise NotImplementedError(f"{self.title} has no root")
+
+    def filtered(self, values: Array, variance: Array, noise_variance: Array) -> Filtered:
+        """The filter of one value for each level, which is an effect plus noise, in JAX."""
+        raise NotImplementedError(f"{self.title} has no filter")
+
+    def drawn(self, key: Array, filtered: Filtered) -> Array:
+        """Each level's effect, given those values, in JAX."""
+        raise NotImplementedError(f"{self.title} has no filter")
 
     def at(self, position: Array) -> Self:
         """The relationship with other parameters."""

@@ -16,6 +16,8 @@ from pedigibbs.sampling.solvers.equations import Equations
 
 _ROUNDS_FOR_ONE_EFFECT = 10
 _ROUNDS_FOR_SEVERAL = 25
+_ROUNDS_WITH_A_DENSE_BLOCK = 5
+"""Where all animals are drawn at once, and each term has one effect."""
 _WARMUP_OF_DEAR_ROUNDS = 100
 """It grows like any other, if the chains have not left their starts by then."""
 
@@ -118,4 +120,7 @@ def _rounds_per_draw(model: Model) -> float:
     animals = max((term.size for term in model.terms), default=0)
     has_one_effect = sum(len(term.traits) for term in model.terms) == 1
     least = _ROUNDS_FOR_ONE_EFFECT if has_one_effect else _ROUNDS_FOR_SEVERAL
+    is_dense = any(len(term.relationship.dense_levels) == animals for term in model.terms)
+    if is_dense and all(len(term.traits) == 1 for term in model.terms):
+        least = _ROUNDS_WITH_A_DENSE_BLOCK
     return least * max(1.0, animals / len(model.pattern)) * (1 + model.dimension / 20)

@@ -30,6 +30,7 @@ from pedigibbs.modelling.model.assumptions import Assumption
 from pedigibbs.modelling.model.component import Subject
 from pedigibbs.modelling.model.relationship import Parametric
 from pedigibbs.numerics import sparse
+from pedigibbs.numerics.kalman import Filtered
 from pedigibbs.numerics.sparse import Triplets
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.reading.config import RelationshipFile
@@ -62,6 +63,7 @@ class Autoregressive(Parametric):
     headlines: ClassVar[Mapping[str, str]] = {"rho": "Correlation of neighbours"}
     makes_levels: ClassVar[bool] = True
     can_carry: ClassVar[bool] = True
+    can_filter: ClassVar[bool] = True
     held_by: ClassVar[str] = "correlations"
     farthest: ClassVar[float] = math.atanh(_HIGHEST_ESTIMATE)
     grid: sparse.Places
@@ -166,6 +168,24 @@ class Autoregressive(Parametric):
             _, later = lax.scan(partial(_next_place, jnp.tanh(new)), lines[0], innovations)
             grid = jnp.moveaxis(jnp.concatenate([lines[:1], later]), 0, axis)
         return grid[tuple(self.coordinates)].T * self.weights[None]
+
+    @property
+    def _longest(self) -> int:
+        """The direction along which the filter runs."""
+        return int(np.argmax(self.grid.numbers.shape[1:]))
+
+    def filtered(self, values: Array, variance: Array, noise_variance: Array) -> Filtered:
+        def laid_out(grid: Array) -> Array:
+            return jnp.moveaxis(jnp.atleast_3d(grid), 1 + self._longest, 0)
+
+        live = laid_out(self.grid.live)
+        correlations = jnp.tanh(self.position)[np.array([self._longest, self._longest - 1])]
+        on_grid = laid_out(self.grid.read(values)) * live
+        return Filtered.of(on_grid, live, correlations, variance, noise_variance)
+
+    def drawn(self, key: Array, filtered: Filtered) -> Array:
+        grid = jnp.moveaxis(filtered.draw(key), 0, 1 + self._longest)
+        return grid.reshape(self.grid.numbers.shape)[tuple(self.coordinates)] * self.weights
 
     def log_prior(self) -> Array:
         return -jnp.log(2 * jnp.cosh(self.position) ** 2).sum()

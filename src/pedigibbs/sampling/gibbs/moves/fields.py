@@ -1,7 +1,7 @@
 """The two moves of a relationship's parameters φ, such as the correlations of a field.
 
 One holds the effects, and the other their whitened values. Either alone would crawl where the other
-does well (Yu and Meng 2011).
+does well (Yu and Meng 2011). They serve where `without_field.py` cannot.
 """
 
 from collections.abc import Iterator, Mapping
@@ -26,6 +26,7 @@ from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
+from pedigibbs.sampling.gibbs.moves import without_field
 from pedigibbs.sampling.gibbs.moves.contract import (
     Move,
     Target,
@@ -129,8 +130,14 @@ class GivenEffects(Move):
         return state, Info(statistics={f"acceptance_rate_relationship_{self.term}": moved.chance})
 
 
+def _is_integrated_out(planner: Planner, index: int) -> bool:
+    field = planner.model.parametric.get(label("relationship", index))
+    is_offered = planner.interweave and field and field.can_filter
+    return bool(is_offered) and not without_field.offer(planner, index).obstacle
+
+
 def offers(planner: Planner) -> Iterator[Offer]:
-    """`Reshape` for each field, and a trade with the residual for each term that may mimic it.
+    """The moves of each field, and a trade with the residual for each term that may mimic it.
 
     That is a field, a dense matrix, or a related term beside the one that has the leaves.
     """
@@ -138,6 +145,10 @@ def offers(planner: Planner) -> Iterator[Offer]:
         if not planner.recorded(index).all():
             continue
         field = planner.model.parametric.get(label("relationship", index))
+        if field and field.can_filter:
+            yield without_field.offer(planner, index)
+        if _is_integrated_out(planner, index):
+            continue
         if field and field.can_carry:
             yield Offer("reshape", partial(Reshape, index), term=index)
         relationship, absorption = term.relationship, planner.absorption
@@ -150,6 +161,7 @@ def offers(planner: Planner) -> Iterator[Offer]:
 def offers_given_effects(planner: Planner) -> Iterator[Offer]:
     """`GivenEffects` for each relationship that has parameters."""
     for index in range(len(planner.model.terms)):
-        if label("relationship", index) in planner.model.parametric:
+        has_parameters = label("relationship", index) in planner.model.parametric
+        if has_parameters and not _is_integrated_out(planner, index):
             build = partial(GivenEffects.of, planner, index)
             yield Offer("parameters of a relationship", build, term=index)

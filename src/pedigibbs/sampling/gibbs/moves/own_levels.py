@@ -133,17 +133,23 @@ class Stretch(_Trade):
         return moved, Info(statistics=statistics)
 
 
+def obstacles_to_a_trade(planner: Planner, term: int, row: int) -> dict[str, bool]:
+    """What may keep one effect of a term from trading variance with its trait's residual."""
+    model = planner.model
+    trait = model.terms[term].traits[row]
+    return {
+        "the model is not Gaussian": not model.gaussian,
+        "there are residual classes": model.classes > 1,
+        "a prior bounds a ratio of variances": model.has_a_ratio,
+        "the residual variance is held, or covaries": not planner.has_a_free_residual(trait),
+        "records share its levels, or have weights": not planner.has_own_levels(term, row),
+    }
+
+
 def offer_nuggets(planner: Planner, term: int) -> Iterator[Offer]:
     """A `Nugget` for each effect of a term."""
-    model = planner.model
-    for row, trait in enumerate(model.terms[term].traits):
-        obstacles = {
-            "the model is not Gaussian": not model.gaussian,
-            "there are residual classes": model.classes > 1,
-            "a prior bounds a ratio of variances": model.has_a_ratio,
-            "the residual variance is held, or covaries": not planner.has_a_free_residual(trait),
-            "records share its levels, or have weights": not planner.has_own_levels(term, row),
-        }
+    for row, trait in enumerate(planner.model.terms[term].traits):
+        obstacles = obstacles_to_a_trade(planner, term, row)
         build = partial(Nugget.of, planner, Scaling(trait, residual=True), term, row)
         yield Offer("trade with the residual", build, obstacles, term, trait)
 
