@@ -12,13 +12,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from pedigibbs.answering.reports.fixed_effects import fixed_effects
-
 import pedigibbs
 from pedigibbs.answering.checks.sensitivity import prior_sensitivity
 from pedigibbs.answering.reports import plots
 from pedigibbs.answering.reports.methods import methods
 from pedigibbs.answering.reports.pages import picture
+from pedigibbs.answering.reports.tables import fixed_effects
 
 
 def seconds(work):
@@ -38,7 +37,9 @@ def measure(config, folder):
     figures = seconds(
         lambda: [picture(plots.fit_checks(run, trait)) for trait in run.config.traits]
     )
-    tables = seconds(lambda: (prior_sensitivity(run), fixed_effects(run), methods(run)))
+    tables = seconds(
+        lambda: (prior_sensitivity(run), fixed_effects(run.effects, run.layout), methods(run))
+    )
     added = run.info["seconds"]["checks"] + figures + tables
     print(
         f"{config}: {total:.1f} s, of which the checks take {added:.2f} s, "

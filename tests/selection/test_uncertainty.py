@@ -222,5 +222,6 @@ def test_ten_generations_hold_the_rate_of_inbreeding_and_beat_picking_the_best()
     rate, gain = mean_outcome(by_plan)
     rates, gains = np.transpose([mean_outcome(by_rank(parents)) for parents in (24, 16, 10)])
     print("Planned:", rate, gain, "By rank:", rates, gains)
-    assert rate == pytest.approx(0.02, rel=0.1)
+    # Mendelian sampling adds 1 / 4N to what the choice of parents does.
+    assert rate == pytest.approx(0.02 + 1 / (4 * 120), rel=0.03)
     assert rates[0] < rate < rates[-1] and gain > np.interp(rate, rates, gains)

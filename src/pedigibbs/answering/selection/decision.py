@@ -22,6 +22,7 @@ from pedigibbs.reading.config.selecting import Selecting
 OPTIMUM, WHOLE, BEST_ALONE = "optimum", "whole_offspring", "best_alone"
 INDEX = "index"
 _FEWEST_SURE_DRAWS = 500
+_NOTABLE_SHARE = 0.05
 _ROUNDING = 1e-6
 
 
@@ -115,6 +116,13 @@ def _plan(
             f"With whole offspring the kinship is {whole.kinship:.4g}, over the limit of "
             f"{frontier.limit:.4g}. More offspring would spread the contributions more evenly."
         )
+    by_chance = 1 / (4 * plan.offspring)
+    if plan.inbreeding_rate and by_chance > _NOTABLE_SHARE * plan.inbreeding_rate:
+        text = (
+            f"Mendelian sampling among {plan.offspring:,} offspring adds about "
+            f"{by_chance:.2g} to the rate of inbreeding. To allow for it, ask for that much less."
+        )
+        notes.append(Note(text))
     if best.kinship < frontier.limit:
         notes.append(Note("The best candidates alone keep within the limit on kinship."))
 

@@ -133,7 +133,7 @@ class LetterStore:
             )
         if pair is None:
             raise InputError(
-                f"{place}: {typed!r} is no call of two alleles, as AG is ({whose}). "
+                f"{place}: {typed!r} is no call of {ploidy} alleles, as {'A' * (ploidy - 1)}G is ({whose}). "
                 "Correct it, or add it to genomic.missing if it marks a missing call."
             )
         unknown = [

@@ -29,7 +29,7 @@ from pedigibbs.sampling.gibbs.offers import NOT_WITH_COUPLING, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
 
-_STEPS = 8
+_STEPS = 4
 _STEP_IN_A_DEVIATION = 1.2
 _STEP_IN_A_CORRELATION = 3.0
 """Typical steps, times the root of the number of places. The first is relative to the size of y."""
