@@ -21,13 +21,15 @@ written <- function(ending, ...) as.matrix(read.table(paste0(prefix, ending), ..
 # BayesC. With hdl_held, the priors are those that mixtures.py gives pedigibbs.
 if (case != name) {
   kept <- !is.na(records$Biochem.HDL)
-  markers <- list(X = sweep(dosages, 2, 2 * p)[kept, ], model = "BayesC", saveEffects = TRUE)
+  centred <- sweep(dosages, 2, 2 * p)
+  markers <- list(X = centred[kept, ], model = "BayesC", saveEffects = TRUE)
   own <- list(probIn = 0.03, counts = 1e9, df0 = 5, S0 = 5 * 0.08 / 0.03 / sum(2 * p * (1 - p)))
   markers <- c(markers, if (case == "hdl_held") own else list(probIn = 0.5, counts = 2))
   terms <- list(list(~GENDER, data = records[kept, ], model = "FIXED"), markers)
   took <- system.time(capture.output(BGLR(records$Biochem.HDL[kept], ETA = terms, df0 = 5, S0 = 5 * 0.08,
                                           nIter = rounds, burnIn = 0, thin = 5, saveAt = prefix, verbose = FALSE)))
-  genetic <- apply(tcrossprod(markers$X, readBinMat(paste0(prefix, "ETA_2_b.bin"))), 2, var)
+  # The genetic variance is among all the mice, with records or not.
+  genetic <- apply(tcrossprod(centred, readBinMat(paste0(prefix, "ETA_2_b.bin"))), 2, var)
   residual <- written("varE.dat")[, 1]
   pi <- written("ETA_2_parBayesC.dat", header = TRUE)[, 1]
   message(took[["elapsed"]])

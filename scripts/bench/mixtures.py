@@ -81,12 +81,13 @@ def alp():
 
 
 def herd():
-    """The last year's animals have no records."""
+    """The last year's animals have no records. The shares of the classes would need longer."""
     config = workload("genomic 500")
     values = pd.read_csv(config.with_name("true_values.csv"), index_col="animal")
     youngest = values.loc[values["year"] == values["year"].max(), "value"]
+    length = {"sampler.warmup": 400, "sampler.draws": 800}
     header("`genomic 500`", "Converged", "Seconds", "Accuracy of the unrecorded")
-    for name, settings in (("GBLUP", {}), ("BayesR", BAYES_R)):
+    for name, settings in (("GBLUP", {}), ("BayesR", BAYES_R | length)):
         took, info, _ = fit(config, settings)
         predicted = pd.read_csv(RUN / "breeding_values.csv", index_col="animal")["mean"]
         row(name, info["converged"], f"{took.wall:.0f}", f"{youngest.corr(predicted):.3f}")

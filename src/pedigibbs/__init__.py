@@ -6,7 +6,7 @@ Its names load on first use, so importing is instant, and changes no setting of 
 import importlib
 from typing import Any
 
-__version__ = "0.4.0.dev0"
+__version__ = "0.4.0"
 
 _MODULES = {
     "collapsed": "sampling.collapsed",

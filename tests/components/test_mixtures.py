@@ -209,3 +209,60 @@ def test_a_mixture_needs_genotypes_and_a_fit():
         pedigibbs.check(config, records=records, pedigree=pedigree)
     with pytest.raises(InputError, match="Use `fit`"):
         pedigibbs.solve(config, records=records, genotypes=gene_drop(pedigree, 30))
+
+
+def small_study(family="gaussian"):
+    """Half of a herd is genotyped, and one marker has a large effect."""
+    rng, (_, pedigree) = np.random.default_rng(4), herd(founders=40, young=260)
+    genotypes = gene_drop(pedigree, 60)
+    latent = 1.2 * (genotypes["m7"].to_numpy() - 0.8) + rng.normal(size=len(pedigree))
+    values = {
+        "gaussian": latent,
+        "binary": 1 * (latent > 0),
+        "poisson": rng.poisson(np.exp(latent)),
+    }
+    config = {
+        "traits": {"y": {"family": family, "direct": "animal"}},
+        "priors": {"genetic": {"family": "bayes_c"}},
+        "sampler": {"warmup": 200, "draws": 300},
+    }
+    records = pedigree.assign(y=values[family])
+    return config, {"records": records, "pedigree": pedigree, "genotypes": genotypes[::2]}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("family", ["binary", "poisson"])
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_other_families_find_the_locus_in_single_step(family, precision):
+    config, data = small_study(family)
+    run = pedigibbs.fit(config, **data, set={"sampler.precision": precision})
+    assert run.markers.set_index("marker")["inclusion"].idxmax() == "m7"
+
+
+@pytest.mark.slow
+def test_a_mixture_resumes_bit_for_bit_and_is_validated(tmp_path):
+    config, data = small_study()
+    whole = pedigibbs.fit(config, **data)
+    pedigibbs.fit(config, tmp_path, **data, set={"sampler.draws": 100})
+    np.testing.assert_array_equal(
+        pedigibbs.resume(tmp_path, 200).draws["pi(y)"], whole.draws["pi(y)"]
+    )
+    hidden = pedigibbs.validate(config | {"validation": {"folds": 2}}, **data).hidden
+    assert len(hidden) == len(data["records"])
+
+
+@pytest.mark.slow
+def test_a_sweep_of_padded_mixtures_recovers_the_heritability(tmp_path):
+    simulation = {
+        "population": {"sires": 10, "dams": 100, "years": 4, "fertility": 0.8},
+        "traits": {"y": {}},
+        "covariances": {"genetic": 1, "residual": 1},
+        "genome": {"markers": 200, "loci": 20, "chromosomes": 4},
+    }
+    base = {"traits": {"y": {"fixed": ["year"], "direct": "animal"}}}
+    base |= {"priors": {"genetic": {"family": "bayes_c"}}, "sampler": {"warmup": 200, "draws": 400}}
+    config = {"replicates": 6, "simulation": simulation, "base": base, "analyses": {"mixture": {}}}
+    found = pedigibbs.sweep(config, tmp_path, set={"executor.workers": 1})
+    assert (
+        found.failures.empty and abs(found.summary.set_index("parameter").at["h2(y)", "bias"]) < 0.1
+    )

@@ -152,3 +152,19 @@ def test_a_simulation_keeps_a_design_and_takes_the_stated_truth(design, tmp_path
     assert pedigibbs.build(tmp_path / "new/fit.toml").model.observed.sum() == len(records)
     with pytest.raises(InputError, match="no such term"):
         pedigibbs.simulate({"design": str(design), "covariances": {"genetic": 1}})
+
+
+@pytest.mark.slow
+def test_a_sweep_takes_a_design(design, tmp_path):
+    simulation = {"design": str(design), "covariances": {"pen": 1, "residual": 2}}
+    config = {
+        "replicates": 20,
+        "simulation": simulation,
+        "base": {"traits": {"y": {"random": ["pen"]}}},
+    }
+    config["analyses"] = {"reml": {"method": "reml"}}
+    found = pedigibbs.sweep(config, tmp_path / "sweep").summary.set_index("parameter")
+    assert (
+        abs(found.at["var(residual.y)", "bias"])
+        < 4 * found.at["var(residual.y)", "spread"] / 20**0.5
+    )

@@ -108,9 +108,8 @@ class BayesR(EffectDistribution, DrawsEffects):
             lowest, highest = _FIRST_SHARES
             places = rng.random(effects) if rng else np.full(effects, 0.5)
             acting = lowest * (highest / lowest) ** places
-            by_class = (
-                1 / self.relative[1:, None]
-            )  # Each class starts with as much of the variance.
+            # Each class starts with as much of the variance.
+            by_class = 1 / self.relative[1:, None]
             shares = np.vstack([1 - acting, acting * by_class / by_class.sum()])
         return Mixed(
             classes=np.full((len(self.is_marker), effects), UNSWEPT),

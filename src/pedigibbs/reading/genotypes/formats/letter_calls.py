@@ -133,7 +133,7 @@ class LetterStore:
             )
         if pair is None:
             raise InputError(
-                f"{place}: {typed!r} is no call of {ploidy} alleles, as {'A' * (ploidy - 1)}G is ({whose}). "
+                f"{place}: {typed!r} is no call, as {'A' * (ploidy - 1)}G would be ({whose}). "
                 "Correct it, or add it to genomic.missing if it marks a missing call."
             )
         unknown = [
