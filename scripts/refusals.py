@@ -1,6 +1,6 @@
 """Print the table of docs/models.md that says what cannot go together, as the parts declare it."""
 
-import pedigibbs.config  # noqa: F401 (it fills the registries)
+import pedigibbs.modelling.assembly  # noqa: F401 (it imports every component)
 from pedigibbs.modelling.model.component import Component
 from pedigibbs.registry import registered
 from pedigibbs.sampling.kernels import KERNELS

@@ -372,6 +372,15 @@ def test_what_withholds_the_evidence():
     assert not evidence.same_flat_effects(
         [build(), build(x=lambda frame: frame["x"][::-1].to_numpy() ** 2)]
     )
+    # Effects with a normal prior may differ freely. Without a flat intercept, a shift counts.
+    stated = {"effects": {"x.y": {"sd": 1}}}
+    assert evidence.same_flat_effects([build(stated), build(stated, x=np.arange(72.0))])
+    assert not evidence.same_flat_effects([build(stated), build()])
+    stated = {"effects": {"intercept.y": {"sd": 30}}}
+    assert evidence.same_flat_effects([build(stated), build(stated)])
+    assert not evidence.same_flat_effects(
+        [build(stated), build(stated, x=lambda frame: frame["x"] + 3)]
+    )
 
 
 def test_stored_runs_of_format_1(tmp_path, command):

@@ -8,15 +8,18 @@ the same effects have it.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import starmap
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 from scipy import optimize, stats
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 from scipy.special import expit
 
 from pedigibbs.answering.checks.loo import count_draws
 from pedigibbs.errors import listing
+from pedigibbs.modelling.effects.fixed import FixedEffects
 from pedigibbs.modelling.model.coordinates import position_of, variations_at
 from pedigibbs.modelling.model.model import Model, Variation
 from pedigibbs.modelling.problem import Problem
@@ -63,7 +66,7 @@ def obstacle(problem: Problem, draws: int) -> str | None:
 
 
 def same_flat_effects(problems: Sequence[Problem]) -> bool:
-    """Whether the effects with flat priors have the same names, and the same columns of X."""
+    """Whether the effects with flat priors have the same names, span and units."""
     first, *others = problems
     return all(
         _flat_effects(other).keys() == _flat_effects(first).keys()
@@ -84,16 +87,33 @@ def _flat_effects(problem: Problem) -> dict[str, int]:
 
 
 def _fingerprint(problem: Problem) -> np.ndarray:
-    """What random values of those effects, in the user's units, give each trait's records."""
-    model, flat = problem.model, _flat_effects(problem)
-    values = np.zeros(model.size)
-    values[[flat[name] for name in sorted(flat)]] = np.random.default_rng(0).normal(size=len(flat))
-    parts = {}
-    for index, effects in enumerate(model.effects_from(values).fixed):
-        fixed = problem.fixed[index]
-        matrix = replace(fixed.design, loadings=None).matrix(model.observed[index])
-        parts[problem.layout.traits[index]] = matrix @ spsolve(fixed.readout.tocsc(), effects)
+    """`_span_and_volume` of each trait's flat effects, in the order of the traits' names."""
+    model = problem.model
+    is_flat = np.zeros(model.size, bool)
+    is_flat[list(_flat_effects(problem).values())] = True
+    of_traits = zip(problem.fixed, model.effects_from(is_flat).fixed, model.observed, strict=True)
+    parts = dict(zip(problem.layout.traits, starmap(_span_and_volume, of_traits), strict=True))
     return np.stack([parts[name] for name in sorted(parts)])
+
+
+def _span_and_volume(fixed: FixedEffects, is_flat: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """What the flat effects leave of a random vector, and then the log volume of their covariates.
+
+    The volume is |U′U|^½, where U has the flat covariates in the user's units, less their
+    regression on the flat factors. Shifting a covariate changes neither result, and scaling does.
+    """
+    design = replace(fixed.design, loadings=None)
+    columns = design.covariate_columns[is_flat[design.covariate_columns]]
+    units = sp.eye_array(len(is_flat), format="csc")[:, columns].toarray()
+    covariates = design.matrix(seen) @ splu(fixed.readout.tocsc()).solve(units)
+    probe = np.random.default_rng(0).normal(size=len(seen)) * seen
+
+    is_flat_factor = is_flat & ~np.isin(np.arange(len(is_flat)), design.covariate_columns)
+    factors = replace(design, free=is_flat_factor)
+    _, left = factors.least_squares(np.vstack([covariates.T, probe]), seen)
+    basis, triangle = np.linalg.qr(left[:-1].T)
+    unexplained = left[-1] - basis @ (basis.T @ left[-1])
+    return np.append(unexplained, np.log(np.abs(triangle.diagonal())).sum())
 
 
 def log_evidence(problem: Problem, solver: Solver, draws: Variation) -> Estimate:
