@@ -1,5 +1,7 @@
 """The index after a run, against dense algebra, and plans on simulated herds."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +77,17 @@ def test_an_index_is_measured_from_the_runs_base():
     assert np.allclose(found.loc[right.index, "index"], right["mean"])
     assert np.allclose(found.loc[right.index, "sd"], right["sd"], rtol=0.07)
     assert np.allclose(found.loc[right.index, "reliability"], right["reliability"], atol=0.1)
+
+
+@pytest.mark.thorough
+def test_after_a_fit_an_index_of_one_effect_has_that_effects_exact_reliability():
+    demo = Path(__file__).parents[2] / "configs/demo/herd.toml"
+    run = pedigibbs.fit(demo, set={"sampler.target_ess": 1000})
+    found = pedigibbs.select({"index": {"weight": 2}}, run=run).candidates.set_index("animal")
+    right = run.breeding_values.query("effect == 'direct'").set_index("animal")
+    errors = (found["reliability"] - right["reliability"])[found.index]
+    # The best animals' values lean most on the variance. `found` has them first.
+    assert abs(errors.mean()) < 0.02 and abs(errors[:20].mean()) < 0.03 and errors.std() < 0.04
 
 
 @pytest.mark.parametrize("kind", ["pedigree", "genomic"])

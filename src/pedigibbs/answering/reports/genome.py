@@ -55,6 +55,6 @@ def _along_the_genome(table: pd.DataFrame, meaning: str) -> Figure:
         if len(names) <= _MOST_LABELS:
             sizes = np.bincount(numbers)
             panel.set_xticks(sizes.cumsum() - sizes / 2, names, fontsize=6, parse_math=False)
-        panel.set_xlabel("chromosome", fontsize=8)
+        panel.set_xlabel("chromosome" if any(names) else "in the order of the file", fontsize=8)
         panel.set_ylabel(meaning, fontsize=8)
     return figure

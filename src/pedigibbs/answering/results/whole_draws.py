@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.model.model import Variation
 from pedigibbs.modelling.priors import central_values
 from pedigibbs.modelling.problem import Problem
@@ -14,10 +15,18 @@ from pedigibbs.sampling.runs.choice import Choice
 from pedigibbs.sampling.runs.engine import Engine
 from pedigibbs.sampling.runs.joint_draws import joint_draws
 from pedigibbs.sampling.runs.progress import Progress
+from pedigibbs.sampling.runs.traces import covariance_draws
 
 _TOLERANCE = 1e-4
 _ROUNDS_IN_A_GAP = 0.5
 """As a share of the kernel's rounds for an effective draw of a variance. Effects mix faster."""
+
+
+class Draw(NamedTuple):
+    """All `effects`, in the order of `Effects.flat`, and the covariances, in the model's units."""
+
+    effects: np.ndarray
+    covariances: Covariances
 
 
 class Posterior(Protocol):
@@ -26,8 +35,7 @@ class Posterior(Protocol):
     @property
     def problem(self) -> Problem: ...
 
-    def draws(self, count: int) -> Iterator[np.ndarray]:
-        """Draws of all effects in the model's units, in the order of `Effects.flat`."""
+    def draws(self, count: int) -> Iterator[Draw]: ...
 
 
 @dataclass(frozen=True)
@@ -47,11 +55,11 @@ class Chains:
         engine.adopt(progress.tuned)
         return engine
 
-    def draws(self, count: int) -> Iterator[np.ndarray]:
+    def draws(self, count: int) -> Iterator[Draw]:
         engine = self.engine()
         gap = max(round(_ROUNDS_IN_A_GAP * engine.kernel.rounds_per_draw), 1)
         for draw in joint_draws(engine, self.progress, count, gap):
-            yield draw.effects
+            yield Draw(draw.effects, covariance_draws(self.problem.model, draw.trace))
 
 
 @dataclass(frozen=True)
@@ -70,7 +78,7 @@ class GivenCovariances:
         """The posterior of a problem whose covariances are all held."""
         return GivenCovariances(problem, Variation(central_values(problem.priors, problem.layout)))
 
-    def draws(self, count: int) -> Iterator[np.ndarray]:
+    def draws(self, count: int) -> Iterator[Draw]:
         equations = self.problem.equations
         precisions = equations.precisions(self.variation.covariances)
         blup, _ = equations.solve(self.variation)
@@ -81,4 +89,5 @@ class GivenCovariances:
             effects, records = map(np.array, zip(*simulated, strict=True))
             sides = equations.on_effects(equations.weigh(precisions, records))
             solutions, _ = equations.solve(self.variation, sides, _TOLERANCE)
-            yield from blup + effects - solutions
+            for error in effects - solutions:
+                yield Draw(blup + error, self.variation.covariances)

@@ -15,6 +15,7 @@ from pedigibbs.machine.display import Show
 _DRAWN_VALUES = 20_000_000
 _DRAWS = (50, 2000)
 """By default there are as many draws as have `_DRAWN_VALUES` in all, within this range."""
+_DRAWS_A_REGRESSOR = 10
 
 
 class Uncertainty(NamedTuple):
@@ -27,6 +28,41 @@ class Uncertainty(NamedTuple):
 
     candidates: pd.DataFrame
     gains: np.ndarray
+
+
+class _Drawn(NamedTuple):
+    """One joint draw, in the user's units.
+
+    Attributes:
+        fitted, from_base: The candidates' values, (effects, candidates).
+        genetic: G, the genetic covariance matrix.
+    """
+
+    fitted: np.ndarray
+    from_base: np.ndarray
+    genetic: np.ndarray
+
+
+class _Regression:
+    """The regression of each candidate's draws on some shared regressors, from running sums."""
+
+    def __init__(self) -> None:
+        self._regressors: list[np.ndarray] = []
+        self._products: np.ndarray = np.zeros(())
+        self._squares: np.ndarray = np.zeros(())
+
+    def add(self, values: np.ndarray, *regressors: float) -> None:
+        """Take in one draw. An intercept is added to its `regressors`."""
+        row = np.array([1, *regressors])
+        self._regressors.append(row)
+        self._products = self._products + np.outer(row, values)
+        self._squares = self._squares + values**2
+
+    def residual_variances(self) -> np.ndarray:
+        design = np.array(self._regressors)
+        slopes, _, rank, _ = np.linalg.lstsq(design.T @ design, self._products, rcond=1e-12)
+        explained = (slopes * self._products).sum(axis=0)
+        return (self._squares - explained).clip(0) / (len(design) - rank)
 
 
 @dataclass(frozen=True)
@@ -59,25 +95,22 @@ class PosteriorMerit(Merit):
 
     Attributes:
         positions: Where each value is among all effects, (effects, candidates).
-        genetic_variance: w′Gw, the variance of the index among founders.
     """
 
     posterior: Posterior
     positions: np.ndarray
-    genetic_variance: float
     draws: int
 
     @staticmethod
     def of(
         pool: Pool,
         index: Mapping[str, float],
-        tables: tuple[pd.DataFrame, pd.DataFrame],
+        breeding_values: pd.DataFrame,
         posterior: Posterior,
         draws: int | None,
     ) -> "PosteriorMerit":
-        """The candidates' values in a run's `tables`, which are its breeding values and summary."""
+        """The candidates' values in a run's table of `breeding_values`."""
         problem = posterior.problem
-        breeding_values, summary = tables
         spans = [span for span in problem.labels.spans if span.kind == "genetic"]
         names = [span.name for span in spans]
         weights = _weights(index, names)
@@ -86,51 +119,58 @@ class PosteriorMerit(Merit):
         values = pd.DataFrame({name: means[name].reindex(pool.ids).to_numpy() for name in names})
         level = pd.Index(spans[0].levels, dtype=object).get_indexer(pool.ids)
         positions = np.array([span.start + level for span in spans])
-
-        layout, estimates = problem.layout, summary.set_index("parameter")["mean"]
-        variance = sum(
-            weights[row]
-            * weights[column]
-            * estimates.get(layout.entry_name(layout.genetic, *sorted((row, column))), 0)
-            for row, column in np.ndindex(len(names), len(names))
-        )
         draws = draws or int(np.clip(_DRAWN_VALUES // problem.model.size, *_DRAWS))
-        return PosteriorMerit(values, weights, posterior, positions, variance, draws)
+        return PosteriorMerit(values, weights, posterior, positions, draws)
 
-    def _drawn_values(self, show: Show) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Draws of the values, (effects, candidates), as fitted and as measured from any base."""
+    def _drawn(self, show: Show) -> Iterator[_Drawn]:
         problem = self.posterior.problem
         units = problem.labels.readout.diagonal()
-        for number, flat in enumerate(self.posterior.draws(self.draws)):
+        genetic_units = units[self.positions[:, 0]]
+        for number, draw in enumerate(self.posterior.draws(self.draws)):
             show("joint draws", number, self.draws)
-            effects = flat * units
+            effects = draw.effects * units
             centred = problem.base.centred(effects) if problem.base else effects
-            yield effects[self.positions], centred[self.positions]
+            genetic = draw.covariances[problem.layout.genetic]
+            genetic = genetic * np.outer(genetic_units, genetic_units)
+            yield _Drawn(effects[self.positions], centred[self.positions], genetic)
 
     def uncertainty(self, plans: np.ndarray, top: float, show: Show) -> Uncertainty:
         count = len(self.values)
         below = count - max(round(top * count), 1)
-        sums, squares, among_best = np.zeros((2, count)), np.zeros((2, count)), np.zeros(count)
+        from_base, standardised, among_best = _Regression(), _Regression(), np.zeros(count)
         gains = []
-        for fitted, centred in self._drawn_values(show):
-            indices = np.stack([self.weights @ fitted, self.weights @ centred])
-            sums += indices
-            squares += indices**2
-            among_best += indices[0] >= np.partition(indices[0], below)[below]
-            gains.append(plans @ centred.T)
-        as_fitted, from_base = (squares - sums**2 / self.draws).clip(0) / (self.draws - 1)
+        for drawn in self._drawn(show):
+            index = self.weights @ drawn.fitted
+            among_best += index >= np.partition(index, below)[below]
+            from_base.add(self.weights @ drawn.from_base)
+            self._add_standardised(standardised, index, drawn.genetic)
+            gains.append(plans @ drawn.from_base.T)
+        unexplained = standardised.residual_variances() / self._self_relationships()
         columns = {
-            "sd": np.sqrt(from_base),
-            "reliability": (1 - as_fitted / self._prior_variances()).clip(0, 1),
+            "sd": np.sqrt(from_base.residual_variances()),
+            "reliability": (1 - unexplained).clip(0, 1),
             "p_top": among_best / self.draws,
         }
         return Uncertainty(pd.DataFrame(columns), np.array(gains))
 
-    def _prior_variances(self) -> np.ndarray:
-        """(1 + F) w′Gw for each candidate."""
+    def _add_standardised(self, sums: _Regression, index: np.ndarray, genetic: np.ndarray) -> None:
+        """Add a draw of the index over s = √(w′Gw), with the regressors Gw / s.
+
+        A reliability counts only the error at given covariances. The index's mean at those is
+        nearly linear in Gw, so the regression takes out what their own uncertainty adds. Too few
+        draws for so many regressors are regressed on s alone.
+        """
+        with_index = genetic @ self.weights
+        deviation = np.sqrt(self.weights @ with_index)
+        most = self.draws // _DRAWS_A_REGRESSOR
+        regressors = with_index / deviation if len(with_index) <= most else [deviation][:most]
+        sums.add(index / deviation, *regressors)
+
+    def _self_relationships(self) -> np.ndarray:
+        """1 + F for each candidate."""
         problem = self.posterior.problem
         first = problem.genetic_part(np.arange(problem.model.size))[0, 0]
-        return self.genetic_variance * problem.self_relationships[self.positions[0] - first]
+        return problem.self_relationships[self.positions[0] - first]
 
 
 def _weights(index: Mapping[str, float], effects: list[str]) -> np.ndarray:

@@ -21,7 +21,8 @@ def render_decision(decision: Decision) -> str:
     content: dict[str, Any] = {}
     if len(decision.plans):
         parents = candidates[candidates["offspring"] > 0]
-        parents = parents.sort_values("offspring", ascending=False, kind="stable")
+        order = [column for column in ("sex", "offspring") if column in parents]  # Males first.
+        parents = parents.sort_values(order, ascending=False, kind="stable")
         by_plan = decision.gains.groupby("plan")
         content = {
             "parents": parents.head(_MOST_ROWS).to_dict("records"),

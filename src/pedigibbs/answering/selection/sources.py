@@ -86,9 +86,8 @@ class OfRun(Population):
         self.top = problem.config.output.top
 
     def merit(self, pool: Pool, settings: Selecting) -> Merit:
-        tables = self._results.breeding_values, self._results.summary
-        draws = settings.source.draws
-        return PosteriorMerit.of(pool, settings.index, tables, self._posterior, draws)
+        values, draws = self._results.breeding_values, settings.source.draws
+        return PosteriorMerit.of(pool, settings.index, values, self._posterior, draws)
 
     def kinship(self, ids: np.ndarray, kind: str | None) -> Kinship:
         related = self._posterior.problem.related["genetic"]
