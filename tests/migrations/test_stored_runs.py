@@ -135,7 +135,7 @@ def test_an_unfinished_sweep_goes_on_from_its_checkpoint(name, analysis, tmp_pat
         finish(step, fit)
 
     def in_this_process(places, pools, jobs, settings, tick):
-        return [job.work(job.design, job.tasks, job.root) for job in jobs]
+        return [job.work() for job in jobs]
 
     monkeypatch.setattr(tasks._Step, "finish", watched)
     monkeypatch.setattr("pedigibbs.answering.sweeps.executors._run_locally", in_this_process)
