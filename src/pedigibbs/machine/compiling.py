@@ -26,7 +26,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 """Chains already occupy every core, so splitting an operation between threads only adds waiting.
 XLA would also drop the barriers of `stored` before it fuses, which doubles a Gibbs round's time."""
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
-"""They compile a loop in half the time. Later versions of JAX have no choice of emitters."""
+"""They compile a loop sooner, and it runs about a tenth more slowly. Later JAX has no choice."""
 _BRIEF_OPTIONS = _CPU_OPTIONS | _OLDER_EMITTERS | {"xla_backend_optimization_level": 1}
 _THREADED_OPTIONS: dict[str, Any] = _CPU_OPTIONS | {
     "xla_disable_hlo_passes": "cse_barrier_expander"
@@ -83,7 +83,7 @@ def compile_soon(
     Args:
         brief: Whether to compile quickly, because optimising would take longer than it saves.
         threaded: Whether it has the CPU to itself, and so should split its work between the cores.
-        many_loops: Whether it has hundreds of simple loops, which the older emitters serve as well.
+        many_loops: Whether it has hundreds of short loops, for which the older emitters pay.
     """
     leaves, structure = jax.tree.flatten(arguments)
     in_64_bits = any(leaf.dtype == "float64" for leaf in leaves)

@@ -144,7 +144,6 @@ class Kernel(ABC):
         rounds_per_draw: The fewest rounds that an effective draw is likely to take.
         harmless_divergences: The share of diverging draws that needs no warning.
         gains_by_optimising: Whether its loops run faster on a CPU for being compiled with care.
-        has_many_loops: Whether a round is hundreds of simple loops, which are slow to compile.
         needs: What it does with a model, which a component may refuse.
         conflicts: What it cannot go with.
         step: `step(key, state, plan, choose)` gives one chain's next state and an `Info`.
@@ -157,7 +156,6 @@ class Kernel(ABC):
     rounds_per_draw: ClassVar[float]
     harmless_divergences: ClassVar[float] = 0
     gains_by_optimising: ClassVar[bool] = True
-    has_many_loops: ClassVar[bool] = False
     needs: ClassVar[tuple[Feature, ...]] = ()
     conflicts: ClassVar[tuple[Feature, ...]] = ()
     step: Callable[..., tuple[Any, Info]]
@@ -213,6 +211,10 @@ class Kernel(ABC):
     def pool(self, states: Any) -> Any:
         """The states of all chains, with one tuning in place of what each has learned."""
         return states
+
+    def has_many_short_loops(self, model: Model) -> bool:
+        """Whether a round is hundreds of loops that take longer to compile than to run."""
+        return False
 
     def gains_by_vmap(self, model: Model) -> bool:
         """Whether a few chains run faster on a CPU in one call than in turn."""

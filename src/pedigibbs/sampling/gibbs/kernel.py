@@ -18,6 +18,7 @@ _ROUNDS_FOR_ONE_EFFECT = 10
 _ROUNDS_FOR_SEVERAL = 25
 _ROUNDS_WITH_A_DENSE_BLOCK = 5
 """Where all animals are drawn at once, and each term has one effect."""
+_EFFECTS_OF_A_LONG_ROUND = 30_000
 _WARMUP_OF_DEAR_ROUNDS = 100
 """It grows like any other, if the chains have not left their starts by then."""
 
@@ -27,7 +28,6 @@ class Gibbs(Kernel):
 
     name = "gibbs"
     rounds_per_draw = 12
-    has_many_loops = True
     step = staticmethod(round.step)
     blank = staticmethod(starts.blank)
     start = staticmethod(starts.start)
@@ -65,6 +65,9 @@ class Gibbs(Kernel):
 
     def pool(self, states: State) -> State:
         return replace(states, tuning=typical(states.tuning))
+
+    def has_many_short_loops(self, model: Model) -> bool:
+        return model.size < _EFFECTS_OF_A_LONG_ROUND
 
     def gains_by_vmap(self, model: Model) -> bool:
         plain = (

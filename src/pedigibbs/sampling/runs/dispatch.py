@@ -91,7 +91,8 @@ class Dispatcher:
         """Start compiling for an engine's plan as it is, on each device. This precedes `run`."""
         program = self._programs[engine] = engine.program()
         devices = set(self._workers.devices)
-        brief, many_loops = not engine.kernel.gains_by_optimising, engine.kernel.has_many_loops
+        brief = not engine.kernel.gains_by_optimising
+        many_loops = engine.kernel.has_many_short_loops(engine.plan.model)
         for device in devices:
             if (program, device) not in self._compiled:
                 function, like = loop_arguments(engine, device, self.width)
