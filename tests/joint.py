@@ -266,15 +266,21 @@ def only(*kinds):
         yield
 
 
-def run(step, states, plan, data, with_data, rounds):
+def run(step, states, plan, data, with_data, rounds, in_turn=False):
+    """Chains go `in_turn` where their steps differ in length: a batch waits for its longest."""
+
     def chain(number, state, data, plan):
         def one(index, state):
             return step(round_key(1, number, index), state, with_data(plan, data))[0]
 
         return jax.lax.fori_loop(0, rounds, one, state)
 
+    def one_by_one(numbers, states, data, plan):
+        return jax.lax.map(lambda each: chain(*each, plan), (numbers, states, data))
+
+    chains = one_by_one if in_turn else jax.vmap(chain, (0, 0, 0, None))
     arguments = cast((np.arange(N), states, data, plan), "float64")
-    return jax.device_get(compiled(jax.vmap(chain, (0, 0, 0, None)), *arguments)(*arguments))
+    return jax.device_get(compiled(chains, *arguments)(*arguments))
 
 
 def replicated(tree):
@@ -357,7 +363,7 @@ def run_collapsed(problem, draws, records, nuts=False):
             plan, marginal=replace(plan.marginal, right=Bundles(features, data[0]), squares=own)
         )
 
-    after = run(collapsed.step, start, plan, (right, squares), with_data, 3 if nuts else 40)
+    after = run(collapsed.step, start, plan, (right, squares), with_data, 3 if nuts else 40, nuts)
     unknowns = variations_at(model, after.position)[0].positions
     return Draws(model.unpack(after.covariances), after.effects, unknowns)
 
