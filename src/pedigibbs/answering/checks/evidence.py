@@ -87,7 +87,7 @@ def _flat_effects(problem: Problem) -> dict[str, int]:
 
 
 def _fingerprint(problem: Problem) -> np.ndarray:
-    """`_span_and_volume` of each trait's flat effects, in the order of the traits' names."""
+    """A row for each trait, by name, that is equal in two models whose flat priors cancel."""
     model = problem.model
     is_flat = np.zeros(model.size, bool)
     is_flat[list(_flat_effects(problem).values())] = True
@@ -97,10 +97,12 @@ def _fingerprint(problem: Problem) -> np.ndarray:
 
 
 def _span_and_volume(fixed: FixedEffects, is_flat: np.ndarray, seen: np.ndarray) -> np.ndarray:
-    """What the flat effects leave of a random vector, and then the log volume of their covariates.
+    """Numbers that tell whether two designs give one trait the same flat prior.
 
-    The volume is |U′U|^½, where U has the flat covariates in the user's units, less their
-    regression on the flat factors. Shifting a covariate changes neither result, and scaling does.
+    They do if their effects with flat priors can fit the same values, and are in the same units.
+    The residuals of a fixed random vector, regressed on those effects, show the first. The last
+    number, ½ log |U′U|, shows the second: U has the flat covariates in the user's units, less their
+    regression on the flat factors. With a flat intercept, shifting a covariate changes neither.
     """
     design = replace(fixed.design, loadings=None)
     columns = design.covariate_columns[is_flat[design.covariate_columns]]

@@ -156,9 +156,10 @@ class PosteriorMerit(Merit):
     def _add_standardised(self, sums: _Regression, index: np.ndarray, genetic: np.ndarray) -> None:
         """Add a draw of the index over s = √(w′Gw), with the regressors Gw / s.
 
-        A reliability counts only the error at given covariances. The index's mean at those is
-        nearly linear in Gw, so the regression takes out what their own uncertainty adds. Too few
-        draws for so many regressors are regressed on s alone.
+        G is the draw's `genetic` covariance matrix, and w has the index's weights. A reliability
+        counts only the error at given covariances. The index's mean at those is nearly linear in
+        Gw, so the regression takes out what their own uncertainty adds. Too few draws for so many
+        regressors are regressed on s alone, and the fewest on nothing.
         """
         with_index = genetic @ self.weights
         deviation = np.sqrt(self.weights @ with_index)
