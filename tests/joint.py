@@ -22,7 +22,7 @@ from pedigibbs.modelling.model.coordinates import position_of, variations_at
 from pedigibbs.modelling.model.model import Effects, Variation
 from pedigibbs.numerics.generator import round_key
 from pedigibbs.numerics.hamiltonian import Tuning
-from pedigibbs.numerics.sparse_rows import Bundles
+from pedigibbs.numerics.sparse import Triplets
 from pedigibbs.numerics.trees import cast
 from pedigibbs.sampling.collapsed import tuning
 from pedigibbs.sampling.collapsed.proposal import Proposal
@@ -206,7 +206,8 @@ def statistics(problem, draws, records):
             scaled = np.delete(scaled, model.dispersions, axis=1)
         for row in range(scaled.shape[1]):
             found[f"size {index}.{row}"] = np.log(1e-9 + (scaled[:, row] ** 2).mean(-1))
-        found[f"products {index}"] = np.tanh((scaled[:, 0] * scaled[:, -1]).mean(-1))
+        if (products := scaled[:, 0] * scaled[:, -1]).any():  # Two traits may share no record.
+            found[f"products {index}"] = np.tanh(products.mean(-1))
         found[f"mean {index}"] = np.tanh(scaled[:, 0].mean(-1) ** 2)
     if problem.config.priors.effects:
         positions, means, deviations = stated(problem)
@@ -355,13 +356,13 @@ def run_collapsed(problem, draws, records, nuts=False):
         constant = of_priors.right @ placing[: len(of_priors.right)]
         constant = constant.reshape(1, 1, *right.shape[2:]).repeat(N, axis=0)
         right, features = np.concatenate([constant, right], axis=1), np.append(0, features)
-    features = np.broadcast_to(features[:, None, None], right.shape[1:])
+    rows = np.tile(np.arange(right[0, 0].size), len(features))
+    columns = features.repeat(right[0, 0].size)
 
     def with_data(plan, data):
-        own = replace(plan.marginal.squares, values=data[1])
-        return replace(
-            plan, marginal=replace(plan.marginal, right=Bundles(features, data[0]), squares=own)
-        )
+        right = Triplets(rows, columns, data[0].reshape(-1))
+        squares = replace(plan.marginal.squares, values=data[1])
+        return replace(plan, marginal=replace(plan.marginal, right=right, squares=squares))
 
     after = run(collapsed.step, start, plan, (right, squares), with_data, 3 if nuts else 40, nuts)
     unknowns = variations_at(model, after.position)[0].positions

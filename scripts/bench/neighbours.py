@@ -106,8 +106,13 @@ def random_term(study, rng):
 
 
 def weights(study, rng):
-    """Each measurement has a weight from ½ to 2."""
-    study.records["new_weight"] = 2 ** rng.uniform(-1, 1, len(study.records)).round(2)
+    """Each measurement has a weight from ¼ to 1, and noise that suits a residual share of ½."""
+    records = study.records
+    records["new_weight"] = (4 ** rng.uniform(-1, 0, len(records))).round(2)
+    for column in study.columns("gaussian"):
+        values = records[column].astype(float)
+        added = values.var() / 2 * (1 / records["new_weight"] - 1)
+        records[column] = values + rng.normal(0, np.sqrt(added))
     for trait in study.tables["traits"].values():
         if trait.get("family", "gaussian") == "gaussian":
             trait["weights"] = "new_weight"

@@ -31,6 +31,8 @@ ROWS = np.arange(len(RECORDS))
 DATA = RECORDS.assign(row=ROWS % 4, column=ROWS // 4, c=RECORDS["a"] * RECORDS["x"])
 DATA = DATA.assign(d=(DATA["x"] + DATA["b"]).mask(ROWS % 3 == 0), e=np.cos(ROWS) + DATA["a"])
 DATA = DATA.assign(short=DATA["x"].mask(DATA["row"] > 2), narrow=DATA["x"].mask(ROWS > 6))
+DATA = DATA.assign(**{f"at_{site}": DATA["x"].where(site == ROWS % 3) for site in range(3)})
+DATA = DATA.assign(variety=ROWS // 6)
 WISHART = {"family": "inverse_wishart", "df": 7}
 RESIDUAL = WISHART | {"scale": 5}
 
@@ -77,6 +79,23 @@ def separate_sites():
     return {"traits": traits, "priors": priors}, draw
 
 
+def one_site_a_record(related):
+    """One factor over three sites, with a pedigree or with unrelated varieties in replicates."""
+    scale, term = [1, 0.5, 2], {"direct": "animal"} if related else {"random": ["variety"]}
+    traits = {f"at_{site}": dict(term) for site in range(3)}
+    traits["at_1"]["weights"] = "w"
+    loadings = {"family": "factor_analytic", "factors": 1, "scale": scale}
+    priors = {"genetic": loadings} if related else {"random": {"variety": loadings}}
+    priors["residual"] = {"df": 4, "scale": [1] * 3, "groups": [[name] for name in traits]}
+
+    def draw(rng):
+        covariance, position = factor_analytic(rng, scale, 1)
+        variances = np.concatenate([half_t(rng, 4, [1]) for _ in traits], axis=1)
+        return [covariance, variances * np.eye(3), {"prior/1": position}]
+
+    return {"traits": traits, "priors": priors}, draw
+
+
 def autoregressive(rng, trait):
     """Draws of the position of a trait's field, and of its relationships."""
 
@@ -89,9 +108,9 @@ def autoregressive(rng, trait):
     return np.arctanh(correlations), np.stack(list(map(np.kron, rows, columns)))
 
 
-def field():
+def field(**more):
     config = {
-        "traits": {"a": {"fixed": ["sex"], "random": ["plot"]}},
+        "traits": {"a": {"fixed": ["sex"], "random": ["plot"]} | more},
         "relationships": {"plot": {"autoregressive": ["row", "column"]}},
         "priors": {"random": {"plot": {"df": 4, "scale": 1}}, "residual": RESIDUAL},
     }
@@ -234,7 +253,10 @@ def departure_of(problem, draw, kernel, roots):
 CASES = {
     "loadings, gibbs": (loadings(), run_gibbs),
     "loadings, nuts": (loadings(), partial(run_collapsed, nuts=True)),
+    "factors of varieties": (one_site_a_record(related=False), run_gibbs),
+    "factors in a pedigree": (one_site_a_record(related=True), run_gibbs),
     "field, gibbs": (field(), run_gibbs),
+    "field with weights": (field(weights="w"), run_gibbs),
     "sites as a batch": (a_field_at_each_site(), run_gibbs),
     "field, collapsed": (field(), run_collapsed),
     "marker space, gibbs": (in_marker_space(), run_gibbs),

@@ -19,7 +19,7 @@ COUNT = {"family": "poisson", "direct": "animal"}
 HURDLE = {"young": {"family": "hurdle_poisson", "fixed": ["sex"], "direct": "animal"}}
 
 
-def built(traits, **sampler):
+def built(traits, groups=False, **sampler):
     simulated = pedigibbs.simulate(
         {
             "population": {"sires": 15, "dams": 150, "years": 3},
@@ -29,7 +29,11 @@ def built(traits, **sampler):
     )
     records = simulated.records.assign(alive=1 * (simulated.records["young"] > 0))
     config = {"traits": traits, "sampler": sampler}
-    return pedigibbs.build(config, records=records, pedigree=simulated.pedigree)
+    pedigree = simulated.pedigree
+    if groups:
+        pedigree = pedigree.assign(origin=np.arange(len(pedigree)) % 3)
+        config["genetic_groups"] = {"by": "origin"}
+    return pedigibbs.build(config, records=records, pedigree=pedigree)
 
 
 def paths_of(problem):
@@ -61,13 +65,26 @@ def test_paths_are_taken_only_where_every_trait_gains(traits, count):
     assert paths_of(built(traits)) == count
 
 
+def summary(problem, **options):
+    (fit,) = fit_together([problem], **options)
+    run = collect(*fit.result(), {"config": problem.config.plain()}, None)
+    return run.summary.set_index("parameter").query("sd > 0")
+
+
+@pytest.mark.slow
+def test_with_fixed_groups_paths_agree_with_the_step_that_holds_effects(monkeypatch):
+    problem = built({"young": COUNT}, groups=True, draws=3000)
+    assert paths_of(problem)
+    found = summary(problem)
+    monkeypatch.setattr(whitened, "_MOST_ANCESTORS", 1)
+    assert not paths_of(problem)
+    held = summary(built({"young": COUNT}, groups=True, draws=20_000))
+    errors = np.hypot(found["mcse_mean"], held["mcse_mean"])
+    assert ((found["mean"] - held["mean"]).abs() < 4 * errors).all(), pd.concat([found, held])
+
+
 @pytest.mark.slow
 def test_padded_and_in_single_precision_paths_agree_with_the_step_that_holds_effects(monkeypatch):
-    def summary(problem, **options):
-        (fit,) = fit_together([problem], **options)
-        run = collect(*fit.result(), {"config": problem.config.plain()}, None)
-        return run.summary.set_index("parameter").query("sd > 0")
-
     problem = built(HURDLE, draws=1500)
     padding = with_margin([Engine(problem, choose_kernel(problem)).shapes()])
     padded = summary(problem, padding=padding)

@@ -3,6 +3,8 @@
 from types import SimpleNamespace
 
 import jax
+import numpy as np
+import pandas as pd
 import pytest
 from herds import TWO_TRAITS, herd
 
@@ -73,3 +75,16 @@ def test_a_sweep_has_one_worker_for_each_device(monkeypatch, caplog):
     assert [place.cpus for place in place_workers(Executor(), Devices("gpu", 1))] == [2]
     assert len(place_workers(Executor(workers=8), Devices("tpu", 4))) == 4
     assert "none can share a TPU" in caplog.text
+
+
+@pytest.mark.parametrize(("sampler", "thin"), [({}, 4), ({"thin": 1}, 1), ({"draws": 50}, 1)])
+def test_hundreds_of_covariances_are_thinned_unless_the_config_says(sampler, thin):
+    rows = np.arange(250)
+    records = pd.DataFrame({"site": rows % 25, "line": rows // 25, "y": np.sin(rows)})
+    config = {
+        "traits": {"y": {"by": "site", "random": ["line"]}},
+        "priors": {"random": {"line": {"family": "factor_analytic", "factors": 1}}},
+    }
+    assert (
+        pedigibbs.build(config | {"sampler": sampler}, records=records).config.sampler.thin == thin
+    )

@@ -136,18 +136,22 @@ def log_det(factor: Factor) -> Array:
 def _substitute(pattern: Pattern, factor: Factor, vectors: Array, backward: bool) -> Array:
     """(I + M)⁻¹ or its transpose, times vectors of shape (nodes, width, count)."""
 
-    def visit(vectors: Array, tile: Array) -> tuple[Array, None]:
+    # A CPU skips any padding. An accelerator would pay more for a loop of unknown length.
+    tiles: Array = len(pattern.entry_pivots) // pattern.tile
+    if not pattern.wide:
+        tiles = jnp.max(pattern.levels[:, _ENTRIES, 1], initial=0)
+
+    def visit(turn: Array, vectors: Array) -> Array:
+        tile = tiles - 1 - turn if backward else turn
         rows, columns = _tile(pattern, pattern.nodes, tile, axis=1)
         multipliers = _tile(pattern, factor.multipliers, tile)
         if backward:
             products = _product(multipliers.mT, rows_at(vectors, rows))
-            return _subtract(pattern, vectors, "columns", tile, columns, products), None
+            return _subtract(pattern, vectors, "columns", tile, columns, products)
         products = _product(multipliers, rows_at(vectors, columns))
-        return _subtract(pattern, vectors, "rows", tile, rows, products), None
+        return _subtract(pattern, vectors, "rows", tile, rows, products)
 
-    tiles = jnp.arange(len(pattern.entry_pivots) // pattern.tile)
-    substituted, _ = lax.scan(visit, vectors, tiles, reverse=backward)
-    return substituted
+    return lax.fori_loop(0, tiles, visit, vectors)
 
 
 def sample(

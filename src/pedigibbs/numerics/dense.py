@@ -2,7 +2,8 @@
 
 On a CPU, jaxlib splits a large batch of LAPACK calls between the threads of XLA's pool, and blocks
 until they are done. If every thread of the pool does that at once, as chains on all cores can, the
-process hangs. So under `vmap`, a batch that is large enough to be split runs as a loop instead.
+process hangs. So under `vmap`, a batch that is large enough to be split runs as a loop of smaller
+ones.
 """
 
 import math
@@ -26,15 +27,21 @@ def _never_split(
 ) -> Callable[..., Array]:
     """Wrap a routine whose arguments are matrices with the same leading batch axes."""
 
+    def most_at_once(*matrices: Array) -> int:
+        *_, rows, columns = matrices[0].shape
+        return max(most_flops // max(rows * columns * (rows + matrices[-1].shape[-1]), 1), 1)
+
     def in_turn(*matrices: Array) -> Array:
-        flat = [matrix.reshape(-1, *matrix.shape[-2:]) for matrix in matrices]
-        results = lax.map(lambda one: routine(*one), flat)
-        return results.reshape(*matrices[0].shape[:-2], *results.shape[1:])
+        batch = matrices[0].shape[:-2]
+        sizes = range(1, most_at_once(*matrices) + 1)
+        size = max(size for size in sizes if math.prod(batch) % size == 0)
+        groups = [matrix.reshape(-1, size, *matrix.shape[-2:]) for matrix in matrices]
+        results = lax.map(lambda group: routine(*group), groups)
+        return results.reshape(*batch, *results.shape[2:])
 
     @jax.custom_batching.custom_vmap
     def wrapped(*matrices: Array) -> Array:
-        *batch, size, _ = matrices[0].shape
-        if math.prod(batch) == 1 or matrices[0].size * (size + matrices[-1].shape[-1]) < most_flops:
+        if math.prod(matrices[0].shape[:-2]) <= most_at_once(*matrices):
             return routine(*matrices)
         return lax.platform_dependent(*matrices, cpu=in_turn, default=routine)
 

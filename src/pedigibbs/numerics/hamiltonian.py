@@ -15,7 +15,13 @@ import numpy as np
 
 from pedigibbs.numerics.draws import noise, open_uniform, select
 from pedigibbs.numerics.fusion import stored
-from pedigibbs.numerics.metropolis import acceptance_chance, adapted_step, passes
+from pedigibbs.numerics.metropolis import (
+    MEMORY_DELAY,
+    acceptance_chance,
+    adapted_step,
+    passes,
+    weight_of_move,
+)
 from pedigibbs.numerics.paths import Drift, Point, Turn, follow
 from pedigibbs.numerics.trees import Array, pytree
 
@@ -35,9 +41,6 @@ _SPEED = 1.5
 """While ζ turns by one radian, θ moves by so many of its standard deviations given ζ."""
 _MOST_STEPS = 200
 _DIVERGENCE = 1000
-_MEMORY_GAIN = 3
-_MEMORY_DELAY = 20.0
-"""Move n has the weight 3 / (n + 20) in the running moments, so the start is soon forgotten."""
 
 
 @pytree
@@ -143,13 +146,13 @@ def _adapted(
     tuning: Tuning, position: Array, slope: Array | None, chance: Array, adapting: Array
 ) -> Tuning:
     """The tuning after a move that had some `chance`. With a `slope`, that gives the variances."""
-    weight = adapting * _MEMORY_GAIN / (tuning.moves.astype(position.dtype) + _MEMORY_DELAY)
+    weight = adapting * weight_of_move(tuning.moves, position.dtype)
     gap = position - tuning.mean
     if slope is None:
         variance = (1 - weight) * (tuning.variance + weight * gap**2)
     else:
         # A chain that is still far out has slopes that say nothing of the width.
-        steepness = jnp.minimum(jnp.nan_to_num(slope**2 * tuning.variance), _MEMORY_DELAY)
+        steepness = jnp.minimum(jnp.nan_to_num(slope**2 * tuning.variance), MEMORY_DELAY)
         variance = tuning.variance / (1 - weight + weight * steepness)
     step_size = adapted_step(tuning.step_size, chance, _TARGET_ACCEPTANCE, tuning.moves, adapting)
     return Tuning(tuning.mean + weight * gap, variance, jnp.minimum(step_size, 1), tuning.moves + 1)

@@ -1,5 +1,7 @@
 """The Metropolis decision, and a step size that adapts to how often it says yes."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
 from pedigibbs.numerics.draws import open_uniform
@@ -9,6 +11,8 @@ _FIRST_GAIN = 3.0
 _GAIN_DELAY = 4.0
 _GAIN_DECAY = 0.7
 """The gain 3 (n + 4)^−0.7 finds a step size to a factor of 2 within some twenty moves."""
+MEMORY_DELAY = 20.0
+_MEMORY_GAIN = 3
 
 
 def passes(uniform: Array, log_ratio: Array) -> Array:
@@ -35,3 +39,8 @@ def adapted_step(step: Array, chance: Array, target: float, moves: Array, adapti
     """
     gain = _FIRST_GAIN * (moves.astype(step.dtype) + _GAIN_DELAY) ** -_GAIN_DECAY
     return step * jnp.exp(adapting * gain * (chance - target))
+
+
+def weight_of_move(moves: Array, dtype: Any) -> Array:
+    """The weight of move n in running moments. It is 3 / (n + 20), so the start is soon lost."""
+    return _MEMORY_GAIN / (moves.astype(dtype) + MEMORY_DELAY)

@@ -7,7 +7,9 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from scipy import optimize
 
 from pedigibbs.machine.compiling import compile_soon, cores, on_device
@@ -17,17 +19,33 @@ _MEMORY = 30
 _LEVEL_STEPS = 2
 _SLOPE_DIFFERENCE = 1e-5
 _MOST_STEPS = 300
+_BATCHES_A_CALL = 16
+"""A small model takes less time to evaluate than a call does to start."""
 
 
 def _at_rows(
-    function: Callable[[Any, Array], Array], with_gradient: bool, data: Any, positions: Array
+    function: Callable[[Any, Array], Array],
+    with_gradient: bool,
+    data: Any,
+    batches: Array,
+    count: Array,
 ) -> Any:
+    """The results at the first `count` of some batches of positions, and zeros for the others."""
     if with_gradient:
         function = jax.value_and_grad(function, argnums=1)
-    at = partial(function, data)
-    if len(positions) > 1:
-        return jax.vmap(at)(positions)
-    return jax.tree.map(lambda one: one[None], at(positions[0]))
+
+    @jax.jit
+    def at(positions: Array) -> Any:
+        if len(positions) > 1:
+            return jax.vmap(partial(function, data))(positions)
+        return jax.tree.map(lambda one: one[None], function(data, positions[0]))
+
+    def add(turn: Array, results: Any) -> Any:
+        return jax.tree.map(lambda rows, new: rows.at[turn].set(new), results, at(batches[turn]))
+
+    like = jax.eval_shape(at, batches[0])
+    zeros = jax.tree.map(lambda one: jnp.zeros((len(batches), *one.shape), one.dtype), like)
+    return lax.fori_loop(0, count, add, zeros)
 
 
 class Surface:
@@ -52,9 +70,8 @@ class Surface:
         self._last_positions = np.empty((0, size))
         self._last_results: Any = None
         self._data = on_device(data, jax.local_devices()[0] if batch > 1 else None)
-        self.compiled = compile_soon(
-            _at_rows, self._data, np.zeros((batch, size)), options=(function, exact)
-        )
+        like = self._data, np.zeros((_BATCHES_A_CALL, batch, size)), np.int32(0)
+        self.compiled = compile_soon(_at_rows, *like, options=(function, exact))
 
     def _evaluate(self, positions: np.ndarray) -> Any:
         """A search asks for the slope where it has just had the value, so the last is kept."""
@@ -67,12 +84,15 @@ class Surface:
         function = self.compiled.result()
         count = math.ceil(len(positions) / self._batch)
         batches = np.resize(positions, (count, self._batch, self.size))
+        calls = min(cores() * math.ceil(count / _BATCHES_A_CALL / cores()), count)
 
-        def at(rows: np.ndarray) -> Any:
-            return jax.device_get(function(self._data, rows))
+        def at(some: np.ndarray) -> Any:
+            filled = np.resize(some, (_BATCHES_A_CALL, self._batch, self.size))
+            results = jax.device_get(function(self._data, filled, np.int32(len(some))))
+            return jax.tree.map(lambda rows: np.concatenate(rows[: len(some)]), results)
 
         with ThreadPoolExecutor(cores()) as pool:
-            results = list(pool.map(at, batches))
+            results = list(pool.map(at, np.array_split(batches, calls)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(positions)], *results)
 
     def values(self, positions: np.ndarray) -> np.ndarray:

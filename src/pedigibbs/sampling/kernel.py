@@ -12,7 +12,7 @@ from pedigibbs.machine.processors import Processor
 from pedigibbs.modelling.model.blocks import Covariances, Packed
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.model import Effects, Model, label
-from pedigibbs.numerics.trees import Array, pytree
+from pedigibbs.numerics.trees import Array, Shapes, pytree
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.solver import Solver
 
@@ -195,6 +195,10 @@ class Kernel(ABC):
     def moves(self, model: Model, options: Options) -> list[Planned]:
         """The updates of a round, if they depend on the model, with those that it just misses."""
         return []
+
+    def round_shapes(self, plan: Any, trees: dict[str, Any]) -> Shapes:
+        """Any round shapes for some trees of a plan's, with which a like model shares programs."""
+        return {}
 
     def tune(self, plan: Any, centre: Covariances, options: Options) -> dict[str, np.ndarray]:
         """Learn from the posterior before draws are kept. Gives a checkpoint's "tuned/…" arrays."""

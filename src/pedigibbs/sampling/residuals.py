@@ -1,5 +1,7 @@
 """The sums of squares and products of the residuals, with the missing ones drawn."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -63,10 +65,12 @@ class Chunks:
     of_patterns: SparseRows
 
     @staticmethod
-    def of(pattern: np.ndarray, patterns: int, wide: bool) -> "Chunks":
-        """From each record's pattern."""
+    def of(
+        pattern: np.ndarray, patterns: int, wide: bool, sizes: Sequence[int] = _CHUNK_SIZES
+    ) -> "Chunks":
+        """From each record's pattern, with the cheapest of some `sizes`."""
         counts = np.bincount(pattern, minlength=patterns)
-        size = min(_CHUNK_SIZES, key=lambda size: (size + _CHUNK_COST) * -(-counts // size).sum())
+        size = min(sizes, key=lambda size: (size + _CHUNK_COST) * -(-counts // size).sum())
         chunks = -(-counts // size)
         places = ranges(size * (np.cumsum(chunks) - chunks), counts)
         records = np.zeros(size * chunks.sum(), np.int32)
@@ -84,9 +88,16 @@ class Chunks:
 
     def products(self, values: Array) -> Array:
         """Σ xx′ over each pattern's x in (chunks, size, width), as (patterns, width, width)."""
-        width = values.shape[-1]
-        each = jnp.einsum("cri,crj->cij", values, values).reshape(len(values), -1)
-        return self.of_patterns.times(each).reshape(-1, width, width)
+        return self.summed(self.each_product(values))
+
+    @staticmethod
+    def each_product(values: Array) -> Array:
+        """Σ xx′ over each chunk's x."""
+        return jnp.einsum("cri,crj->cij", values, values)
+
+    def summed(self, each: Array) -> Array:
+        """The sum over each pattern's chunks of some matrices."""
+        return self.of_patterns.times(each.reshape(len(each), -1)).reshape(-1, *each.shape[1:])
 
 
 @pytree
@@ -100,8 +111,10 @@ class ResidualScatter:
     onto_entries: SparseRows
 
     @staticmethod
-    def of(model: Model, slots: Slots, wide: bool) -> "ResidualScatter":
-        """For a model without padding."""
+    def of(
+        model: Model, slots: Slots, wide: bool, sizes: Sequence[int] = _CHUNK_SIZES
+    ) -> "ResidualScatter":
+        """For a model without padding. `sizes` are those that a chunk may have."""
         traits = len(model.records)
         block_of = np.zeros((model.classes, traits), int)
         informs = np.zeros(model.patterns.shape)
@@ -117,7 +130,7 @@ class ResidualScatter:
         size = model.classes * traits**2
         matrix = sp.csr_array((np.ones(len(products)), (entries, products)), (size, together.size))
         shape = (model.classes,) * (model.classes > 1) + (traits, traits)
-        chunks = Chunks.of(model.pattern, model.patterns.shape[1], wide)
+        chunks = Chunks.of(model.pattern, model.patterns.shape[1], wide, sizes)
         return ResidualScatter(chunks, SparseRows.of(matrix, shape, wide))
 
     def __call__(self, residuals: Array) -> Array:

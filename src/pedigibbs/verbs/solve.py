@@ -136,7 +136,7 @@ def marginal_likelihood(
             f"The marginal likelihood cannot go with {Feature.SAMPLED_RELATIONSHIPS.value}."
         )
     try:
-        return MarginalLikelihood(problem, factor_of(problem).marginal)
+        return MarginalLikelihood(problem, factor_of(problem, padding={}).marginal)
     except TooCostly as cost:
         raise InputError(
             f"The marginal likelihood would take {cost} for each evaluation."

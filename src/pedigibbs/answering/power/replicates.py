@@ -165,4 +165,4 @@ class Replicates:
         sample = [self.problem(shares[at % len(shares)], at) for at in range(SAMPLE)]
         if all(map(self._has_the_real_design, sample)):
             return {}
-        return with_margin([Engine(one, self._choice(one)).shapes() for one in sample])
+        return with_margin([Engine(one, self._choice(one), padding={}).shapes() for one in sample])

@@ -26,13 +26,12 @@ _MOST_REPEATED_EFFECTS = 200_000
 _SECONDS_FOR_DRAWS = 0.1
 _FEWEST_DRAWS = 16
 _MOST_DRAWS = 64
-_EARLY_EFFECTS = 50_000
 _MOST_THREADS = 4
 _DRAWS_A_CONSTRAINT = 4
 
 
 class ExactReliability:
-    """Works out reliabilities from a run's draws. For a small model it gets ready meanwhile.
+    """Works out reliabilities from a run's draws. A model of modest size gets ready early.
 
     It takes the solver that the kernel has `offered`, or else a sparse factor.
     """
@@ -41,7 +40,7 @@ class ExactReliability:
         self._problem = problem
         self._offered = offered
         self._early: Future[Solver | None] | None = None
-        if problem.model.size < _EARLY_EFFECTS:
+        if problem.model.size <= _MOST_REPEATED_EFFECTS:
             pool = ThreadPoolExecutor(1)
             self._early = pool.submit(self._ready_solver)
             pool.shutdown(wait=False)

@@ -106,8 +106,8 @@ def _shapes(design: Design, task: Task, name: str, config: Config) -> Shapes:
     try:
         problem = _problem(design, task, name, config)
         if design.sweep.analyses[name].method == "fit":
-            return Engine(problem, choose_kernel(problem)).shapes()
-        return paddable(shapes_of({"solve": factor_of(problem).marginal}))
+            return Engine(problem, choose_kernel(problem), padding={}).shapes()
+        return paddable(shapes_of({"solve": factor_of(problem, padding={}).marginal}))
     except Exception:  # The analysis itself will fail alike, and give the cause.
         return {}
 

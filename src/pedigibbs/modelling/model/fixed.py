@@ -60,7 +60,8 @@ class FixedDesign:
 
     def times(self, effects: Array) -> Array:
         """Xβ for the `effects` β, (records,)."""
-        fitted = take(take(effects, self.columns).sum(0), self.cells)
+        others = effects * (np.arange(len(effects)) > 0)  # A factor of padding has column 0.
+        fitted = take(effects[0] + take(others, self.columns[1:]).sum(0), self.cells)
         if len(self.covariates):
             fitted = fitted + take(effects, self.covariate_columns) @ self.covariates
         return fitted if self.loadings is None else fitted * self.loadings

@@ -35,6 +35,7 @@ RESIDUALS = "residuals"
 """The label of the residuals' distribution. The other labels are made by `label`."""
 _LARGE_MATRIX_BYTES = 3e7
 """About what a processor's last cache holds."""
+_MANY_EFFECTS = 50_000
 _BYTES_A_DENSE_ENTRY = 24
 """A round passes over three such matrices."""
 
@@ -378,6 +379,11 @@ class Model:
             > _LARGE_MATRIX_BYTES
             for relationship in (term.relationship for term in self.terms)
         )
+
+    @property
+    def has_dear_rounds(self) -> bool:
+        """Whether a round takes so long that a run should make no more than it needs."""
+        return self.has_a_large_matrix or self.size > _MANY_EFFECTS
 
     @property
     def size(self) -> int:

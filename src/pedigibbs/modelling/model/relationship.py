@@ -275,11 +275,14 @@ class Parametric(Relationship, Kind):
         """Rows of effects that whiten here as `values` do under the `origin`, in JAX."""
         raise NotImplementedError(f"{self.title} has no root")
 
-    def filtered(self, values: Array, variance: Array, noise_variance: Array) -> Filtered:
-        """The filter of one value for each level, which is an effect plus noise, in JAX."""
+    def filtered(self, values: Array, ratio: Array) -> Filtered:
+        """The filter of one value for each level, which is an effect plus noise, in JAX.
+
+        `ratio` is the effects' variance over that of the noise.
+        """
         raise NotImplementedError(f"{self.title} has no filter")
 
-    def drawn(self, key: Array, filtered: Filtered) -> Array:
+    def drawn(self, key: Array, filtered: Filtered, noise_deviation: Array) -> Array:
         """Each level's effect, given those values, in JAX."""
         raise NotImplementedError(f"{self.title} has no filter")
 

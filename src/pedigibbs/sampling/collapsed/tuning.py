@@ -26,6 +26,8 @@ _MOST_DIFFERENCED_DIMENSIONS = 16
 _LEAST_EFFICIENCY = 0.08
 """NUTS takes about 25 factorisations an effective draw. Below this, the flow takes more."""
 _BATCHED_VALUES, _MOST_BATCHED = 20_000_000, 16
+_CHUNK_SIZE = 64
+"""One size for all models, so that a few records more or fewer change no shape."""
 _STAGES = 5
 _STRETCH = 1.3
 _HEAT = 0.9
@@ -49,7 +51,7 @@ def untuned(marginal: Marginal) -> Plan:
     size = marginal.model.dimension
     return Plan(
         marginal,
-        ResidualScatter.of(marginal.model, marginal.slots, marginal.pattern.wide),
+        ResidualScatter.of(marginal.model, marginal.slots, marginal.pattern.wide, [_CHUNK_SIZE]),
         Proposal.around(np.zeros(size), np.eye(size)),
         np.int32(NUTS_WARMUP),
         np.float64(_RELAXED_SHARE),

@@ -26,7 +26,7 @@ from pedigibbs.numerics.small import pick
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State, Update
 from pedigibbs.sampling.gibbs.moves.contract import Target, along_a_path, first_path_tuning
-from pedigibbs.sampling.gibbs.moves.structures import StructureMap
+from pedigibbs.sampling.gibbs.moves.structures import StructureMap, has_its_own_move
 from pedigibbs.sampling.gibbs.offers import Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
@@ -108,9 +108,10 @@ class GivenScatter(Update):
 
 @pytree
 class Covariances(GivenScatter):
-    """Every free block. `residual_counts` has n for each group of residual blocks.
+    """Every free block, but for a structure that has a move of its own.
 
-    The draws are `relaxed` only on a CPU. On an accelerator, that would cost too many launches.
+    `residual_counts` has n for each group of residual blocks. The draws are `relaxed` only on a
+    CPU. On an accelerator, that would cost too many launches.
     """
 
     residual_scatter: ResidualScatter
@@ -126,10 +127,15 @@ class Covariances(GivenScatter):
             for group, alike in enumerate(model.priors)
             if alike.matrix == len(model.terms)
         }
-        groups = tuple(group for group, alike in enumerate(model.priors) if alike.prior.free)
+        groups = tuple(
+            group
+            for group, alike in enumerate(model.priors)
+            if alike.prior.free and not has_its_own_move(planner, group)
+        )
+        structures = tuple(group for group in groups if group in model.structures)
         scatter = ResidualScatter.of(model, planner.slots, planner.wide)
         relaxed = planner.interweave and not (planner.coupled or planner.wide)
-        return Covariances(groups, tuple(model.structures), scatter, counts, relaxed)
+        return Covariances(groups, structures, scatter, counts, relaxed)
 
     @property
     def name(self) -> str:

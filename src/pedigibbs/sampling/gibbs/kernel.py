@@ -45,7 +45,7 @@ class Gibbs(Kernel):
             return replace(groundwork, model=model).with_records(
                 measurements(model, groundwork.slots)
             )
-        alone = _WARMUP_OF_DEAR_ROUNDS if model.has_a_large_matrix else round.WARMUP
+        alone = _WARMUP_OF_DEAR_ROUNDS if model.has_dear_rounds else round.WARMUP
         return round.prepare(
             model,
             options.interweave,

@@ -4,7 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Generic, NamedTuple, TypeVar
 
+from pedigibbs.numerics.trees import Array
 from pedigibbs.sampling.gibbs.contract import EffectStep, Reduction, Update
+from pedigibbs.sampling.gibbs.effects.blocks import Factors
 from pedigibbs.sampling.gibbs.planner import Planner
 
 NOT_WITH_COUPLING = "it would keep coupled chains apart"
@@ -45,11 +47,19 @@ class BringsUpdates(ABC):
 
 
 class BringsRescaling(ABC):
-    """A structure with a better move than the one that holds its standardized effects."""
+    """A structure with a better move than the two that hold its effects, standardized or not."""
 
     @abstractmethod
     def rescaling(self, planner: Planner, group: int) -> Offer:
         """The move for the structure's group of blocks."""
+
+
+class HasFactors(ABC):
+    """A structure whose Σ is that of a few common factors, plus a diagonal."""
+
+    @abstractmethod
+    def parts(self, position: Array) -> Factors:
+        """The loadings and the specific variances at a position, in JAX."""
 
 
 class DrawsEffects(ABC):

@@ -118,11 +118,15 @@ class Planner:
         return ~np.isin(self.model.terms[index].traits, self.model.dispersions)
 
     def has_own_levels(self, index: int, effect: int) -> bool:
-        """Whether each record has a level of an effect to itself, with a loading of 1."""
+        """Whether each record has a level of an effect to itself."""
         term, incidence = self.model.terms[index], self.incidences[index][effect]
         one_each = np.array_equal(np.diff(incidence.indptr), self.observed[term.traits[effect]])
-        unshared = (incidence.data == 1).all() and incidence.sum(axis=0).max() == 1
+        unshared = np.bincount(incidence.indices, minlength=1).max() == 1
         return bool(one_each and unshared and not term.relationship.has_parts)
+
+    def has_unit_loadings(self, index: int, effect: int) -> bool:
+        """Whether an effect is no slope, and reaches no record that has a weight."""
+        return bool((self.incidences[index][effect].data == 1).all())
 
     def has_zero_mean(self, index: int) -> bool:
         """Whether the prior mean of a term's effects is zero, or can be taken off them."""

@@ -1,4 +1,4 @@
-"""What the keys of `[sampler]` come to on each device, where the config does not set them."""
+"""What the keys of `[sampler]` come to for a model on each device, unless they are set."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -21,12 +21,15 @@ _FEWEST_CHAINS = 4
 _MOST_CHAINS = 64
 _SHARE_FOR_CHAINS = 0.25
 """Of the memory that a problem leaves."""
+_COVARIANCES_A_ROUND = 150
+_MOST_THINNING = 16
 
 
 def with_device_defaults(problem: Problem, alone: bool = True) -> Problem:
     """A problem with the precision that suits the device, and warnings of what will crawl there.
 
-    One that runs `alone` also gets enough chains. In a sweep, other replicates fill the device.
+    One that runs `alone` also gets enough chains, and any thinning. In a sweep, other
+    replicates fill the device.
     """
     device = workers()[0]
     settings = problem.config.sampler
@@ -41,8 +44,19 @@ def with_device_defaults(problem: Problem, alone: bool = True) -> Problem:
     sized = "chains" in settings.model_fields_set or settings.draws or settings.superchains
     if alone and not sized:
         changes["chains"] = _filling_chains(problem)
+    if alone and "thin" not in settings.model_fields_set and not settings.draws:
+        changes["thin"] = _thinning(problem)
     problem = replace(problem, config=problem.config.with_keys("sampler", **changes))
     return replace(problem, notes=[*problem.notes, *notes, *_slow_choices(problem, device)])
+
+
+def _thinning(problem: Problem) -> int:
+    """The rounds of a draw: more than one if a structure gives hundreds of covariances.
+
+    Each is then about as dear to store and to judge as to sample, and takes tens of rounds to mix.
+    """
+    covariances = sum(alike.size**2 for alike in problem.model.structures.values())
+    return int(np.clip(covariances // _COVARIANCES_A_ROUND, 1, _MOST_THINNING))
 
 
 def _filling_chains(problem: Problem) -> int:

@@ -61,7 +61,8 @@ class Engine:
 
     Args:
         batch: The chains in one call. By default it suits the workers and the memory.
-        padding: Shapes to pad to, so that replicates share a compilation.
+        padding: Shapes to pad to, so that replicates share a compilation. By default they are
+            any round ones that the kernel has.
         effects: Whether to summarise every effect. Without that, a run has only its parameters.
     """
 
@@ -87,6 +88,8 @@ class Engine:
         self._is_large = problem.model.size > _SIZE_WORTH_RELEASING
         self._unpadded = self._prepared()
         self.pad(padding or {})
+        if padding is None and (rounded := self.kernel.round_shapes(self.plan, self._trees())):
+            self.pad(rounded)
         self.release_memory()
 
     def _prepared(self) -> Any:
@@ -128,10 +131,14 @@ class Engine:
         path = f"{self._layout_name}/{name}"
         return cast(pad_to({path: tree}, self._padding)[path], self.settings.precision)
 
+    def _trees(self) -> dict[str, Any]:
+        return {
+            self._layout_name: {"plan": self.plan, "basis": self.basis, "states": self.blank(1)}
+        }
+
     def shapes(self) -> Shapes:
         """The shapes that a `padding` must hold for this problem."""
-        trees = {"plan": self.plan, "basis": self.basis, "states": self.blank(1)}
-        return paddable(shapes_of({self._layout_name: trees}))
+        return paddable(shapes_of(self._trees()))
 
     def program(self) -> Hashable:
         """What must be equal for two problems to share a call."""
@@ -153,7 +160,7 @@ class Engine:
         """The draws of each chain at which the run is first judged. It will not end before."""
         settings = self.settings
         rounds_per_draw = max(self.kernel.rounds_per_draw / settings.thin, 1)
-        if self.problem.model.has_a_large_matrix:
+        if self.problem.model.has_dear_rounds:
             rounds_per_draw /= _EARLIER_FOR_DEAR_ROUNDS
         fewest = LEAST_DRAWS_TO_BE_STILL if self.many_chains else _FEWEST_DRAWS
         hoped = math.ceil(rounds_per_draw * settings.target_ess / settings.chains)

@@ -7,6 +7,7 @@ inverse covariances, the *features*, so one sparse product assembles each. The f
 for what priors on fixed effects add.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,9 +23,17 @@ from pedigibbs.modelling.model.relationship import Parametric
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics import cholesky
 from pedigibbs.numerics.elimination import Order, Pattern, Planner
+from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import invert
-from pedigibbs.numerics.sparse import Triplets, from_parts, products_by_kind, take, take_among_few
-from pedigibbs.numerics.sparse_rows import SparseRows, WithTranspose
+from pedigibbs.numerics.sparse import (
+    Triplets,
+    from_parts,
+    products_by_kind,
+    sum_by,
+    take,
+    take_among_few,
+)
+from pedigibbs.numerics.sparse_rows import WithTranspose
 from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.ordering import node_places, order_equations
@@ -47,8 +56,8 @@ class Marginal:
     model: Model
     slots: Slots
     pattern: Pattern
-    matrix: SparseRows | WithTranspose
-    right: SparseRows | WithTranspose
+    matrix: Triplets | WithTranspose
+    right: Triplets | WithTranspose
     squares: Triplets
     places: Effects
     pattern_counts: Array
@@ -86,7 +95,18 @@ def assemble(marginal: Marginal, covariances: Packed) -> Assembled:
     vector = jnp.concatenate([*features, jnp.moveaxis(precisions, -1, 0).reshape(-1)])
     deviance += marginal.pattern_counts @ log_dets
     deviance += marginal.squares.values @ take_among_few(vector, marginal.squares.columns)
-    return Assembled(marginal.matrix.times(vector), marginal.right.times(vector), deviance)
+    pattern = marginal.pattern
+    matrix = _times(marginal.matrix, vector, pattern.shape)
+    right = _times(marginal.right, vector, (len(pattern.pivots), pattern.width))
+    return Assembled(matrix, right, deviance)
+
+
+def _times(matrix: Triplets | WithTranspose, features: Array, shape: tuple[int, ...]) -> Array:
+    """A CPU adds the entries one by one, as most blocks start empty. An accelerator gathers."""
+    if isinstance(matrix, WithTranspose):
+        return matrix.times(features)
+    entries = matrix.values * take(stored(features), matrix.columns)
+    return sum_by(matrix.rows, entries, math.prod(shape)).reshape(shape)
 
 
 def log_likelihood(marginal: Marginal, covariances: Packed) -> Array:
@@ -186,8 +206,8 @@ def marginalise(model: Model, order: Order | None = None) -> Marginal:
     of_priors, right_of_priors = _of_stated_priors(equations)
     matrix = []
     for entries, features in (*_of_terms(equations), *_of_records(equations, first), *of_priors):
-        stored, positions = planner.positions(unknown[entries.rows], unknown[entries.columns])
-        matrix.append((entries.values[stored], positions, features[stored]))
+        kept, positions = planner.positions(unknown[entries.rows], unknown[entries.columns])
+        matrix.append((entries.values[kept], positions, features[kept]))
     right = [
         (entries.values, places[entries.rows], features)
         for entries, features in (*_of_records(equations, first, right_side=True), *right_of_priors)
@@ -195,7 +215,7 @@ def marginalise(model: Model, order: Order | None = None) -> Marginal:
 
     def joined(parts: Sequence[tuple[Array, ...]], shape: tuple[int, ...]) -> Any:
         whole = from_parts(parts, (int(np.prod(shape)), count))
-        return WithTranspose.of(whole, shape) if order.wide else SparseRows.of(whole, shape, False)
+        return WithTranspose.of(whole, shape) if order.wide else Triplets.of(whole)
 
     counts = np.bincount(model.pattern, minlength=model.patterns.shape[1]).astype(float)
     return Marginal(

@@ -26,6 +26,7 @@ from pedigibbs.sampling.solvers.marginal import (
     marginalise,
     prediction_variances,
 )
+from pedigibbs.sampling.solvers.rounding import round_shapes
 from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
 
 _FACTORS_AN_INVERSE = 4
@@ -44,13 +45,14 @@ def record_pairs(equations: Equations) -> float:
 class SparseFactor(Solver):
     """The solver by a sparse factor of C, which holds all of C⁻¹ that one record's effects need.
 
-    `padding` has shapes to pad to, so that the replicates of a sweep share their compilations.
+    `padding` has shapes to pad to, so that the replicates of a sweep share their compilations. By
+    default they are the round ones of `rounding.py`.
     """
 
     def __init__(self, equations: Equations, order: Order, padding: Shapes | None = None) -> None:
         self._equations = equations
         self._order = order
-        self._padding = padding or {}
+        self._padding = padding
         of_pairs = _SECONDS_A_PAIR * record_pairs(equations)
         self.seconds = Seconds(order.seconds, _FACTORS_AN_INVERSE * order.seconds + of_pairs)
 
@@ -58,7 +60,9 @@ class SparseFactor(Solver):
     def marginal(self) -> Marginal:
         """The plan of the factorisation, on the host."""
         plan = marginalise(self._equations.model, self._order)
-        return cast(pad_to({"solve": plan}, self._padding)["solve"], "float64")
+        trees = {"solve": plan}
+        padding = round_shapes(plan, trees) if self._padding is None else self._padding
+        return cast(pad_to(trees, padding)["solve"], "float64")
 
     @cached_property
     def _on_device(self) -> Marginal:
@@ -118,7 +122,8 @@ class SparseFactor(Solver):
         solution, inverse = self._call(_solution_and_inverse, variation)
         precisions = equations.precisions(variation.covariances)
         fitted = np.stack([pairs @ inverse.ravel() for pairs in self._pairs], axis=1)
-        weighted = equations.weigh(precisions, equations.records - equations.on_values(solution))
+        fitted_values = equations.on_values(self._unpadded(solution).flat())
+        weighted = equations.weigh(precisions, equations.records - fitted_values)
         explained = precisions @ fitted.reshape(precisions.shape) @ precisions
         return Precision(weighted, precisions - explained)
 
@@ -126,7 +131,7 @@ class SparseFactor(Solver):
     def _pairs(self) -> list[sp.csr_array]:
         """For each two slots, the map from the stored entries of C⁻¹ to each record's of WC⁻¹W′."""
         pattern = self.marginal.pattern
-        places = self.marginal.places.flat()
+        places = self._unpadded(self.marginal.places).flat()
         stored = np.flatnonzero(pattern.nodes[0])
         blocks = sp.csr_array((stored, tuple(pattern.nodes[:, stored])), (len(pattern.pivots),) * 2)
 
@@ -161,8 +166,8 @@ def _at(
     return function(marginal.at(positions), covariances)
 
 
-def _solution_and_inverse(marginal: Marginal, covariances: Packed) -> tuple[Array, Array]:
+def _solution_and_inverse(marginal: Marginal, covariances: Packed) -> tuple[Effects, Array]:
     matrix, right, _ = assemble(marginal, covariances)
     factor = cholesky.factorise(marginal.pattern, matrix)
     solution = cholesky.sample(marginal.pattern, factor, right, jnp.zeros_like(right))[0]
-    return marginal.effects(solution).flat(), cholesky.selected_inverse(marginal.pattern, factor)
+    return marginal.effects(solution), cholesky.selected_inverse(marginal.pattern, factor)

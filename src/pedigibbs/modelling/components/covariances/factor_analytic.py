@@ -21,7 +21,8 @@ from pedigibbs.modelling.model.prior import Stated, Structure
 from pedigibbs.modelling.model.prior_table import PriorTable
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.registry import Keys
-from pedigibbs.sampling.gibbs.offers import BringsRescaling, Offer
+from pedigibbs.sampling.gibbs.effects.blocks import Factors
+from pedigibbs.sampling.gibbs.offers import BringsRescaling, HasFactors, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 
 _DF = 3.0
@@ -32,7 +33,7 @@ _INTERVAL = (0.025, 0.975)
 
 
 @pytree
-class FactorAnalytic(Structure, BringsRescaling):
+class FactorAnalytic(Structure, BringsRescaling, HasFactors):
     """The position is (k, m + 1) in units of s: each effect's loadings, and √ψ with either sign."""
 
     title: ClassVar[str] = "a factor-analytic covariance"
@@ -56,11 +57,20 @@ class FactorAnalytic(Structure, BringsRescaling):
     def dimension(self, size: int) -> int:
         return size * (self.factors + 1)
 
-    def parts(self, position: Array) -> tuple[Array, Array]:
-        """Λ and ψ at a position."""
+    def parts(self, position: Array) -> Factors:
         rows = position.reshape(len(self.scale), -1)
         specific = rows[:, -1] ** 2 + _LEAST_SPECIFIC
-        return self.scale[:, None] * rows[:, :-1], self.scale**2 * specific
+        return Factors(self.scale[:, None] * rows[:, :-1], self.scale**2 * specific)
+
+    def scatter_of_loadings(self, position: Array) -> Array:
+        """T, such that the prior of the loadings is exp(−tr(T) / 2), (factors, factors)."""
+        loadings = position.reshape(len(self.scale), -1)[:, :-1]
+        return self.factors * loadings.T @ loadings
+
+    def with_loadings_times(self, position: Array, matrix: Array) -> Array:
+        """The position whose Λ is this one's times a matrix."""
+        rows = position.reshape(len(self.scale), -1)
+        return jnp.hstack([rows[:, :-1] @ matrix, rows[:, -1:]]).reshape(-1)
 
     def at(self, position: Array, size: int, residual: Array) -> tuple[Array, Array]:
         rows = position.reshape(size, -1)

@@ -3,12 +3,14 @@
 Write the effects as u = Λf + δ, with the factors f ~ N(0, I ⊗ K) and the specific effects
 δ ~ N(0, diag(ψ) ⊗ K). Suppose that each effect acts on a trait of its own, whose residual covaries
 with no other, as at the sites of a trial. Given f, the sites are then independent. At one of them,
-let y be the records less all other effects, r the residual variance, and ZKZ′ = U diag(d) U′. Then
+let y be the records less all other effects, and r the residual variance. With the U and d of
+`site_records.py`,
 
     U′y ~ N(U′Zf λ, diag(ψd + r)),
 
 where λ is the site's row of Λ. So f is drawn given u, then Λ, ψ and r move together given f, and
-then δ is drawn afresh. With δ held, ψ and r could trade variance only in very small steps.
+then δ is drawn afresh. With δ held, ψ and r could trade variance only in very small steps. Factors
+that the records tell well would pin the size of Λ, so the two are first stretched with Λf held.
 """
 
 from collections.abc import Mapping
@@ -18,17 +20,20 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse as sp
+from jax import lax
 
+from pedigibbs.modelling.components.covariances.site_records import SiteRecords, rotated_values
 from pedigibbs.modelling.model.blocks import AlikeBlocks
 from pedigibbs.modelling.model.log_prior import Parameters
 from pedigibbs.modelling.model.model import Model, label
 from pedigibbs.modelling.model.roots import Roots
 from pedigibbs.numerics import hamiltonian
-from pedigibbs.numerics.draws import noise
+from pedigibbs.numerics.dense import product
+from pedigibbs.numerics.draws import noise, open_uniform
 from pedigibbs.numerics.fusion import stored
+from pedigibbs.numerics.metropolis import passes
 from pedigibbs.numerics.small import pick
-from pedigibbs.numerics.sparse_rows import SparseRows
+from pedigibbs.numerics.sparse import take_among_few
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.moves.contract import (
@@ -43,6 +48,9 @@ from pedigibbs.sampling.gibbs.offers import NOT_WITH_COUPLING, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
 
+_STRETCHES = 8
+_STRETCH_STEP = 1.5
+"""The typical log of a stretch, times the root of the number of levels and sites."""
 _MOST_VALUES = 4e7
 _FEW_VALUES = 4e6
 _VALUES_A_COVARIANCE = 30
@@ -53,11 +61,15 @@ The move then takes about as long as the sweep over the levels does.
 
 
 class _Rotated(NamedTuple):
-    """U′ times y, Z times a draw from N(0, K), and Zf. Each is (…, sites, records)."""
+    """U′ times y, Z times a draw from N(0, K), and Zf. Each is (…, sites, cells).
+
+    `squares` is each site's sum of squares of what U leaves of y.
+    """
 
     records: Array
     prior_draws: Array
     factors: Array
+    squares: Array
 
     def left_by(self, loadings: Array) -> Array:
         """U′(y − Zfλ)."""
@@ -83,9 +95,10 @@ class _Sites(Map):
         of_structure, log_variances = self.split(position)
         parameters = self.structure.parameters_at(of_structure)
         *of_terms, residual = parameters.covariances
-        at_sites = np.eye(len(residual), dtype=residual.dtype)[:, self.traits]
-        residual = residual * (1 - at_sites @ at_sites.T)
-        residual += jnp.diag(at_sites @ jnp.exp(log_variances))
+        at_sites = np.zeros(residual.shape, np.int32)
+        at_sites[self.traits, self.traits] = 1 + np.arange(len(self.traits))
+        variances = take_among_few(jnp.pad(jnp.exp(log_variances), (1, 0)), at_sites.diagonal())
+        residual = jnp.where(at_sites > 0, variances[:, None], residual)
         return parameters.with_covariances((*of_terms, residual))
 
     def log_jacobian(self, position: Array, parameters: Parameters) -> Array:
@@ -95,81 +108,43 @@ class _Sites(Map):
 
 @pytree
 class WithoutSpecifics(Move):
-    """Every site's records are filled up to one length with zeros.
+    """For the structure whose group of blocks is at `index`.
 
-    Attributes:
-        root: L, with K = LL′.
-        vectors, values: U and d of each site.
-        live: 1 for each eigenvector, and 0 where a site is filled up.
-        of_residuals: From flattened (records, slots) to (sites, records).
-        of_effects: Z, from flattened (levels, sites) to (sites, records).
-        onto_effects: Z′, from flattened (records, sites) to (sites, levels).
-        index: The position of the structure's group of blocks.
+    `root` is L, with K = LL′. For unrelated levels it is the diagonal alone.
     """
 
     root: Array
-    vectors: Array
-    values: Array
-    live: Array
-    of_residuals: SparseRows
-    of_effects: SparseRows
-    onto_effects: SparseRows
+    sites: SiteRecords
     index: int = static()
 
     @staticmethod
     def of(planner: Planner, index: int) -> "WithoutSpecifics":
-        """Plan it for the structure whose group of blocks has some position."""
-        model = planner.model
-        alike = model.priors[index]
-        term = model.terms[alike.matrix]
-        members = alike.places[0].members
-        records = [np.flatnonzero(planner.observed[trait]) for trait in _traits(model, alike)]
-        shape = len(members), max(map(len, records))
-
-        matrix = term.relationship.matrix()
-        vectors = np.zeros((*shape, shape[1]))
-        values = np.zeros(shape)
-        incidences, of_residuals = [], []
-        for site, (member, at_site) in enumerate(zip(members, records, strict=True)):
-            count = len(at_site)
-            entries = np.ones(count), (at_site, np.arange(count))
-            placing = sp.csr_array(entries, (len(model.pattern), shape[1]))
-            incidences.append(placing.T @ planner.incidences[alike.matrix][member])
-            of_residuals.append(planner.slots.spread(placing, term.traits[member]).T)
-            among_records = (incidences[-1] @ matrix @ incidences[-1].T)[:count, :count]
-            values[site, :count], vectors[site, :count, :count] = np.linalg.eigh(among_records)
-        by_level = np.arange(len(members) * term.size).reshape(len(members), -1).T.ravel()
-        of_effects = sp.block_diag(incidences, "csr")[:, by_level]
-        by_record = np.arange(values.size).reshape(shape).T.ravel()
-        onto_effects = sp.block_diag(incidences, "csr")[by_record].T
-        return WithoutSpecifics(
-            root=np.linalg.cholesky(matrix),
-            vectors=vectors,
-            values=values.clip(0),
-            live=1.0 * vectors.any(axis=1),
-            of_residuals=SparseRows.of(sp.vstack(of_residuals), shape, planner.wide),
-            of_effects=SparseRows.of(of_effects, shape, planner.wide),
-            onto_effects=SparseRows.of(onto_effects, (len(members), term.size), planner.wide),
-            index=index,
-        )
+        alike = planner.model.priors[index]
+        relationship = planner.model.terms[alike.matrix].relationship
+        root = 1 / relationship.weights
+        if relationship.related:
+            root = np.linalg.cholesky(relationship.matrix())
+        sites = SiteRecords.of(planner, alike.matrix, alike.places[0].members)
+        return WithoutSpecifics(root, sites, index)
 
     @property
     def name(self) -> str:
         return label("specifics", self.index)
 
     def first_tuning(self, unknowns: Mapping[str, Any]) -> hamiltonian.Tuning:
-        position = np.append(unknowns[label("prior", self.index)], np.zeros(len(self.values)))
+        position = np.append(unknowns[label("prior", self.index)], np.zeros(len(self.sites.spare)))
         return first_path_tuning(position)
 
     def map(self, state: State, plan: Plan) -> _Sites:
         return _Sites(state, plan, self.index)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
-        factors_key, noise_key, move_key, specifics_key = jax.random.split(key, 4)
+        factors_key, stretch_key, noise_key, move_key, specifics_key = jax.random.split(key, 5)
         alike = plan.model.priors[self.index]
         members = alike.places[0].members
         before = pick(state.effects.random[alike.matrix], members)
         factors = stored(self._factors(factors_key, before, state, plan))
+        factors, state = self._stretched(stretch_key, factors, state, plan)
         prior_draws = stored(self._from_prior(noise_key, len(before)))
         rotated = self._rotated(state.residuals, before, factors, prior_draws)
 
@@ -191,7 +166,7 @@ class WithoutSpecifics(Move):
 
     def _from_prior(self, key: Array, count: int) -> Array:
         """Rows from N(0, K)."""
-        return noise(key, (count, len(self.root)), self.root.dtype) @ self.root.T
+        return _times(noise(key, (count, len(self.root)), self.root.dtype), self.root.T)
 
     def _factors(self, key: Array, effects: Array, state: State, plan: Plan) -> Array:
         """f given u, as f₀ + Λ′Σ⁻¹(u − Λf₀ − δ₀), with f₀ and δ₀ from their priors."""
@@ -202,13 +177,24 @@ class WithoutSpecifics(Move):
         covariance = plan.model.priors[self.index].cut(state.covariances)[0]
         return factors + loadings.T @ Roots.of(covariance).precision @ gap
 
+    def _stretched(
+        self, key: Array, factors: Array, state: State, plan: Plan
+    ) -> tuple[Array, State]:
+        """Bf, and the state with ΛB⁻¹ among its unknowns. The step that follows makes Σ of that."""
+        alike, name = plan.model.priors[self.index], label("prior", self.index)
+        structure, position = alike.one_prior(), state.unknowns[name]
+        relationship = plan.model.terms[alike.matrix].relationship
+        of_factors = stored(relationship.scatter(factors))
+        of_loadings = stored(structure.scatter_of_loadings(position))
+        matrix, inverse = _stretch(key, of_factors, of_loadings, relationship.count, alike.size)
+        position = structure.with_loadings_times(position, inverse)
+        return stored(matrix @ factors), state.with_unknowns(name, stored(position))
+
     def _rotated(self, residuals: Array, effects: Array, factors: Array, draws: Array) -> _Rotated:
         at_every_site = jnp.broadcast_to(factors[:, None], (len(factors), *effects.shape))
-        columns = jnp.concatenate([effects[None], draws[None], at_every_site]).T
-        on_records = self.of_effects.times(stored(columns.reshape(-1, columns.shape[-1])))
-        on_records = on_records.at[..., 0].add(self.of_residuals.times(residuals.reshape(-1)))
-        rotated = jnp.einsum("sri,src->csi", self.vectors, stored(on_records))
-        return stored(_Rotated(records=rotated[0], prior_draws=rotated[1], factors=rotated[2:]))
+        sets = jnp.concatenate([effects[None], draws[None], at_every_site])
+        rotated, squares = self.sites.rotated(residuals, sets)
+        return stored(_Rotated(rotated[0], rotated[1], rotated[2:], squares))
 
     def _moved(
         self, key: Array, rotated: _Rotated, state: State, plan: Plan
@@ -220,9 +206,10 @@ class WithoutSpecifics(Move):
         def log_likelihood(position: Array, _: Parameters) -> Array:
             of_structure, log_variances = sites.split(position)
             loadings, specific = structure.parts(of_structure)
-            variances = specific[:, None] * self.values + jnp.exp(log_variances)[:, None]
+            variances = specific[:, None] * self.sites.values + jnp.exp(log_variances)[:, None]
             deviances = jnp.log(variances) + rotated.left_by(loadings) ** 2 / variances
-            return -(self.live * deviances).sum() / 2
+            of_rest = self.sites.spare * log_variances + rotated.squares * jnp.exp(-log_variances)
+            return -((self.sites.live * deviances).sum() + of_rest.sum()) / 2
 
         moved = along_a_path(key, Target(sites, log_likelihood), state.tuning[self.name])
         return sites.state_at(moved.position).with_tuning(self.name, moved.tuning), moved.chance
@@ -236,10 +223,43 @@ class WithoutSpecifics(Move):
         residual = self.map(state, plan).variances[:, None]
         simulated = jnp.sqrt(specific) * rotated.prior_draws
         simulated += jnp.sqrt(residual) * noise(key, simulated.shape, simulated.dtype)
-        weighted = (rotated.left_by(loadings) - simulated) / (specific * self.values + residual)
-        on_records = jnp.einsum("sri,si->rs", self.vectors, stored(weighted))
-        on_levels = stored(self.onto_effects.times(stored(on_records).reshape(-1)))
-        return jnp.sqrt(specific) * prior_draws + specific * (on_levels @ self.root @ self.root.T)
+        variances = specific * self.sites.values + residual
+        on_levels = self.sites.onto_levels((rotated.left_by(loadings) - simulated) / variances)
+        regressed = specific * _times(_times(on_levels, self.root), self.root.T)
+        return jnp.sqrt(specific) * prior_draws + regressed
+
+
+def _stretch(
+    key: Array, of_factors: Array, of_loadings: Array, levels: Array, sites: int
+) -> tuple[Array, Array]:
+    """B and B⁻¹, from the scatters S and T that the priors of f and of Λ have in their exponents.
+
+    Each turn takes some axes v at random, and offers to stretch each by eˣ. The log density of x is
+
+        (levels − sites) x − (e²ˣ v′Sv + e⁻²ˣ v′Tv) / 2        (Liu and Sabatti 2000).
+    """
+    identity = jnp.eye(len(of_factors), dtype=of_factors.dtype)
+    normal_key, uniform_key = jax.random.split(key)
+    shape = _STRETCHES, len(identity)
+    mirrors, steps = noise(normal_key, (2, *shape), identity.dtype)
+    steps *= _STRETCH_STEP * lax.rsqrt(levels + sites)
+
+    def turn(so_far: tuple[Array, Array], given: tuple) -> tuple[tuple[Array, Array], None]:
+        mirror, step, uniform = given
+        axes = identity - 2 * jnp.outer(mirror, mirror) / product(mirror, mirror)
+        ahead, back = product(axes, so_far[0]), product(axes, so_far[1].T)
+        change = jnp.expm1(2 * step) * (product(ahead, of_factors) * ahead).sum(axis=1)
+        change += jnp.expm1(-2 * step) * (product(back, of_loadings) * back).sum(axis=1)
+        size = jnp.exp(step * passes(uniform, (levels - sites) * step - change / 2))[:, None]
+        return (product(axes, ahead * size), product(axes, back / size).T), None
+
+    uniforms = open_uniform(uniform_key, shape, identity.dtype)
+    return lax.scan(turn, (identity, identity), stored((mirrors, steps, uniforms)))[0]
+
+
+def _times(rows: Array, matrix: Array) -> Array:
+    """`rows @ matrix`, where a diagonal matrix may be a vector."""
+    return rows @ matrix if matrix.ndim == 2 else rows * matrix[None]
 
 
 def _traits(model: Model, alike: AlikeBlocks) -> tuple[int, ...]:
@@ -252,8 +272,8 @@ def offer(planner: Planner, group: int) -> Offer:
     model = planner.model
     alike = model.priors[group]
     term, traits = model.terms[alike.matrix], _traits(model, alike)
-    most_records = max(np.count_nonzero(planner.observed[trait]) for trait in traits)
-    values = len(traits) * most_records**2 + term.size**2
+    values = rotated_values(planner, alike.matrix, alike.places[0].members)
+    values += term.relationship.related * term.size**2
     worth_while = _VALUES_A_COVARIANCE * term.size * len(traits) ** 2
     affordable = np.clip(worth_while, _FEW_VALUES, _MOST_VALUES)
     are_free = all(map(planner.has_a_free_residual, traits))

@@ -174,17 +174,17 @@ class Autoregressive(Parametric):
         """The direction along which the filter runs."""
         return int(np.argmax(self.grid.numbers.shape[1:]))
 
-    def filtered(self, values: Array, variance: Array, noise_variance: Array) -> Filtered:
+    def filtered(self, values: Array, ratio: Array) -> Filtered:
         def laid_out(grid: Array) -> Array:
             return jnp.moveaxis(jnp.atleast_3d(grid), 1 + self._longest, 0)
 
         live = laid_out(self.grid.live)
         correlations = jnp.tanh(self.position)[np.array([self._longest, self._longest - 1])]
         on_grid = laid_out(self.grid.read(values)) * live
-        return Filtered.of(on_grid, live, correlations, variance, noise_variance)
+        return Filtered.of(on_grid, live, correlations, ratio)
 
-    def drawn(self, key: Array, filtered: Filtered) -> Array:
-        grid = jnp.moveaxis(filtered.draw(key), 0, 1 + self._longest)
+    def drawn(self, key: Array, filtered: Filtered, noise_deviation: Array) -> Array:
+        grid = jnp.moveaxis(filtered.draw(key, noise_deviation), 0, 1 + self._longest)
         return grid.reshape(self.grid.numbers.shape)[tuple(self.coordinates)] * self.weights
 
     def log_prior(self) -> Array:

@@ -49,9 +49,8 @@ class Absorption:
             return None
         graph = adjacency(inverse)
         visits = sp.csr_array(sum(abs(incidence.T) for incidence in incidences))
-        flat = relationship.weights == 0
         candidates = (np.diff(graph.indptr) <= _PARENTS) & (np.diff(visits.indptr) <= 1)
-        candidates &= ~flat & (graph @ flat == 0)
+        candidates &= relationship.weights > 0  # A fixed group has no prior to integrate.
         visited = sp.diags_array(1.0 * candidates) @ visits
         # An animal with a record of its own goes before a parent that has none.
         ranks = np.diff(graph.indptr) - (_PARENTS + 1) * np.diff(visits.indptr)

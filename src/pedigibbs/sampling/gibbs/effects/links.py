@@ -28,13 +28,17 @@ from pedigibbs.sampling.gibbs.planner import Planner
 class Links:
     """Each level has the same list of effects.
 
+    Effects that reach the records alike, as a genetic and a permanent one do, share one *route*.
+    The maps are of the routes.
+
     Attributes:
-        onto_gradient: From the flattened weighted residuals to Z′We, (effects, levels).
-        onto_information: From the flattened precisions to Z′WZ, (pairs of effects, levels).
+        onto_gradient: From the flattened weighted residuals to Z′We, (routes, levels).
+        onto_information: From the flattened precisions to Z′WZ, (pairs of routes, levels).
         records: Those that the levels have.
         kinds: The kinds of those records.
-        onto_records: From a flattened step, (levels, effects), to Zs on those, (records, slots).
+        onto_records: From a flattened step, (levels, routes), to Zs on those, (records, slots).
         pairs: For each two effects, the number of their pair, or −1 if they never share a record.
+        routes: Each effect's.
     """
 
     onto_gradient: SparseRows
@@ -43,6 +47,7 @@ class Links:
     kinds: Array
     onto_records: Bundles
     pairs: tuple[tuple[int, ...], ...] = static()
+    routes: tuple[int, ...] = static()
 
     @staticmethod
     def of(
@@ -68,6 +73,8 @@ class Links:
         entries = np.ones(len(places)), (levels.ravel()[places], places)
         placing = sp.csr_array(entries, (incidences[0].shape[1], levels.size))
         placed = [sp.csr_array(incidence @ placing) for incidence in incidences]
+        firsts, routes = np.unique(_first_alike(placed, traits), return_inverse=True)
+        placed, traits = [placed[at] for at in firsts], [traits[at] for at in firsts]
         in_slots = [planner.slots.slot[trait] for trait in traits]
         pairs = _pairs(traits, in_slots)
 
@@ -80,28 +87,56 @@ class Links:
             Places.of(records),
             planner.kinds.kind[records],
             onto_records,
-            tuple(map(tuple, pairs.tolist())),
+            tuple(map(tuple, pairs[np.ix_(routes, routes)].tolist())),
+            tuple(routes.tolist()),
         )
 
     def gradient(self, weighted: Array) -> Array:
         """Z′We, (effects, levels)."""
-        return self.onto_gradient.times(weighted.reshape(-1))
+        by_route = self.onto_gradient.times(weighted.reshape(-1))
+        return small.pick(stored(by_route), self.routes) if self._shares_routes else by_route
+
+    @property
+    def _shares_routes(self) -> bool:
+        return len(set(self.routes)) < len(self.routes)
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether no two effects share a record. Each effect's pair with itself has its number."""
+        return bool(np.count_nonzero(np.array(self.pairs) >= 0) == len(self.pairs))
+
+    def information_by_pair(self, given: Given) -> Array:
+        """The distinct entries of Z′WZ, (pairs of effects, levels)."""
+        return self.onto_information.times(given.precisions.reshape(-1))
 
     def information(self, given: Given) -> Array:
         """Z′WZ, (effects, effects, levels)."""
-        sums = self.onto_information.times(given.precisions.reshape(-1))
+        sums = self.information_by_pair(given)
         pairs = np.array(self.pairs, np.int32)
         if len(pairs) == 1:
             return sums[None]
-        return jnp.where((pairs >= 0)[..., None], rows_at(stored(sums), pairs.clip(0)), 0)
+        return (pairs >= 0).astype(sums.dtype)[..., None] * rows_at(stored(sums), pairs.clip(0))
 
     def moved(self, weighted: Array, step: Array, given: Given) -> Array:
         """The weighted residuals after a step in the effects, (levels, effects)."""
+        if self._shares_routes:
+            sharing = [np.flatnonzero(np.equal(self.routes, at)) for at in sorted(set(self.routes))]
+            step = stored(jnp.stack([sum(step[:, at] for at in some) for some in sharing], axis=1))
         changes = self.onto_records.times(step.reshape(-1))
         if changes.shape[1] > 1:
             changes = stored(changes)
         weighted_changes = small.times_rows(rows_at(given.precisions, self.kinds), changes)
         return self.records.add(weighted, -weighted_changes)
+
+
+def _first_alike(placed: Sequence[sp.csr_array], traits: Sequence[int]) -> list[int]:
+    """For each effect, the first that has its trait and its Z."""
+
+    def are_alike(one: int, other: int) -> bool:
+        return traits[one] == traits[other] and not (placed[one] != placed[other]).nnz
+
+    effects = range(len(traits))
+    return [next(first for first in effects if are_alike(first, effect)) for effect in effects]
 
 
 def _pairs(traits: Sequence[int], in_slots: Sequence[int]) -> np.ndarray:

@@ -16,17 +16,19 @@ import scipy.sparse as sp
 from jax import lax
 from jax.scipy.linalg import block_diag
 
+from pedigibbs.modelling.model.model import label
 from pedigibbs.modelling.model.relationship import Parametric, Relationship
-from pedigibbs.numerics.draws import noise
 from pedigibbs.numerics.fusion import stored
-from pedigibbs.numerics.small import gaussian, mix
+from pedigibbs.numerics.small import mix
 from pedigibbs.numerics.sparse import Places
 from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Current, EffectStep, Given
+from pedigibbs.sampling.gibbs.effects.blocks import DenseBlocks, FactorBlocks, Factors
 from pedigibbs.sampling.gibbs.effects.links import Links
 from pedigibbs.sampling.gibbs.effects.tiles import tile_levels
 from pedigibbs.sampling.gibbs.effects.twins import Twin
+from pedigibbs.sampling.gibbs.offers import HasFactors
 from pedigibbs.sampling.gibbs.planner import Planner
 
 
@@ -78,11 +80,15 @@ class _Whereabouts:
 
 @pytree
 class Sweep(EffectStep):
-    """The `tiles` of some `terms`, on the first axis of every array. The first term leads."""
+    """The `tiles` of some `terms`, on the first axis of every array. The first term leads.
+
+    `structure` is the group of blocks whose factors the draw can go by, if there is one.
+    """
 
     tiles: _Tile
     whereabouts: tuple[_Whereabouts, ...]
     terms: tuple[int, ...] = static()
+    structure: int | None = static()
 
     @staticmethod
     def of(
@@ -131,8 +137,12 @@ class Sweep(EffectStep):
         )
         tiles = replace(self.tiles, members=tuple(members))
         prior = stored(block_diag(*(given.term_precisions[at] for at in self.terms)))
+        factors = None
+        if self.structure is not None:
+            position = current.unknowns[label("prior", self.structure)]
+            factors = stored(given.model.priors[self.structure].one_prior().parts(position))
         (random, weighted), means = lax.scan(
-            partial(_draw_tile, prior, given),
+            partial(_draw_tile, prior, factors, given),
             ([current.random[at] for at in self.terms], current.weighted),
             (jax.random.split(key, len(tiles.free)), tiles),
         )
@@ -166,7 +176,20 @@ def _sweep(
         traits += term.traits
     links = Links.tiled(planner, incidences, traits, tiled)
     tiles = _Tile(tuple(members), links, np.concatenate(free).swapaxes(0, 1))
-    return Sweep(tiles, tuple(whereabouts), tuple(index for index, _, _ in terms))
+    indices = tuple(index for index, _, _ in terms)
+    by_factors = len(indices) == 1 and links.is_diagonal
+    structure = _structure_with_factors(planner, indices[0]) if by_factors else None
+    return Sweep(tiles, tuple(whereabouts), indices, structure)
+
+
+def _structure_with_factors(planner: Planner, index: int) -> int | None:
+    """The group of blocks that gives all of a plain term's covariances by factors, if one does."""
+    term = planner.model.terms[index]
+    for group, alike in planner.model.structures.items():
+        is_whole = alike.places[0].members == tuple(range(len(term.traits)))
+        if alike.matrix == index and is_whole and isinstance(alike.prior, HasFactors):
+            return group if term.is_plain and planner.recorded(index).all() else None
+    return None
 
 
 def _entry_numbers(relationship: Relationship) -> list[sp.csr_array]:
@@ -196,8 +219,25 @@ def _by_member(values: Array, random: list[Array]) -> list[Array]:
     return [values[..., end - part.shape[1] : end] for end, part in zip(ends, random, strict=True)]
 
 
+def _blocks(
+    tile: _Tile, diagonals: Array, prior: Array, factors: Factors | None, given: Given
+) -> DenseBlocks | FactorBlocks:
+    """The precisions of a tile's levels, from each effect's kᵢᵢ. What is not free gets some 1s."""
+    if factors:
+        diagonal = jnp.where(tile.free[0], diagonals[0], 1)
+        return FactorBlocks(tile.links.information_by_pair(given), diagonal, prior, factors)
+    precision = tile.links.information(given) + prior[..., None] * diagonals[None]
+    identity = np.eye(len(prior), dtype=prior.dtype)[..., None]
+    free = stored(tile.free.astype(prior.dtype))  # XLA would not vectorise a choice by two masks.
+    return DenseBlocks(free[:, None] * free[None] * precision + identity * (1 - free[None]))
+
+
 def _draw_tile(
-    prior: Array, given: Given, carry: tuple[list[Array], Array], inputs: tuple[Array, _Tile]
+    prior: Array,
+    factors: Factors | None,
+    given: Given,
+    carry: tuple[list[Array], Array],
+    inputs: tuple[Array, _Tile],
 ) -> tuple[tuple[list[Array], Array], Array]:
     """Carries the members' effects and the weighted residuals. Gives means, (levels, effects)."""
     random, weighted = carry
@@ -214,20 +254,17 @@ def _draw_tile(
         pull = stored(pull)
 
     gradient = (tile.links.gradient(weighted) - mix(prior, pull)) * tile.free
-    precision = tile.links.information(given) + prior[..., None] * jnp.stack(diagonals)[None]
-    identity = np.eye(len(prior), dtype=prior.dtype)[..., None]
-    precision = jnp.where(tile.free[:, None] & tile.free[None], precision, identity)
+    blocks = _blocks(tile, jnp.stack(diagonals), prior, factors, given)
     if len(prior) > 1:
-        precision, gradient = stored((precision, gradient))
+        blocks, gradient = stored((blocks, gradient))
 
     def draw(key: Array) -> tuple[Array, Array]:
-        normal = noise(key, before.shape, before.dtype)
-        to_mean, deviation = gaussian(precision, gradient, normal)
+        to_mean, deviation = blocks.draw(key, gradient)
         return before + given.relaxed(to_mean, deviation), before + to_mean
 
     def log_density(drawn: tuple[Array, Array]) -> Array:
         step = (drawn[0] - before) * tile.free
-        return given.log_density((step * gradient).sum(), (step * mix(precision, step)).sum())
+        return given.log_density((step * gradient).sum(), blocks.curvature(step))
 
     drawn, means = given.plan.choose(key, draw, log_density)
     step = stored(((drawn - before) * tile.free).T)

@@ -184,7 +184,7 @@ def offers(planner: Planner, scalings: Sequence[Scaling]) -> list[Offer]:
     if not any(obstacles.values()):
         whitenings += filter(None, map(Whitening.of, model.terms))
     lacks_a_root = len(whitenings) < len(model.terms)
-    obstacles["the pedigree is deep, or has genotypes or fixed groups"] = lacks_a_root
+    obstacles["the pedigree is deep, or has genotypes"] = lacks_a_root
     builds = {each.trait: partial(LatentPaths.of, planner, each, whitenings) for each in scalings}
     title = "latent values along paths"
     return [Offer(title, build, obstacles, trait=trait) for trait, build in builds.items()]

@@ -35,10 +35,12 @@ class Whitening(NamedTuple):
     def of(term: Term) -> "Whitening | None":
         """A term's whitening, or None if it has no sparse one or its levels many ancestors."""
         relationship = term.relationship
-        if not (term.is_plain and isinstance(relationship, Rooted)):
+        is_normal = term.distribution.normal and not relationship.has_parts
+        if not (is_normal and isinstance(relationship, Rooted)):
             return None
         whitener = relationship.root()
-        root = further = sp.csr_array(sp.diags_array(1 / relationship.weights))
+        weights = np.where(relationship.weights > 0, relationship.weights, np.inf)
+        root = further = sp.csr_array(sp.diags_array(1 / weights))  # A fixed group does not move.
         from_parents = sp.csr_array(-root @ sp.tril(whitener, -1))
         from_parents.eliminate_zeros()
         while further.nnz:

@@ -130,7 +130,8 @@ class GivenEffects(Move):
         return state, Info(statistics={f"acceptance_rate_relationship_{self.term}": moved.chance})
 
 
-def _is_integrated_out(planner: Planner, index: int) -> bool:
+def is_integrated_out(planner: Planner, index: int) -> bool:
+    """Whether a term is a field whose parameters move without its effects."""
     field = planner.model.parametric.get(label("relationship", index))
     is_offered = planner.interweave and field and field.can_filter
     return bool(is_offered) and not without_field.offer(planner, index).obstacle
@@ -147,7 +148,7 @@ def offers(planner: Planner) -> Iterator[Offer]:
         field = planner.model.parametric.get(label("relationship", index))
         if field and field.can_filter:
             yield without_field.offer(planner, index)
-        if _is_integrated_out(planner, index):
+        if is_integrated_out(planner, index):
             continue
         if field and field.can_carry:
             yield Offer("reshape", partial(Reshape, index), term=index)
@@ -162,6 +163,6 @@ def offers_given_effects(planner: Planner) -> Iterator[Offer]:
     """`GivenEffects` for each relationship that has parameters."""
     for index in range(len(planner.model.terms)):
         has_parameters = label("relationship", index) in planner.model.parametric
-        if has_parameters and not _is_integrated_out(planner, index):
+        if has_parameters and not is_integrated_out(planner, index):
             build = partial(GivenEffects.of, planner, index)
             yield Offer("parameters of a relationship", build, term=index)

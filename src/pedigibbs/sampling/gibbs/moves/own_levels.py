@@ -42,7 +42,7 @@ class _Factor(NamedTuple):
 
 @pytree
 class _Trade(Move):
-    """The effect is the `row` of a `term`, and `from_records` is its Z′."""
+    """The effect is the `row` of a `term`, and `from_records` is Z′ with each loading inverted."""
 
     from_records: Bundles
     scaling: Scaling = static()
@@ -52,6 +52,7 @@ class _Trade(Move):
     @classmethod
     def of(cls, planner: Planner, scaling: Scaling, term: int, row: int) -> Self:
         onto_records = planner.slots.spread(planner.incidences[term][row], scaling.trait)
+        onto_records.data = 1 / onto_records.data
         return cls(Bundles.of(sp.csr_array(onto_records.T)), scaling, term, row)
 
     def map(self, state: State, plan: Plan) -> Scales:
@@ -142,7 +143,7 @@ def obstacles_to_a_trade(planner: Planner, term: int, row: int) -> dict[str, boo
         "there are residual classes": model.classes > 1,
         "a prior bounds a ratio of variances": model.has_a_ratio,
         "the residual variance is held, or covaries": not planner.has_a_free_residual(trait),
-        "records share its levels, or have weights": not planner.has_own_levels(term, row),
+        "records share its levels": not planner.has_own_levels(term, row),
     }
 
 
@@ -159,8 +160,8 @@ def offer_stretches(planner: Planner) -> Iterator[Offer]:
     model = planner.model
     for trait in model.categorical:
         scaling = Scaling.of(planner, trait)
-        suited = (effect for effect in scaling.effects if planner.has_own_levels(*effect))
-        if effect := next(suited, None):
+        own = (effect for effect in scaling.effects if planner.has_own_levels(*effect))
+        if effect := next((effect for effect in own if planner.has_unit_loadings(*effect)), None):
             obstacles = {
                 "a variance of the trait is held, or has a structure": not scaling.is_whole(model),
                 "there are fixed genetic groups": planner.group_shares is not None,

@@ -143,5 +143,5 @@ def _shifts(planner: Planner, index: int) -> tuple[np.ndarray, list[Shift]]:
             for column in np.flatnonzero(is_broad)[1:_MOST_PATTERNS]:
                 fixed = np.eye(1, len(design.free), column)[0]
                 shifts.append(Shift(effect, len(patterns), fixed))
-                patterns.append(incidence.T @ (matrix @ fixed))
+                patterns.append(incidence.power(-1.0).T @ (matrix @ fixed))
     return np.array(patterns), shifts

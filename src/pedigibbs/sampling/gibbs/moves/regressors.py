@@ -5,10 +5,13 @@ its values were z[b].
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.terms import Term
@@ -22,6 +25,9 @@ from pedigibbs.sampling.gibbs.moves.regression import Regression
 from pedigibbs.sampling.gibbs.moves.root_map import Entry, RootMap
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.residuals import Chunks
+
+_MOST_RECORDS_AT_ONCE = 8_000
+_LEAST_CHUNK_ALONE = 256
 
 
 class _Path(NamedTuple):
@@ -39,6 +45,7 @@ class Regressors:
         loadings: For each of the `paths`, Z with its rows in the order of the `chunks`.
         reaches: For each path, 1 where an effect on it acts, (classes, slots, effects of its term).
         path_of: The path of each effect.
+        in_turn: Whether to take one chunk at a time, which keeps a CPU's work in its cache.
     """
 
     chunks: Chunks
@@ -46,6 +53,7 @@ class Regressors:
     reaches: tuple[Array, ...]
     paths: tuple[_Path, ...] = static()
     path_of: tuple[int, ...] = static()
+    in_turn: bool = static()
 
     @staticmethod
     def of(
@@ -70,23 +78,38 @@ class Regressors:
             rows = [row for (_, row), its in zip(effects, every, strict=True) if its == path]
             acts = patterns[list(traits)].T * np.isin(range(len(traits)), rows)
             reaches.append(acts[:, None] * planner.slots.of_traits(traits))
-        return Regressors(chunks, loadings, tuple(reaches), paths, tuple(map(paths.index, every)))
+        in_turn = chunks.records.size > _MOST_RECORDS_AT_ONCE and not planner.wide
+        in_turn &= chunks.records.shape[1] >= _LEAST_CHUNK_ALONE
+        path_of = tuple(map(paths.index, every))
+        return Regressors(chunks, loadings, tuple(reaches), paths, path_of, in_turn)
 
     def products(self, state: State, plan: Plan, standardized: Mapping[int, Array]) -> Array:
         """X′X within each class, where X has every z on each path, and then the residuals."""
         by_level = {term: stored(values.T) for term, values in standardized.items()}
-        columns = [
-            loadings.times(by_level[path.term])
-            for path, loadings in zip(self.paths, self.loadings, strict=True)
-        ]
-        columns.append(self.chunks.gather(state.residuals))
-        if (scales := plan.scales(state)) is not None:
-            scales = self.chunks.gather(scales)
-            for at, path in enumerate(self.paths):
-                slot = plan.slots.slot[plan.model.terms[path.term].traits[path.effect]]
-                columns[at] *= scales[..., min(slot, scales.shape[-1] - 1), None]
-            columns[-1] *= scales
-        return self.chunks.products(jnp.concatenate(stored(columns), axis=-1))
+        scales = plan.scales(state)
+
+        def in_chunks(chunks: Chunks, of_paths: tuple[Bundles, ...]) -> Array:
+            columns = [
+                loadings.times(by_level[path.term])
+                for path, loadings in zip(self.paths, of_paths, strict=True)
+            ]
+            columns.append(chunks.gather(state.residuals))
+            if scales is not None:
+                gathered = chunks.gather(scales)
+                for at, path in enumerate(self.paths):
+                    slot = plan.slots.slot[plan.model.terms[path.term].traits[path.effect]]
+                    columns[at] *= gathered[..., min(slot, gathered.shape[-1] - 1), None]
+                columns[-1] *= gathered
+            return Chunks.each_product(jnp.concatenate(stored(columns), axis=-1))
+
+        def in_one(at: Array) -> Array:
+            chunks = self.chunks
+            one = replace(chunks, records=chunks.records[at][None], live=chunks.live[at][None])
+            return in_chunks(one, jax.tree.map(lambda part: part[:, at, None], self.loadings))[0]
+
+        if self.in_turn:
+            return self.chunks.summed(lax.map(in_one, jnp.arange(len(self.chunks.records))))
+        return self.chunks.summed(in_chunks(self.chunks, self.loadings))
 
     def change_in_scatter(self, changes: Mapping[int, Array], products: Array) -> Array:
         """What some `changes` in the terms' L add to Σ ee′ over each class's residuals e.

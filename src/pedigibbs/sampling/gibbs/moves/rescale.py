@@ -15,7 +15,7 @@ from pedigibbs.modelling.model.log_prior import Parameters
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
-from pedigibbs.sampling.gibbs.moves import without_leaves
+from pedigibbs.sampling.gibbs.moves import fields, without_leaves
 from pedigibbs.sampling.gibbs.moves.regression import Regression, RegressionMove
 from pedigibbs.sampling.gibbs.moves.regressors import Regressors
 from pedigibbs.sampling.gibbs.moves.root_map import Entry, RootMap, free_entries
@@ -112,7 +112,12 @@ def offers(planner: Planner) -> Iterator[Offer]:
 
 
 def _gaining_entries(planner: Planner, term: int) -> tuple[Entry, ...]:
-    """A term's free entries, but for a lone variance that moves with its latent values already."""
+    """A term's free entries, but for a lone variance that has a better move.
+
+    That is the move without a field's effects, or the one with the latent values.
+    """
+    if fields.is_integrated_out(planner, term):
+        return ()
     model = planner.model
     scalings = (Scaling.of(planner, trait) for trait in model.latent_traits)
     scaled = {effect for scaling in scalings for effect in scaling.effects}

@@ -143,20 +143,37 @@ def _orders(size: int) -> np.ndarray:
 
 def offers(planner: Planner) -> Iterator[Offer]:
     """For each structure of a term, its own move if it brings one, and else `RescaleStructure`."""
-    model = planner.model
-    for group, alike in model.structures.items():
-        if alike.matrix == len(model.terms):
+    for group, alike in planner.model.structures.items():
+        if alike.matrix == len(planner.model.terms):
             continue
-        obstacles = {
-            TOO_MANY_GROUPS: not planner.has_zero_mean(alike.matrix),
-            "it has an effect on a dispersion": not planner.recorded(alike.matrix)[
-                alike.members
-            ].all(),
-        }
-        build = partial(RescaleStructure.of, planner, group)
-        general = Offer("rescale a structure", build, obstacles, alike.matrix)
-        if isinstance(alike.prior, BringsRescaling) and not general.obstacle:
-            yield (better := alike.prior.rescaling(planner, group))
-            if not better.obstacle:
-                continue
-        yield general
+        if own := _own_offer(planner, group):
+            yield own
+        if not has_its_own_move(planner, group):
+            yield _general_offer(planner, group)
+
+
+def has_its_own_move(planner: Planner, group: int) -> bool:
+    """Whether a group of blocks gets a move that takes the place of both general ones."""
+    own = _own_offer(planner, group)
+    return own is not None and not own.obstacle
+
+
+def _own_offer(planner: Planner, group: int) -> Offer | None:
+    alike = planner.model.priors[group]
+    is_of_a_term = alike.matrix < len(planner.model.terms)
+    if not (planner.interweave and is_of_a_term and isinstance(alike.prior, BringsRescaling)):
+        return None
+    return (
+        None if _general_offer(planner, group).obstacle else alike.prior.rescaling(planner, group)
+    )
+
+
+def _general_offer(planner: Planner, group: int) -> Offer:
+    alike = planner.model.priors[group]
+    is_recorded = planner.recorded(alike.matrix)[alike.members]
+    obstacles = {
+        TOO_MANY_GROUPS: not planner.has_zero_mean(alike.matrix),
+        "it has an effect on a dispersion": not is_recorded.all(),
+    }
+    build = partial(RescaleStructure.of, planner, group)
+    return Offer("rescale a structure", build, obstacles, alike.matrix)

@@ -43,6 +43,10 @@ from pedigibbs.sampling.residuals import Chunks
 _ROUNDING = 1e-12
 _MOST_SPREAD = 0.15
 """The mean of (M² / usual M² − 1)² over records. Beyond it, the exceptions pin R, and so Σ too."""
+_MOST_SPREAD_AMONG_MANY_PARENTS = 0.4
+_EXCEPTIONS_A_PARENT = 2
+"""So many records that are not of leaves pin Σ far less than one parent does. The move then gains
+less, and repays its compilation only if rounds are dear."""
 
 
 @pytree
@@ -208,7 +212,7 @@ def offers(planner: Planner) -> Iterator[Offer]:
     traits = np.array(model.terms[term].traits)[effects]
     squares = (planner.leaf_loadings[:, effects] / usual[effects]).T ** 2
     spreads = ((squares - 1) ** 2).mean(axis=1, where=planner.observed[traits] > 0)
-    if not len(effects) or spreads.max() > _MOST_SPREAD:
+    if not len(effects) or spreads.max() > _most_spread(planner):
         return
     can_follow = _movable(model)[:, traits, traits].all()
     obstacles = {
@@ -219,6 +223,15 @@ def offers(planner: Planner) -> Iterator[Offer]:
     }
     build = partial(GivenParents.of, planner, term)
     yield Offer("covariances without the leaves", build, obstacles, term)
+
+
+def _most_spread(planner: Planner) -> float:
+    """How much the records' M may differ, for the move to gain."""
+    assert planner.absorption
+    model = planner.model
+    parents = model.terms[planner.absorption.term].size - len(planner.absorption.leaves)
+    bearable = model.has_dear_rounds * _EXCEPTIONS_A_PARENT * parents / len(model.pattern)
+    return max(min(bearable, _MOST_SPREAD_AMONG_MANY_PARENTS), _MOST_SPREAD)
 
 
 def _usual_loadings(planner: Planner, term: int) -> np.ndarray:
