@@ -12,13 +12,14 @@ from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse as sp
 
 from pedigibbs.modelling.model.model import label
 from pedigibbs.modelling.model.roots import Roots
 from pedigibbs.numerics.dense import product
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.small import mix
-from pedigibbs.numerics.sparse import Places
+from pedigibbs.numerics.sparse_rows import Bundles
 from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.effects.twins import Twin
@@ -38,12 +39,13 @@ class Exchange(RegressionMove):
         H = Σ⁻¹ ⊗ zK⁻¹z′        g = Σ⁻¹ vK⁻¹z′.
 
     Attributes:
-        levels: For each of the taker's levels, the moving term's, if it has one.
+        onto_levels: From the moving term's levels to the taker's. A leaf that has none of them
+            follows its parents, which it would otherwise pin.
         pairs: Each row of the root that has a like effect in the taker, with that effect's row.
         kind, twin: Its name, and the position of whichever of the two terms is unrelated.
     """
 
-    levels: Places
+    onto_levels: Bundles
     entries: tuple[Entry, ...] = static()
     taker: int = static()
     pairs: tuple[tuple[int, int], ...] = static()
@@ -60,7 +62,7 @@ class Exchange(RegressionMove):
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
         roots = self.map(state, plan)
         ((term, standardized),) = roots.standardized.items()
-        regressors = stored(self.levels.read(standardized.T).T * self.levels.live[None])
+        regressors = stored(self.onto_levels.times(stored(standardized.T)).T)
         state, step, accepted = self.propose(key, roots, self._regression(regressors, state, plan))
 
         taken = state.effects.random[self.taker]
@@ -94,7 +96,7 @@ def _from_related(planner: Planner, twin: Twin) -> Iterator[Offer]:
     pairs = tuple((row, in_twin) for in_twin, row in enumerate(twin.effects))
     free = free_entries(planner, twin.partner)
     if entries := tuple(entry for entry in free if entry.row in twin.effects):
-        levels = Places.of(twin.levels)
+        levels = Bundles.of(_from_partner(planner, twin))
         build = partial(Exchange, levels, entries, twin.term, pairs, "exchange", twin.term)
         obstacles = {TOO_MANY_GROUPS: not planner.has_zero_mean(twin.partner)}
         yield Offer("exchange with a permanent effect", build, obstacles, twin.partner)
@@ -103,7 +105,7 @@ def _from_related(planner: Planner, twin: Twin) -> Iterator[Offer]:
 def _from_twin(planner: Planner, twin: Twin) -> Iterator[Offer]:
     related = planner.model.terms[twin.partner]
     if entries := tuple(free_entries(planner, twin.term)):
-        levels, pairs = Places.undoing(twin.levels, related.size), tuple(enumerate(twin.effects))
+        levels, pairs = Bundles.of(_onto_partner(planner, twin)), tuple(enumerate(twin.effects))
         build = partial(Exchange, levels, entries, twin.partner, pairs, "twin", twin.term)
         is_free = related.free_effects()[np.ix_(np.array(twin.effects), twin.levels)]
         obstacles = {
@@ -112,3 +114,18 @@ def _from_twin(planner: Planner, twin: Twin) -> Iterator[Offer]:
             "a recorded level of the related term is held at zero": not is_free.all(),
         }
         yield Offer("exchange with a related effect", build, obstacles, twin.term)
+
+
+def _from_partner(planner: Planner, twin: Twin) -> sp.csr_array:
+    """1 at the related term's level behind each of its twin's."""
+    return sp.eye_array(planner.model.terms[twin.partner].size, format="csr")[twin.levels]
+
+
+def _onto_partner(planner: Planner, twin: Twin) -> sp.csr_array:
+    """The transpose of that, with the mean of its parents' rows for each other leaf."""
+    onto_partner, absorption = sp.csr_array(_from_partner(planner, twin).T), planner.absorption
+    if absorption is None or absorption.term != twin.partner:
+        return onto_partner
+    follows = ~np.isin(absorption.leaves, twin.levels)
+    leaves = sp.eye_array(onto_partner.shape[0], format="csr")[absorption.leaves[follows]]
+    return sp.csr_array(onto_partner + leaves.T @ absorption.shares[follows] @ onto_partner)
