@@ -90,7 +90,13 @@ def solve_problem(
     if reml and model.dimension:
         found = estimate(problem, factor, notes, show)
 
-    flat, solved = problem.equations.solve(found.variation)
+    times_inverse = _inverse(problem, factor, found.variation)
+    if found.error_variances:  # REML has compiled the factor, and at a boundary iteration is slow.
+        right = problem.equations.right_side(found.variation) * model.free_effects()
+        flat, solved, for_functionals = times_inverse(right[None])[0], True, times_inverse
+    else:
+        flat, solved = problem.equations.solve(found.variation)
+        for_functionals = _inverse(problem, None, found.variation)
     if not (solved and found.converged):
         notes.append(
             f"{'REML' if solved else 'The iteration for BLUP'} stopped short of convergence. "
@@ -100,7 +106,7 @@ def solve_problem(
     sd = np.full(len(flat), np.nan)
     errors: dict[str, float] = {}
     if factor or _can_iterate(problem):
-        sd, errors = _prediction_errors(problem, factor, found)
+        sd, errors = _prediction_errors(problem, factor, found, for_functionals)
     values = parameters_at(problem, found.variation)
     values |= functionals.at(flat)
     errors |= {name: float(np.linalg.norm(changes)) for name, changes in found.errors.items()}
@@ -130,7 +136,6 @@ def solve_problem(
         tables |= genomic.tables
         columns |= genomic.columns
         info["genomic"] = genomic.info
-    times_inverse = _inverse(problem, factor, found.variation)
     animals = effects.breeding_values(problem, mean, sd, columns)
     if problem.base:
         animals = effects.from_base(problem, animals, mean, _centred_sd(problem, sd, times_inverse))
@@ -238,7 +243,7 @@ def _reliabilities(problem: Problem, variation: Variation, sd: np.ndarray) -> np
 
 
 def _prediction_errors(
-    problem: Problem, factor: SparseFactor | None, found: Estimates
+    problem: Problem, factor: SparseFactor | None, found: Estimates, times_inverse: TimesInverse
 ) -> tuple[np.ndarray, dict[str, float]]:
     """The standard errors of all effects, and of the functionals, given the covariances."""
     functionals, variation = problem.functionals, found.variation
@@ -256,8 +261,7 @@ def _prediction_errors(
     errors = {}
     if chosen:
         weights = functionals.weights[list(chosen.values())]
-        by_iteration = _inverse(problem, None, variation)
-        of_chosen = _errors_of(problem, weights, functionals.basis, by_iteration)
+        of_chosen = _errors_of(problem, weights, functionals.basis, times_inverse)
         errors = dict(zip(chosen, of_chosen, strict=True))
     for name, position in functionals.regressions.items():
         sd[position] = errors[name]

@@ -152,6 +152,11 @@ class Equations:
         residuals = self.weigh(roots, rng.normal(size=seen.shape)) * seen
         return effects, self.on_values(effects) + residuals
 
+    def right_side(self, variation: Variation) -> np.ndarray:
+        """W′R⁻¹y, with what any priors add."""
+        weighted = self.weigh(self.precisions(variation.covariances), self.records)
+        return self.on_effects(weighted) + self.right_of_priors
+
     def solve(
         self,
         variation: Variation,
@@ -165,7 +170,7 @@ class Equations:
         """
         precisions = self.precisions(variation.covariances)
         if right is None:
-            right = self.on_effects(self.weigh(precisions, self.records)) + self.right_of_priors
+            right = self.right_side(variation)
         sides = np.atleast_2d(right)
         iterations = len(sides) * min(most, _USUAL_ITERATIONS)
         offload = Offload.for_work(iterations * self._seconds_an_iteration)

@@ -193,7 +193,7 @@ def marginalise(model: Model, order: Order | None = None) -> Marginal:
     """Plan the factorisation of a model's equations."""
     equations = Equations.of(model)
     order = order or order_equations(equations)
-    in_nodes, _ = node_places(equations)
+    in_nodes = node_places(equations, order.width)
     free = in_nodes >= 0
     planner = Planner(order, in_nodes[free])
     pattern = planner.pattern

@@ -1,5 +1,7 @@
 """How the effects are grouped into the nodes of a sparse factor, and in what order those go."""
 
+import math
+
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -10,20 +12,19 @@ from pedigibbs.numerics.elimination import Order, TooCostly, find_order, refuse_
 from pedigibbs.sampling.solvers.equations import Equations
 
 _WIDEST_NODE = 8
+_LEAST_FILLING = 0.6
 _BUSY_SHARE = 0.25
 """A fixed effect on more than this share of the records meets nearly every other."""
 _SMALL_LEVEL = 20
 """A level with fewer records than this ties together the fixed effects that those have."""
 
 
-def node_places(equations: Equations) -> tuple[np.ndarray, int]:
-    """Each effect's node × width + place in the node, or −1 if it is held at zero. Also the width.
+def node_places(equations: Equations, width: int) -> np.ndarray:
+    """Each effect's node × width + place in the node, or −1 if it is held at zero.
 
     A node holds one level's effects, or fixed effects that have much the same neighbours.
     """
     model = equations.model
-    widest = max([equations.slots.width, *(len(term.traits) for term in model.terms)])
-    width = min(widest, _WIDEST_NODE)
     places = np.full(model.size, -1)
     positions = model.effects_from(np.arange(model.size))
     fixed = zip(positions.fixed, model.fixed, strict=True)
@@ -34,7 +35,19 @@ def node_places(equations: Equations) -> tuple[np.ndarray, int]:
         first = (places.max() // width + 1) * width
         stride = -(-effects // width) * width
         places[of_term] = first + np.arange(levels) * stride + np.arange(effects)[:, None]
-    return np.where(model.free_effects(), places, -1), width
+    return np.where(model.free_effects(), places, -1)
+
+
+def _widths(equations: Equations) -> list[int]:
+    """The widths of node that are worth trying: one that holds a level's effects, and perhaps 1.
+
+    A term of few effects beside one of many, as a field is beside varieties, leaves nodes empty.
+    """
+    terms = equations.model.terms
+    width = min(max([equations.slots.width, *(len(term.traits) for term in terms)]), _WIDEST_NODE)
+    effects = sum(term.size * len(term.traits) for term in terms)
+    room = sum(term.size * width * math.ceil(len(term.traits) / width) for term in terms)
+    return [1, width] if effects < _LEAST_FILLING * room else [width]
 
 
 def _on_records(equations: Equations) -> sp.csr_array:
@@ -75,7 +88,22 @@ def order_equations(
         raise TooCostly(np.inf, np.inf)
     dense = (len(term.relationship.dense_levels) * len(term.traits) for term in model.terms)
     refuse_core(max(dense, default=0), seconds, memory)
-    places, width = node_places(equations)
+    best: Order | None = None
+    widths = _widths(equations)
+    for width in widths:
+        try:
+            best = find_order(_pattern(equations, width), width, seconds, memory, wide)
+            seconds = best.seconds
+        except TooCostly:
+            if best is None and width == widths[-1]:
+                raise
+    assert best
+    return best
+
+
+def _pattern(equations: Equations, width: int) -> sp.sparray:
+    """Which nodes of some width are neighbours in the equations."""
+    model, places = equations.model, node_places(equations, width)
     free = np.flatnonzero(places >= 0)
     entries = np.ones(len(free), bool), (free, places[free] // width)
     nodes = sp.csr_array(entries, (model.size, places.max() // width + 1))
@@ -87,4 +115,4 @@ def order_equations(
         ones = np.ones(inverse.nnz, bool)
         stored = sp.csr_array((ones, inverse.indices, inverse.indptr), inverse.shape)
         pattern += of_level.T @ stored @ of_level
-    return find_order(pattern, width, seconds, memory, wide)
+    return pattern

@@ -1,6 +1,7 @@
 """The solver that factors the mixed-model equations: P = R⁻¹ − R⁻¹WC⁻¹W′R⁻¹."""
 
 from collections.abc import Callable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
 
-from pedigibbs.machine.compiling import compile_soon, on_device
+from pedigibbs.machine.compiling import compile_soon, cores, on_device
 from pedigibbs.modelling.model.blocks import Packed
 from pedigibbs.modelling.model.model import Effects, Variation
 from pedigibbs.numerics import cholesky
@@ -32,6 +33,7 @@ from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
 _FACTORS_AN_INVERSE = 4
 _SECONDS_A_PAIR = 3e-9
 _MOST_SIDES = 32
+_MOST_THREADS = 4
 _BRIEF_SECONDS = 0.01
 """A factor that takes less than this is not worth the time to optimise its code."""
 
@@ -103,16 +105,18 @@ class SparseFactor(Solver):
         count = min(
             max(equations.model.dimension, len(sides)), equations.sides_at_once, _MOST_SIDES
         )
-        factor, solutions = on_device(found.factor), []
-        for first in range(0, len(sides), count):
+        factor = on_device(found.factor)
+
+        def solved(first: int) -> np.ndarray:
             some = sides[first : first + count]
             vectors = np.zeros((len(pattern.pivots), pattern.width, count))
             vectors.reshape(-1, count)[places, : len(some)] = some.T
             arguments = pattern, factor, vectors
             compiled = compile_soon(cholesky.times_inverse, *arguments, brief=True).result()
-            solved = np.asarray(compiled(*arguments)).reshape(-1, count)
-            solutions.append(solved[places, : len(some)].T)
-        return np.vstack(solutions)
+            return np.asarray(compiled(*arguments)).reshape(-1, count)[places, : len(some)].T
+
+        with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
+            return np.vstack(list(pool.map(solved, range(0, len(sides), count))))
 
     def error_variances(self, variation: Variation, term: int) -> np.ndarray:
         return self.all_error_variances(variation).random[term]

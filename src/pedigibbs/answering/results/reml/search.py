@@ -2,6 +2,9 @@
 
 The search is in the coordinates of `model/coordinates.py`, which have no bounds. A variance whose
 estimate is zero runs off along its coordinate, until too little is left to gain.
+
+A step that fails is shortened, and each coordinate's curvature is raised by a share of itself
+(Marquardt 1963). That keeps loadings in their curved valley, and lets such a variance run on.
 """
 
 from collections.abc import Callable
@@ -33,7 +36,12 @@ _WIDEST_TOLERANCE = 0.01
 _HIGHEST_CORRELATION = 1 - 1e-5
 """Unstructured correlations are scaled by this. Nearer to 1, rounding would swamp the scores."""
 _DIFFERENCE = 1e-4
-_SHORTENING = 4
+_LEVEL_STEPS = 4
+"""A search also ends if so many steps together gain less than that wider tolerance."""
+_SHORTENING = 2
+_FIRST_CAUTION = 0.01
+_CAUTION_GROWTH = 4
+_CAUTION_DECAY = 2
 _SHORTEST_STEP = 1e-6
 
 
@@ -66,7 +74,8 @@ class Search:
     def maximise(self, position: np.ndarray, show: Show) -> Maximum:
         """Climb from a position."""
         point, limits = self._at(position), self.coordinates.limits
-        longest, gain = point.longest_step, np.inf
+        longest, caution, gain = point.longest_step, 0.0, np.inf
+        heights: list[float] = []
         at_boundary = min(_BOUNDARY_TOLERANCE * len(position) ** 2, _WIDEST_TOLERANCE)
         for number in range(_MOST_STEPS):
             show("REML", number, 0)
@@ -76,23 +85,28 @@ class Search:
             free = (np.abs(position) < limits) | (gradient * position < 0)
             information = (point.information(slopes) + bend) * np.outer(free, free)
             parabola = _Parabola(gradient * free, information, point.least_curvature)
+            room = -limits - position, limits - position
 
-            gain = parabola.gradient @ parabola.step(point.longest_step)
+            gain = parabola.gradient @ parabola.step_within(point.longest_step, *room)
             is_slow = gain > _SLOW_DECLINE * last_gain
-            is_done = gain < max(point.tolerance, is_slow * at_boundary)
+            heights.append(point.log_likelihood)
+            is_level = number >= _LEVEL_STEPS and np.ptp(heights[-1 - _LEVEL_STEPS :]) < at_boundary
+            is_done = is_level or gain < max(point.tolerance, is_slow * at_boundary)
             if is_done and not roughly:
                 return Maximum(position, point, information, gain, number, True)
 
             while True:
-                step = parabola.step(longest)
+                step = parabola.with_caution(caution).step_within(longest, *room)
                 trial = self._at(reached := (position + step).clip(-limits, limits))
                 if is_done or not trial.log_likelihood < point.log_likelihood:
                     break
                 longest = np.abs(step).max() / _SHORTENING
+                caution = max(_CAUTION_GROWTH * caution, _FIRST_CAUTION)
                 if longest < _SHORTEST_STEP:  # Rounding has left no step that climbs.
                     is_near = gain < _WIDEST_TOLERANCE
                     return Maximum(position, point, information, gain, number, is_near)
             position, point, longest = reached, trial, min(2 * longest, point.longest_step)
+            caution /= _CAUTION_DECAY
         return Maximum(position, point, information, gain, _MOST_STEPS, False)
 
     def observed_information(self, found: Maximum) -> np.ndarray:
@@ -115,6 +129,28 @@ class _Parabola:
         self.gradient = gradient
         values, self._vectors = np.linalg.eigh(information)
         self._curvatures = np.abs(values) + least
+
+    @property
+    def _matrix(self) -> np.ndarray:
+        return self._vectors * self._curvatures @ self._vectors.T
+
+    def with_caution(self, share: float) -> "_Parabola":
+        """With the diagonal of H raised by a share of itself."""
+        raised = self._matrix + share * np.diag(self._matrix.diagonal())
+        return _Parabola(self.gradient, raised, self._curvatures.min()) if share else self
+
+    def step_within(self, longest: float, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        """A step that stops at some bounds. The other coordinates are solved for again."""
+        step = self.step(longest)
+        clipped = step.clip(lowest, highest)
+        inside = clipped == step
+        if inside.all() or not inside.any():
+            return clipped
+        rows = self._matrix[inside]
+        gradient = self.gradient[inside] - rows[:, ~inside] @ clipped[~inside]
+        others = _Parabola(gradient, rows[:, inside], self._curvatures.min())
+        clipped[inside] = others.step_within(longest, lowest[inside], highest[inside])
+        return clipped
 
     def step(self, longest: float) -> np.ndarray:
         """(H + λI)⁻¹g, with the least λ that keeps every coordinate's step within the `longest`."""
