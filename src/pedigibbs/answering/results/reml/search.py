@@ -2,9 +2,6 @@
 
 The search is in the coordinates of `model/coordinates.py`, which have no bounds. A variance whose
 estimate is zero runs off along its coordinate, until too little is left to gain.
-
-A step that fails is shortened, and each coordinate's curvature is raised by a share of itself
-(Marquardt 1963). That keeps loadings in their curved valley, and lets such a variance run on.
 """
 
 from collections.abc import Callable
@@ -38,10 +35,7 @@ _HIGHEST_CORRELATION = 1 - 1e-5
 _DIFFERENCE = 1e-4
 _LEVEL_STEPS = 4
 """A search also ends if so many steps together gain less than that wider tolerance."""
-_SHORTENING = 2
-_FIRST_CAUTION = 0.01
-_CAUTION_GROWTH = 4
-_CAUTION_DECAY = 2
+_SHORTENING = 4
 _SHORTEST_STEP = 1e-6
 
 
@@ -74,7 +68,7 @@ class Search:
     def maximise(self, position: np.ndarray, show: Show) -> Maximum:
         """Climb from a position."""
         point, limits = self._at(position), self.coordinates.limits
-        longest, caution, gain = point.longest_step, 0.0, np.inf
+        longest, gain = point.longest_step, np.inf
         heights: list[float] = []
         at_boundary = min(_BOUNDARY_TOLERANCE * len(position) ** 2, _WIDEST_TOLERANCE)
         for number in range(_MOST_STEPS):
@@ -96,17 +90,15 @@ class Search:
                 return Maximum(position, point, information, gain, number, True)
 
             while True:
-                step = parabola.with_caution(caution).step_within(longest, *room)
+                step = parabola.step_within(longest, *room)
                 trial = self._at(reached := (position + step).clip(-limits, limits))
                 if is_done or not trial.log_likelihood < point.log_likelihood:
                     break
                 longest = np.abs(step).max() / _SHORTENING
-                caution = max(_CAUTION_GROWTH * caution, _FIRST_CAUTION)
                 if longest < _SHORTEST_STEP:  # Rounding has left no step that climbs.
                     is_near = gain < _WIDEST_TOLERANCE
                     return Maximum(position, point, information, gain, number, is_near)
             position, point, longest = reached, trial, min(2 * longest, point.longest_step)
-            caution /= _CAUTION_DECAY
         return Maximum(position, point, information, gain, _MOST_STEPS, False)
 
     def observed_information(self, found: Maximum) -> np.ndarray:
@@ -130,15 +122,6 @@ class _Parabola:
         values, self._vectors = np.linalg.eigh(information)
         self._curvatures = np.abs(values) + least
 
-    @property
-    def _matrix(self) -> np.ndarray:
-        return self._vectors * self._curvatures @ self._vectors.T
-
-    def with_caution(self, share: float) -> "_Parabola":
-        """With the diagonal of H raised by a share of itself."""
-        raised = self._matrix + share * np.diag(self._matrix.diagonal())
-        return _Parabola(self.gradient, raised, self._curvatures.min()) if share else self
-
     def step_within(self, longest: float, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
         """A step that stops at some bounds. The other coordinates are solved for again."""
         step = self.step(longest)
@@ -146,7 +129,7 @@ class _Parabola:
         inside = clipped == step
         if inside.all() or not inside.any():
             return clipped
-        rows = self._matrix[inside]
+        rows = self._vectors[inside] * self._curvatures @ self._vectors.T
         gradient = self.gradient[inside] - rows[:, ~inside] @ clipped[~inside]
         others = _Parabola(gradient, rows[:, inside], self._curvatures.min())
         clipped[inside] = others.step_within(longest, lowest[inside], highest[inside])
