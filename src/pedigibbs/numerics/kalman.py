@@ -20,7 +20,9 @@ _LEAST_EIGENVALUE = 1e-12
 
 
 class Filtered(NamedTuple):
-    """What the filter makes of some values y, whose covariance is V.
+    """The result of a Kalman filter over a grid of values y, each an autoregression u plus noise.
+
+    V is the covariance of y, in units of the noise's variance.
 
     Attributes:
         log_det, squares: log |V|, and y′V⁻¹y.

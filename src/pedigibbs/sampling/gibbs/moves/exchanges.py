@@ -122,7 +122,7 @@ def _from_partner(planner: Planner, twin: Twin) -> sp.csr_array:
 
 
 def _onto_partner(planner: Planner, twin: Twin) -> sp.csr_array:
-    """The transpose of that, with the mean of its parents' rows for each other leaf."""
+    """From a twin's levels to its related term's. Any other leaf gets the mean of its parents."""
     onto_partner, absorption = sp.csr_array(_from_partner(planner, twin).T), planner.absorption
     if absorption is None or absorption.term != twin.partner:
         return onto_partner

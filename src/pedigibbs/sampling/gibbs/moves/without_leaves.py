@@ -226,7 +226,7 @@ def offers(planner: Planner) -> Iterator[Offer]:
 
 
 def _most_spread(planner: Planner) -> float:
-    """How much the records' M may differ, for the move to gain."""
+    """How much the records may differ in their leaves' Mendelian variance, for the move to gain."""
     assert planner.absorption
     model = planner.model
     parents = model.terms[planner.absorption.term].size - len(planner.absorption.leaves)
