@@ -1,6 +1,6 @@
 """The design of one trait's fixed effects, and its normal equations."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +11,8 @@ from pedigibbs.modelling.model.fixed_prior import FixedPrior, LearnedFactor
 from pedigibbs.modelling.model.stated_prior import StatedPrior
 from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array, per_record, pytree
+
+_RECORDS_A_COLUMN = 2
 
 
 @pytree
@@ -57,6 +59,23 @@ class FixedDesign:
             return sp.csr_array((size, size)), np.zeros(size)
         whitener = self.stated.whitener(self.free)
         return sp.csr_array(whitener.T @ whitener), whitener.T @ self.stated.centres
+
+    def with_covariates_of_noise(self, count: int, observed: np.ndarray) -> "FixedDesign":
+        """The design with `count` covariates, on the host. The new ones serve only for their shape.
+
+        It stays as it is if its prior goes by columns, or if its records are too few for more.
+        """
+        more = count - len(self.covariates)
+        is_crowded = _RECORDS_A_COLUMN * (self.free.sum() + more) > observed.sum()
+        if is_crowded or self.stated or self.learned_factors:
+            return self
+        noise = np.random.default_rng(more).normal(size=(more, len(self.cells)))
+        return replace(
+            self,
+            covariates=np.vstack([self.covariates, noise * observed]),
+            covariate_columns=np.append(self.covariate_columns, len(self.free) + np.arange(more)),
+            free=np.append(self.free, np.ones(more, bool)),
+        )
 
     def times(self, effects: Array) -> Array:
         """Xβ for the `effects` β, (records,)."""

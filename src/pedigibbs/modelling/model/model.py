@@ -8,7 +8,7 @@ no posterior (see `pad_alike`).
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import accumulate, pairwise
@@ -151,6 +151,18 @@ class Model:
             return block.free and (has_ratio or in_unit or is_structure)
 
         return replace(self, priors=group_blocks(blocks, len(self.terms), stands_alone))
+
+    def with_spare_covariates(self, rounded: Callable[[int], int]) -> "Model":
+        """The model with each trait's covariates made up to a `rounded` number, on the host.
+
+        A latent trait with only an intercept gets none, since any would change its moves.
+        """
+        designs = list(self.fixed)
+        for trait, (design, seen) in enumerate(zip(self.fixed, self.observed, strict=True)):
+            if design.free.sum() > 1 or trait not in self.latent_traits:
+                count = rounded(len(design.covariates))
+                designs[trait] = design.with_covariates_of_noise(count, seen)
+        return replace(self, fixed=tuple(designs))
 
     def traits_of(self, matrix: int) -> tuple[int, ...]:
         """The trait of each row of a covariance matrix."""

@@ -9,13 +9,14 @@ import numpy as np
 from pedigibbs.modelling.model.blocks import Covariances
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.model import Model
-from pedigibbs.numerics.trees import Array, Shapes, from_named_leaves, named_leaves
+from pedigibbs.numerics.rounding import Rounding
+from pedigibbs.numerics.trees import Array, from_named_leaves, named_leaves
 from pedigibbs.sampling.collapsed import round, tuning
 from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.marginal import marginalise
 from pedigibbs.sampling.solvers.ordering import order_equations
-from pedigibbs.sampling.solvers.rounding import round_shapes
+from pedigibbs.sampling.solvers.rounding import rounding_of
 
 _FACTORISATIONS_PER_NUTS_DRAW = 30
 _INDEPENDENT_WARMUP, _LEAST_MOVES = 20, 4
@@ -64,8 +65,8 @@ class Collapsed(Kernel):
         plan = tuning.untuned(marginalise(model, order))
         return replace(plan, relaxed_share=np.float64(0)) if options.coupled else plan
 
-    def round_shapes(self, plan: round.Plan, trees: dict[str, Any]) -> Shapes:
-        return round_shapes(plan.marginal, trees)
+    def rounding(self, plan: round.Plan) -> Rounding | None:
+        return rounding_of(plan.marginal)
 
     def tune(
         self, plan: round.Plan, centre: Covariances, options: Options

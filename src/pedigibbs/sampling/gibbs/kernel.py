@@ -7,11 +7,20 @@ import jax
 import numpy as np
 
 from pedigibbs.modelling.model.model import Model
+from pedigibbs.numerics.rounding import Ladder, Rounding
 from pedigibbs.numerics.trees import Array
 from pedigibbs.sampling.gibbs import round, starts
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.planner import Planner, measurements
-from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, Planned, typical
+from pedigibbs.sampling.kernel import (
+    Budget,
+    Cost,
+    Kernel,
+    Options,
+    Planned,
+    rounding_of_rounds,
+    typical,
+)
 from pedigibbs.sampling.solvers.equations import Equations
 
 _ROUNDS_FOR_ONE_EFFECT = 10
@@ -21,6 +30,9 @@ _ROUNDS_WITH_A_DENSE_BLOCK = 5
 _EFFECTS_OF_A_LONG_ROUND = 30_000
 _WARMUP_OF_DEAR_ROUNDS = 100
 """It grows like any other, if the chains have not left their starts by then."""
+_ROUND_LENGTHS = Ladder(16, ratio=2**0.5)
+_MOST_ROUNDED_VALUES = 300_000
+"""Some thousands of animals with one trait. Up to there, compiling is most of a fit."""
 
 
 class Gibbs(Kernel):
@@ -59,6 +71,9 @@ class Gibbs(Kernel):
         of_reductions, _, planner = round.reduce(whole)
         offers = [*of_reductions, *round.list_offers(planner)]
         return [Planned(offer.title, offer.term, offer.trait, offer.obstacle) for offer in offers]
+
+    def rounding(self, plan: Plan) -> Rounding | None:
+        return rounding_of_rounds(plan, _ROUND_LENGTHS, _MOST_ROUNDED_VALUES)
 
     def first_warmup(self, plan: Plan) -> int:
         return int(plan.adaptation)

@@ -15,8 +15,18 @@ import scipy.sparse as sp
 from pedigibbs.machine.compiling import shared_with_cpu
 from pedigibbs.machine.memory import release_freed_memory
 from pedigibbs.modelling.problem import Problem
+from pedigibbs.numerics.rounding import Ladder, Rounding
 from pedigibbs.numerics.sparse_rows import SparseRows
-from pedigibbs.numerics.trees import Shapes, cast, from_named_leaves, pad_to, shapes_of, unpadded
+from pedigibbs.numerics.trees import (
+    Shapes,
+    cast,
+    from_named_leaves,
+    largest,
+    pad_to,
+    shapes_of,
+    stack,
+    unpadded,
+)
 from pedigibbs.sampling.kernel import Kernel
 from pedigibbs.sampling.runs import resources
 from pedigibbs.sampling.runs.chains import EFFECT_SUMS, Loop, Recorded, Span
@@ -36,6 +46,7 @@ _SNAPSHOTS_IN_AN_EFFECTIVE_DRAW = 2
 _SIZE_WORTH_RELEASING = 400_000
 _FEWEST_DRAWS = 100
 _EARLIER_FOR_DEAR_ROUNDS = 3
+_ROUND_BASIS = {r"basis/head/\w+$": {0: Ladder(16), 1: Ladder(64)}}
 
 
 @dataclass(frozen=True)
@@ -88,8 +99,8 @@ class Engine:
         self._is_large = problem.model.size > _SIZE_WORTH_RELEASING
         self._unpadded = self._prepared()
         self.pad(padding or {})
-        if padding is None and (rounded := self.kernel.round_shapes(self.plan, self._trees())):
-            self.pad(rounded)
+        if padding is None and (rounding := self.kernel.rounding(self._unpadded)):
+            self.pad(self._round_shapes(rounding))
         self.release_memory()
 
     def _prepared(self) -> Any:
@@ -131,14 +142,22 @@ class Engine:
         path = f"{self._layout_name}/{name}"
         return cast(pad_to({path: tree}, self._padding)[path], self.settings.precision)
 
-    def _trees(self) -> dict[str, Any]:
-        return {
-            self._layout_name: {"plan": self.plan, "basis": self.basis, "states": self.blank(1)}
-        }
-
     def shapes(self) -> Shapes:
         """The shapes that a `padding` must hold for this problem."""
-        return paddable(shapes_of(self._trees()))
+        trees = {"plan": self.plan, "basis": self.basis, "states": self.blank(1)}
+        return paddable(shapes_of({self._layout_name: trees}))
+
+    def _round_shapes(self, rounding: Rounding) -> Shapes:
+        """Round shapes, with room for more covariates if the plan for those is laid out alike."""
+        shapes = self.shapes()
+        if rounding.covariates:
+            model = self.problem.model.with_spare_covariates(rounding.covariates.above)
+            plan = self.kernel.prepare(model, self._options)
+            states = stack([self.kernel.blank(plan, self.problem.neutral)])
+            if len({jax.tree.structure(one) for one in (plan, self.plan)}) == 1:
+                trees = {self._layout_name: {"plan": plan, "states": states}}
+                shapes = largest([shapes, paddable(shapes_of(trees))])
+        return rounding._replace(rules={**rounding.rules, **_ROUND_BASIS})(shapes)
 
     def program(self) -> Hashable:
         """What must be equal for two problems to share a call."""

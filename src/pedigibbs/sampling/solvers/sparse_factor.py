@@ -16,7 +16,7 @@ from pedigibbs.modelling.model.model import Effects, Variation
 from pedigibbs.numerics import cholesky
 from pedigibbs.numerics.elimination import Order
 from pedigibbs.numerics.sparse import ranges
-from pedigibbs.numerics.trees import Array, Shapes, cast, pad_to, unpadded
+from pedigibbs.numerics.trees import Array, Shapes, cast, pad_to, shapes_of, unpadded
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.marginal import (
     Factored,
@@ -27,7 +27,7 @@ from pedigibbs.sampling.solvers.marginal import (
     marginalise,
     prediction_variances,
 )
-from pedigibbs.sampling.solvers.rounding import round_shapes
+from pedigibbs.sampling.solvers.rounding import rounding_of
 from pedigibbs.sampling.solvers.solver import Precision, Seconds, Solver
 
 _FACTORS_AN_INVERSE = 4
@@ -62,9 +62,10 @@ class SparseFactor(Solver):
     def marginal(self) -> Marginal:
         """The plan of the factorisation, on the host."""
         plan = marginalise(self._equations.model, self._order)
-        trees = {"solve": plan}
-        padding = round_shapes(plan, trees) if self._padding is None else self._padding
-        return cast(pad_to(trees, padding)["solve"], "float64")
+        trees, padding = {"solve": plan}, self._padding
+        if padding is None and (rounding := rounding_of(plan)):
+            padding = rounding(shapes_of(trees))
+        return cast(pad_to(trees, padding or {})["solve"], "float64")
 
     @cached_property
     def _on_device(self) -> Marginal:

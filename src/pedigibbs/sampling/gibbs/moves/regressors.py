@@ -31,7 +31,7 @@ _LEAST_CHUNK_ALONE = 256
 
 
 class _Path(NamedTuple):
-    """How an effect reaches the records. Effects with the same path have the same regressors."""
+    """How some effects that share their regressors reach the records. It names the first."""
 
     term: int
     effect: int
@@ -68,9 +68,12 @@ class Regressors:
         """
         model = planner.model
         chunks = chunks or Chunks.of(model.pattern, model.patterns.shape[1], planner.wide)
-        every = [_path(planner, term, row) for term, row in effects]
-        paths = tuple(dict.fromkeys(every))
-        loadings = tuple(_loadings(model.terms[path.term], path.effect, chunks) for path in paths)
+        every, of_paths = _share_paths(planner, effects)
+        paths = tuple(of_paths)
+        loadings = tuple(
+            _in_chunks(model.terms[path.term], path.effect, loading, chunks)
+            for path, loading in of_paths.items()
+        )
         patterns = model.patterns if pattern is None else model.patterns[:, pattern]
         reaches = []
         for path in paths:
@@ -156,22 +159,42 @@ class Regressors:
         return Regression(information, take(gradient.reshape(-1), wanted))
 
 
-def _path(planner: Planner, index: int, effect: int) -> _Path:
-    """The first effect of a term that reaches the records as this one does."""
-    term = planner.model.terms[index]
-    slots = [planner.slots.slot[trait] for trait in term.traits]
-    loading = term.loading(effect)
-    for other in range(effect):
-        theirs = term.loading(other)
-        same_loadings = loading is theirs or np.array_equal(loading, theirs)  # type: ignore[arg-type]
-        same_scales = planner.model.residuals.normal or slots[other] == slots[effect]
-        if term.links[other] == term.links[effect] and same_loadings and same_scales:
-            return _Path(index, other)
-    return _Path(index, effect)
+def _share_paths(
+    planner: Planner, effects: Sequence[tuple[int, int]]
+) -> tuple[list[_Path], dict[_Path, np.ndarray]]:
+    """The path of each term and row, and each path's loadings, with NaN where no effect acts.
+
+    Effects share a path if their loadings agree on the records that both act on. So those of traits
+    with one column of weights do, whichever values are missing.
+    """
+    every: list[_Path] = []
+    loadings: dict[_Path, np.ndarray] = {}
+    for index, effect in effects:
+        term, own = planner.model.terms[index], _Path(index, effect)
+        acts = np.tile(planner.observed[term.traits[effect]] > 0, (len(term.links[effect]), 1))
+        loading = term.loading(effect)
+        loading = np.where(acts, 1 if loading is None else loading, np.nan)
+        agreeing = (
+            path
+            for path, theirs in loadings.items()
+            if _go_alike(planner, own, path) and not (np.abs(loading - theirs) > 0).any()
+        )
+        every.append(next(agreeing, own))
+        loadings[every[-1]] = np.fmax(loading, loadings.get(every[-1], np.nan))
+    return every, loadings
 
 
-def _loadings(term: Term, effect: int, chunks: Chunks) -> Bundles:
+def _go_alike(planner: Planner, one: _Path, other: _Path) -> bool:
+    """Whether two effects act through the same ids, on residuals that have the same scales."""
+    if one.term != other.term:
+        return False
+    term = planner.model.terms[one.term]
+    slots = {planner.slots.slot[term.traits[path.effect]] for path in (one, other)}
+    same_scales = planner.model.residuals.normal or len(slots) == 1
+    return term.links[one.effect] == term.links[other.effect] and same_scales
+
+
+def _in_chunks(term: Term, effect: int, loading: np.ndarray, chunks: Chunks) -> Bundles:
+    """The Z of a path that begins with an effect, with its rows in the order of the chunks."""
     levels = term.levels[list(term.links[effect])][:, chunks.records]
-    loading = term.loading(effect)
-    values = np.ones(levels.shape) if loading is None else loading[:, chunks.records]
-    return Bundles(levels, values * chunks.live[None])
+    return Bundles(levels, np.nan_to_num(loading)[:, chunks.records] * chunks.live[None])

@@ -7,6 +7,7 @@ integrated the leaves out, the regression has their total covariance, and R foll
 from collections.abc import Iterator
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -68,11 +69,15 @@ class Rescale(RegressionMove):
         return RootMap(state, plan, self.entries, follow=follow)
 
     def __call__(self, key: Array, state: State, plan: Plan) -> tuple[State, Info]:
+        first_key, second_key = jax.random.split(key)
+
         def move() -> tuple[State, Info]:
             roots = self.map(state, plan)
-            moved, _, accepted = self.propose(key, roots, self.regression(roots))
-            info = Info(statistics={"acceptance_rate": accepted})
-            return plan.with_effects(moved, moved.effects), info
+            moved, _, accepted = self.propose(first_key, roots, self.regression(roots))
+            moved = plan.with_effects(moved, moved.effects)
+            if self.totals and self.totals.bins:
+                moved = self.totals.bins.confirmed(second_key, plan.slots, state, moved)
+            return moved, Info(statistics={"acceptance_rate": accepted})
 
         if self.period == 1:
             return move()

@@ -16,17 +16,19 @@ likelihood of the other classes, the *exceptions*, keeps each move exact.
 `Rescale` then moves it given their standardized effects, and `AllEffects` draws the leaves afresh.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from pedigibbs.modelling.model.blocks import Packed
+from pedigibbs.modelling.model.blocks import AlikeBlocks, Packed
 from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.prior import Conditional
+from pedigibbs.modelling.model.roots import Roots
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics import small
 from pedigibbs.numerics.dense import product
@@ -35,18 +37,20 @@ from pedigibbs.numerics.trees import Array, pytree, static
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.covariances import Dependents, GivenScatter
 from pedigibbs.sampling.gibbs.effects.leaves import Leaves
+from pedigibbs.sampling.gibbs.moves.bins import Bins, binned_loadings
 from pedigibbs.sampling.gibbs.offers import NOT_WITH_COUPLING, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
 from pedigibbs.sampling.residuals import Chunks
 
 _ROUNDING = 1e-12
+_LARGE_BLOCK, _TRIES = 6, 3
 _MOST_SPREAD = 0.15
-"""The mean of (M² / usual M² − 1)² over records. Beyond it, the exceptions pin R, and so Σ too."""
-_MOST_SPREAD_AMONG_MANY_PARENTS = 0.4
-_EXCEPTIONS_A_PARENT = 2
-"""So many records that are not of leaves pin Σ far less than one parent does. The move then gains
-less, and repays its compilation only if rounds are dear."""
+"""The mean of (M² / usual M² − 1)² over records, up to which the exceptions hardly pin Σ."""
+_PARENTS_A_SPREAD = 0.1
+"""A record at a spread of 1 pins Σ about as much as this many parents do."""
+_LEAST_GAIN, _LEAST_GAIN_OF_DEAR_ROUNDS = 10, 2.25
+"""Past that spread the move must free Σ so many times over, to repay its compilation."""
 
 
 @pytree
@@ -66,9 +70,9 @@ class Exceptions:
     counts: Array
 
     @staticmethod
-    def of(planner: Planner, term: int, records: np.ndarray) -> "Exceptions":
-        """Sort the `records` at some positions into classes."""
-        keys = np.column_stack([planner.model.pattern[records], planner.leaf_loadings[records]])
+    def of(planner: Planner, term: int, loadings: np.ndarray, records: np.ndarray) -> "Exceptions":
+        """Sort the `records` at some positions into classes, given the M of all records."""
+        keys = np.column_stack([planner.model.pattern[records], loadings[records]])
         classes, class_of = np.unique(keys, axis=0, return_inverse=True)
         chunks = Chunks.of(class_of, len(classes), planner.wide)
         in_slot = planner.slots.of_traits(planner.model.terms[term].traits)
@@ -104,11 +108,13 @@ class Totals:
     Attributes:
         usual: The median M, (traits, effects).
         movable: 1 for each entry of the packed R that is free to follow.
+        bins: What makes up for the rounding, if the classes are those of a rounded M.
     """
 
     usual: Array
     movable: Array
     exceptions: Exceptions | None
+    bins: Bins | None
     term: int = static()
 
     @staticmethod
@@ -119,14 +125,18 @@ class Totals:
         traits = list(model.terms[term].traits)
         usual, movable = _usual_loadings(planner, term), _movable(model)
         has_effect = planner.observed[traits].T
-        differs = np.abs(planner.leaf_loadings - has_effect * usual).max(axis=1) > _ROUNDING
+        binned = binned_loadings(planner, usual)
+        loadings = planner.leaf_loadings if binned is None else binned
+        differs = np.abs(loadings - has_effect * usual).max(axis=1) > _ROUNDING
         loaded = model.patterns[traits] * (usual != 0)[:, None]
         held = 1 - movable[np.ix_(model.pattern_class, traits, traits)]
         differs |= np.einsum("ip,pij,jp->p", loaded, held, loaded)[model.pattern] > 0
+        records = np.flatnonzero(differs)
         return Totals(
             usual=np.eye(len(model.records))[:, traits] * usual,
             movable=movable if model.classes > 1 else movable[0],
-            exceptions=Exceptions.of(planner, term, *differs.nonzero()) if differs.any() else None,
+            exceptions=Exceptions.of(planner, term, loadings, records) if len(records) else None,
+            bins=None if binned is None else Bins.of(planner, term, binned),
             term=term,
         )
 
@@ -176,10 +186,14 @@ class GivenParents(GivenScatter):
         state = self._at_parents_means(state)
         total = totals.total(state.covariances)
         of_exceptions = totals.exceptions and stored(totals.exceptions.scatter(state))
-        dependents = Dependents(
-            partial(totals.holding, total), partial(totals.log_ratio, of_exceptions, total)
-        )
+        of_classes = partial(totals.log_ratio, of_exceptions, total)
+        residuals = state.residuals
 
+        def log_likelihood(covariances: Packed) -> Array:
+            error = totals.bins.error(plan.slots, residuals, covariances) if totals.bins else 0
+            return of_classes(covariances) + error
+
+        dependents = Dependents(partial(totals.holding, total), log_likelihood)
         relationship = plan.model.terms[term].relationship
         parents = relationship.count - self.leaves.levels.live.sum()
         scatter = relationship.scatter(state.effects.random[term])
@@ -187,8 +201,33 @@ class GivenParents(GivenScatter):
         for group in self.groups:
             alike, group_key = plan.model.priors[group], jax.random.fold_in(key, group)
             given = Conditional(alike.cut(scatters), parents[None], alike.residuals(scatters))
-            state, _ = self.draw(group_key, state, plan, group, given, dependents)
+            if group in self.structures:
+                state, _ = self.draw(group_key, state, plan, group, given, dependents)
+                continue
+            proposal = given, dependents
+            if totals.exceptions:
+                proposal = _tilted(given, dependents, of_classes, alike, state.covariances)
+            state = self._tried(group_key, state, plan, group, *proposal)
         return state, Info()
+
+    def _tried(
+        self,
+        key: Array,
+        state: State,
+        plan: Plan,
+        group: int,
+        given: Conditional,
+        dependents: Dependents,
+    ) -> State:
+        """The state after a block's draw. A large one is often refused, and gets several tries."""
+
+        def try_once(turn: Array, covariances: Packed) -> Packed:
+            turn_key, now = jax.random.fold_in(key, turn), replace(state, covariances=covariances)
+            return self.draw(turn_key, now, plan, group, given, dependents)[0].covariances
+
+        if plan.model.priors[group].size < _LARGE_BLOCK:
+            return replace(state, covariances=try_once(0, state.covariances))
+        return replace(state, covariances=lax.fori_loop(0, _TRIES, try_once, state.covariances))
 
     def _at_parents_means(self, state: State) -> State:
         """Take the leaves' Mendelian terms out of their effects, and into the residuals."""
@@ -202,6 +241,37 @@ class GivenParents(GivenScatter):
         )
 
 
+def _tilted(
+    given: Conditional,
+    dependents: Dependents,
+    guide: Callable[[Packed], Array],
+    alike: AlikeBlocks,
+    covariances: Packed,
+) -> tuple[Conditional, Dependents]:
+    """The same target for a block Σ, with most of what its dependents say moved into its scatter S.
+
+    A draw from the conditional is then refused less often. The `guide` is near their log
+    likelihood, and has the gradient A at Σ₀ = S / n, which the move holds. So has −tr(Σ⁻¹T) / 2
+    for T = 2Σ₀AΣ₀. That T is added to S, unless the sum would not be positive definite.
+    """
+    centre = given.scatter[0] / given.count[0]
+
+    def guide_at(value: Array) -> Array:
+        return guide(dependents.follow(alike.paste(covariances, value[None])))
+
+    slopes = jax.grad(guide_at)(centre)
+    tilt = product(product(centre, slopes + slopes.T), centre)
+    is_positive = jnp.isfinite(Roots.of(given.scatter[0] + tilt).log_diagonal).all()
+    tilt = stored(jnp.where(is_positive, tilt, 0))
+
+    def rest(covariances: Packed) -> Array:
+        precision = Roots.of(alike.cut(covariances)[0]).precision
+        return dependents.log_likelihood(covariances) + (precision * tilt).sum() / 2
+
+    tilted = given._replace(scatter=given.scatter + tilt[None])
+    return tilted, dependents._replace(log_likelihood=rest)
+
+
 def offers(planner: Planner) -> Iterator[Offer]:
     """The move, if most records are of leaves that are alike."""
     if planner.absorption is None:
@@ -212,7 +282,7 @@ def offers(planner: Planner) -> Iterator[Offer]:
     traits = np.array(model.terms[term].traits)[effects]
     squares = (planner.leaf_loadings[:, effects] / usual[effects]).T ** 2
     spreads = ((squares - 1) ** 2).mean(axis=1, where=planner.observed[traits] > 0)
-    if not len(effects) or spreads.max() > _most_spread(planner):
+    if not len(effects) or not _gains(planner, spreads.max()):
         return
     can_follow = _movable(model)[:, traits, traits].all()
     obstacles = {
@@ -225,13 +295,18 @@ def offers(planner: Planner) -> Iterator[Offer]:
     yield Offer("covariances without the leaves", build, obstacles, term)
 
 
-def _most_spread(planner: Planner) -> float:
-    """How much the records may differ in their leaves' Mendelian variance, for the move to gain."""
+def _gains(planner: Planner, spread: float) -> bool:
+    """Whether the move pays, given the `spread` of the records' Mendelian variances.
+
+    Without it, all levels pin Σ. With it, only the parents and the exceptions do.
+    """
     assert planner.absorption
     model = planner.model
-    parents = model.terms[planner.absorption.term].size - len(planner.absorption.leaves)
-    bearable = model.has_dear_rounds * _EXCEPTIONS_A_PARENT * parents / len(model.pattern)
-    return max(min(bearable, _MOST_SPREAD_AMONG_MANY_PARENTS), _MOST_SPREAD)
+    levels = model.terms[planner.absorption.term].size
+    parents = levels - len(planner.absorption.leaves)
+    gain = levels / (parents + _PARENTS_A_SPREAD * spread * len(model.pattern))
+    least = _LEAST_GAIN_OF_DEAR_ROUNDS if model.has_dear_rounds else _LEAST_GAIN
+    return spread <= _MOST_SPREAD or gain >= least
 
 
 def _usual_loadings(planner: Planner, term: int) -> np.ndarray:
