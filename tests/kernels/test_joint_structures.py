@@ -212,6 +212,14 @@ def progeny_with_loadings():
     return {"traits": traits, "residuals": {"classes": "sex"}, "priors": priors}, draw
 
 
+def progeny_with_weights():
+    """Two traits with gaps share their weights, and so their regressors."""
+    config, draw = progeny_trial()
+    for name in "ab":
+        config["traits"][name]["weights"] = "w"
+    return config, draw
+
+
 def progeny_problem(case):
     """Among the progeny are a recorded parent, and two animals without a known sire."""
     config, draw = case

@@ -23,7 +23,7 @@ from pedigibbs.numerics.trees import cast
 from pedigibbs.sampling.gibbs.effects.update import AllEffects
 from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
 from pedigibbs.sampling.gibbs.latent.values import LatentValues
-from pedigibbs.sampling.gibbs.moves import contract, without_leaves
+from pedigibbs.sampling.gibbs.moves import bins, contract, without_leaves
 from pedigibbs.sampling.gibbs.moves.exchanges import Exchange
 from pedigibbs.sampling.gibbs.moves.fields import GivenEffects, Reshape
 from pedigibbs.sampling.gibbs.moves.own_levels import Nugget, Stretch
@@ -52,9 +52,10 @@ DEPARTURES = {
 }
 ALONE = {kind.__name__: ((kind,), departure) for kind, departure in DEPARTURES.items()}
 WITHOUT_LEAVES = Rescale, GivenParents, AllEffects  # The last gives the leaves their effects again.
+PROGENY = structures.progeny_trial, structures.progeny_with_loadings
 ALONE |= {
     case.__name__: (WITHOUT_LEAVES, partial(structures.progeny_departure, case()))
-    for case in (structures.progeny_trial, structures.progeny_with_loadings)
+    for case in (*PROGENY, structures.progeny_with_weights)
 }
 
 
@@ -186,6 +187,24 @@ def test_a_move_has_the_right_jacobian_and_keeps_the_joint_distribution(
 
 
 @pytest.mark.thorough
+@pytest.mark.parametrize("allowed_for", [True, False])
+def test_crude_bins_keep_the_joint_distribution_only_with_their_error(allowed_for, monkeypatch):
+    def crude(planner, usual):
+        return 0.5 * planner.leaf_loadings
+
+    def no_error(self, slots, residuals, covariances):
+        return 0 * residuals.sum()
+
+    monkeypatch.setattr(without_leaves, "binned_loadings", crude)
+    monkeypatch.setattr(without_leaves, "_LARGE_BLOCK", 2)
+    if not allowed_for:
+        monkeypatch.setattr(bins.Bins, "error", no_error)
+    with joint.only(*WITHOUT_LEAVES):
+        score, statistic = structures.progeny_departure(structures.progeny_with_weights())
+    assert (score < 4) == allowed_for, (score, statistic)
+
+
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("kind", "terms"),
     [(Nugget, "_of_covariances"), (Reshape, "_of_relationships"), (LatentValues, "_of_traits")],
@@ -197,7 +216,7 @@ def test_a_missing_term_of_the_prior_is_found(kind, terms, monkeypatch):
     assert score > 4
 
 
-@pytest.mark.parametrize("case", [structures.progeny_trial, structures.progeny_with_loadings])
+@pytest.mark.parametrize("case", PROGENY)
 def test_without_the_leaves_a_move_has_the_likelihood_of_each_record(case, monkeypatch, x64):
     problem, _, _ = structures.progeny_problem(case())
     model = problem.model

@@ -58,3 +58,14 @@ def test_gibbs_agrees_with_collapsed_on_groups_recorded_parents_and_chunks_in_tu
     np.testing.assert_allclose(found["sd"], exact["sd"], rtol=0.06)
     found, exact = (run.breeding_values.set_index("animal") for run in runs)
     assert ((found["mean"] - exact["mean"]).abs() < 0.1 * exact["sd"]).all()
+
+
+def test_continuous_weights_keep_the_move_without_leaves_in_a_few_classes():
+    data = open_pollinated()
+    records = data["records"].assign(w=4 ** np.random.default_rng(2).uniform(-1, 0, 600))
+    records["z"] = records["y"].sample(frac=0.8, random_state=1).sort_index() ** 2
+    config = {"traits": {name: {"direct": "tree", "weights": "w"} for name in "yz"}}
+    model = pedigibbs.build(config, records=records, pedigree=data["pedigree"]).model
+    moves = {update.name: update for update in gibbs.prepare(model).updates}
+    assert len(moves["parents"].totals.exceptions.pattern) < 20
+    assert len(moves["rescale"].regressors.paths) == 1

@@ -125,6 +125,19 @@ def roots(matrices: Array) -> Array:
     return jnp.stack([jnp.pad(column, ((at, 0), (0, 0))) for at, column in enumerate(columns)], 1)
 
 
+def eliminate(matrices: Array, vectors: Array) -> tuple[Array, list[Array]]:
+    """x′V⁻¹x, and the pivots whose product is |V|, for matrices (k, k, n) and vectors (k, n)."""
+    squares, pivots = 0, []
+    for _ in range(len(vectors)):
+        pivot, line, first = matrices[0, 0], matrices[1:, 0], vectors[0]
+        squares += first**2 / pivot
+        pivots.append(pivot)
+        slopes = line / pivot[None]
+        matrices = stored(matrices[1:, 1:] - line[:, None] * slopes[None])
+        vectors = stored(vectors[1:] - slopes * first[None])
+    return squares, pivots
+
+
 def invert(matrices: Array) -> tuple[Array, Array]:
     """Inverses and log determinants of positive definite matrices, (k, k, n), by sweeping.
 

@@ -17,7 +17,7 @@ from pedigibbs.modelling.model.model import Model
 from pedigibbs.modelling.model.slots import Slots
 from pedigibbs.numerics import small
 from pedigibbs.numerics.fusion import stored
-from pedigibbs.numerics.sparse import from_parts, rows_at, take
+from pedigibbs.numerics.sparse import from_parts, take
 from pedigibbs.numerics.sparse_rows import SparseRows
 from pedigibbs.numerics.trees import Array, pytree, static
 
@@ -59,28 +59,22 @@ class RecordKinds:
         self, slots: Slots, covariances: Packed, scales: Array | None, with_leaves: bool = True
     ) -> Array:
         """V⁻¹ with zeros for what is missing, (kinds, slots, slots). Without leaves, V is R."""
-        return self._inverted(slots, covariances, scales, with_leaves)[0]
+        matrices = self.covariances(slots, covariances, scales, with_leaves)
+        seen = take(slots.seen, self.pattern)
+        inverses = small.invert(matrices)[0] * seen[:, None] * seen[None]
+        return stored(jnp.moveaxis(inverses, -1, 0))
 
-    def log_likelihoods(self, slots: Slots, residuals: Array, covariances: Packed) -> Array:
-        """−(r′V⁻¹r + log |V|) / 2 for each record's normal residuals r, or 0 if it has none."""
-        precisions, log_dets = self._inverted(slots, covariances, None, True)
-        weighted = small.times_rows(rows_at(precisions, self.kind), residuals)
-        deviances = (residuals * weighted).sum(axis=1) + take(stored(log_dets), self.kind)
-        return jnp.where(slots.pattern > 0, -deviances / 2, 0)
-
-    def _inverted(
-        self, slots: Slots, covariances: Packed, scales: Array | None, with_leaves: bool
-    ) -> tuple[Array, Array]:
-        """The `precisions`, and each kind's log |V|."""
+    def covariances(
+        self, slots: Slots, covariances: Packed, scales: Array | None, with_leaves: bool = True
+    ) -> Array:
+        """V with the identity for what is missing, (slots, slots, kinds)."""
         matrices = take(slots.covariances(covariances[-1], slots.seen), self.pattern)
         if scales is not None:
             scales = jnp.where(scales > 0, scales, 1).T
             matrices = matrices / scales[:, None] / scales[None]
         if with_leaves and self.added is not None and self.term is not None:
             matrices = matrices + self.added.times(covariances[self.term].reshape(-1))
-        seen = take(slots.seen, self.pattern)
-        inverses, log_dets = small.invert(matrices)
-        return stored(jnp.moveaxis(inverses * seen[:, None] * seen[None], -1, 0)), log_dets
+        return matrices
 
 
 def _added_covariances(loadings: np.ndarray, in_slots: np.ndarray, width: int) -> sp.csr_array:

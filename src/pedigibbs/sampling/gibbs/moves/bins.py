@@ -7,6 +7,7 @@ its own M. The moves then work with each M rounded, and stay exact by allowing f
     log p(residuals | true V) − log p(residuals | V of the rounded M).
 """
 
+import math
 from dataclasses import replace
 
 import jax
@@ -15,9 +16,11 @@ import numpy as np
 
 from pedigibbs.modelling.model.blocks import Packed
 from pedigibbs.modelling.model.slots import Slots
+from pedigibbs.numerics import small
 from pedigibbs.numerics.draws import select
 from pedigibbs.numerics.fusion import stored
 from pedigibbs.numerics.metropolis import accepts
+from pedigibbs.numerics.sparse import take
 from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.sampling.gibbs.contract import State
 from pedigibbs.sampling.gibbs.effects.precisions import RecordKinds
@@ -56,8 +59,16 @@ class Bins:
 
     def error(self, slots: Slots, residuals: Array, covariances: Packed) -> Array:
         """What the rounding takes off the log likelihood of residuals that include the leaves'."""
-        true = self.true.log_likelihoods(slots, residuals, covariances)
-        return (true - self.rounded.log_likelihoods(slots, residuals, covariances)).sum()
+
+        def eliminated(kinds: RecordKinds) -> tuple[Array, list[Array]]:
+            matrices = take(stored(kinds.covariances(slots, covariances, None)), kinds.kind)
+            return small.eliminate(matrices, residuals.T)
+
+        true_squares, true_pivots = eliminated(self.true)
+        squares, pivots = eliminated(self.rounded)
+        ratio = math.prod(true / pivot for true, pivot in zip(true_pivots, pivots, strict=True))
+        excess = true_squares - squares + jnp.log(ratio)
+        return -jnp.where(slots.pattern > 0, excess, 0).sum() / 2
 
     def confirmed(self, key: Array, slots: Slots, before: State, after: State) -> State:
         """The state `after` a step that is reversible under the rounded M, if a second test passes.

@@ -6,6 +6,7 @@ its values were z[b].
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import jax
@@ -28,6 +29,7 @@ from pedigibbs.sampling.residuals import Chunks
 
 _MOST_RECORDS_AT_ONCE = 8_000
 _LEAST_CHUNK_ALONE = 256
+_ROUNDING = 1e-12
 
 
 class _Path(NamedTuple):
@@ -43,13 +45,16 @@ class Regressors:
 
     Attributes:
         loadings: For each of the `paths`, Z with its rows in the order of the `chunks`.
-        reaches: For each path, 1 where an effect on it acts, (classes, slots, effects of its term).
+        multiples: Each effect's Z is this many times its path's.
+        reaches: For each path, the multiple of each effect on it where that acts, and else 0,
+            (classes, slots, effects of its term).
         path_of: The path of each effect.
         in_turn: Whether to take one chunk at a time, which keeps a CPU's work in its cache.
     """
 
     chunks: Chunks
     loadings: tuple[Bundles, ...]
+    multiples: Array
     reaches: tuple[Array, ...]
     paths: tuple[_Path, ...] = static()
     path_of: tuple[int, ...] = static()
@@ -68,7 +73,7 @@ class Regressors:
         """
         model = planner.model
         chunks = chunks or Chunks.of(model.pattern, model.patterns.shape[1], planner.wide)
-        every, of_paths = _share_paths(planner, effects)
+        every, multiples, of_paths = _share_paths(planner, effects)
         paths = tuple(of_paths)
         loadings = tuple(
             _in_chunks(model.terms[path.term], path.effect, loading, chunks)
@@ -78,13 +83,16 @@ class Regressors:
         reaches = []
         for path in paths:
             traits = model.terms[path.term].traits
-            rows = [row for (_, row), its in zip(effects, every, strict=True) if its == path]
-            acts = patterns[list(traits)].T * np.isin(range(len(traits)), rows)
+            on_path = np.zeros(len(traits))
+            for (_, row), its, multiple in zip(effects, every, multiples, strict=True):
+                if its == path:
+                    on_path[row] = multiple
+            acts = patterns[list(traits)].T * on_path
             reaches.append(acts[:, None] * planner.slots.of_traits(traits))
         in_turn = chunks.records.size > _MOST_RECORDS_AT_ONCE and not planner.wide
         in_turn &= chunks.records.shape[1] >= _LEAST_CHUNK_ALONE
         path_of = tuple(map(paths.index, every))
-        return Regressors(chunks, loadings, tuple(reaches), paths, path_of, in_turn)
+        return Regressors(chunks, loadings, multiples, tuple(reaches), paths, path_of, in_turn)
 
     def products(self, state: State, plan: Plan, standardized: Mapping[int, Array]) -> Array:
         """X′X within each class, where X has every z on each path, and then the residuals."""
@@ -156,32 +164,43 @@ class Regressors:
         gradient = jnp.einsum("pas,pis->ai", onto_slots, products[:, :count, count:])
         wanted = (trait_of * count + places).astype(np.int32)
         information = take(information.reshape(-1), wanted[:, None] * gradient.size + wanted)
-        return Regression(information, take(gradient.reshape(-1), wanted))
+        information *= self.multiples[:, None] * self.multiples[None]
+        return Regression(information, self.multiples * take(gradient.reshape(-1), wanted))
 
 
 def _share_paths(
     planner: Planner, effects: Sequence[tuple[int, int]]
-) -> tuple[list[_Path], dict[_Path, np.ndarray]]:
-    """The path of each term and row, and each path's loadings, with NaN where no effect acts.
+) -> tuple[list[_Path], np.ndarray, dict[_Path, np.ndarray]]:
+    """Each effect's path and multiple, and each path's loadings, with NaN where no effect acts.
 
-    Effects share a path if their loadings agree on the records that both act on. So those of traits
-    with one column of weights do, whichever values are missing.
+    Effects share a path if their loadings are in proportion on the records that both act on. So
+    those of traits with one column of weights do, whichever values are missing.
     """
-    every: list[_Path] = []
     loadings: dict[_Path, np.ndarray] = {}
-    for index, effect in effects:
+
+    @cache
+    def join(index: int, effect: int) -> tuple[_Path, float]:
         term, own = planner.model.terms[index], _Path(index, effect)
         acts = np.tile(planner.observed[term.traits[effect]] > 0, (len(term.links[effect]), 1))
         loading = term.loading(effect)
         loading = np.where(acts, 1 if loading is None else loading, np.nan)
-        agreeing = (
-            path
-            for path, theirs in loadings.items()
-            if _go_alike(planner, own, path) and not (np.abs(loading - theirs) > 0).any()
-        )
-        every.append(next(agreeing, own))
-        loadings[every[-1]] = np.fmax(loading, loadings.get(every[-1], np.nan))
-    return every, loadings
+        for path, theirs in loadings.items():
+            if _go_alike(planner, own, path) and (multiple := _multiple(loading, theirs)):
+                loadings[path] = np.where(np.isnan(theirs), loading / multiple, theirs)
+                return path, multiple
+        loadings[own] = loading
+        return own, 1.0
+
+    paths, multiples = zip(*(join(*effect) for effect in effects), strict=True)
+    return list(paths), np.array(multiples), loadings
+
+
+def _multiple(loadings: np.ndarray, others: np.ndarray) -> float:
+    """How many times some loadings are the `others` where both are known, or 0 if that varies."""
+    both = ~np.isnan(loadings + others)
+    loadings, others = loadings[both], others[both]
+    multiple = loadings @ others / (others @ others) if others.any() else 1.0
+    return multiple if np.allclose(loadings, multiple * others, _ROUNDING, 0) else 0.0
 
 
 def _go_alike(planner: Planner, one: _Path, other: _Path) -> bool:
