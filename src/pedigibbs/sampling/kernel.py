@@ -12,14 +12,13 @@ from pedigibbs.machine.processors import Processor
 from pedigibbs.modelling.model.blocks import Covariances, Packed
 from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.model import Effects, Model, label
-from pedigibbs.numerics.rounding import Ladder, Rounding
+from pedigibbs.numerics.rounding import Rounding
 from pedigibbs.numerics.trees import Array, pytree
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.solver import Solver
 
 _ADAPTATION_IN_A_POOL = 0.4
 """The share of the rounds of adaptation that chains need if they pool what they learn."""
-_SPARE_COVARIATES = Ladder(3)
 
 
 @pytree
@@ -134,19 +133,6 @@ def typical(learned: Any, like: Any = None) -> Any:
         return np.broadcast_to(np.median(values, axis=0), target.shape).astype(target.dtype)
 
     return jax.tree.map(median, learned, learned if like is None else like)
-
-
-def rounding_of_rounds(plan: Any, ladder: Ladder, most_values: int) -> Rounding | None:
-    """The rounding of a plan whose arrays have up to some number of values, which a round reads.
-
-    It keeps every axis that could count pairs of the model's traits and effects, or its classes.
-    """
-    if sum(np.size(leaf) for leaf in jax.tree.leaves(plan)) > most_values:
-        return None
-    model = plan.model
-    rows = model.classes * len(model.records) + sum(len(term.traits) for term in model.terms)
-    pairs = rows * max(rows // model.classes, 1)
-    return Rounding(ladder, max(pairs, ladder.least), "/priors/", covariates=_SPARE_COVARIATES)
 
 
 class Kernel(ABC):

@@ -12,15 +12,8 @@ from pedigibbs.numerics.trees import Array
 from pedigibbs.sampling.gibbs import round, starts
 from pedigibbs.sampling.gibbs.contract import Plan, State
 from pedigibbs.sampling.gibbs.planner import Planner, measurements
-from pedigibbs.sampling.kernel import (
-    Budget,
-    Cost,
-    Kernel,
-    Options,
-    Planned,
-    rounding_of_rounds,
-    typical,
-)
+from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, Planned, typical
+from pedigibbs.sampling.rounding import rounding_of
 from pedigibbs.sampling.solvers.equations import Equations
 
 _ROUNDS_FOR_ONE_EFFECT = 10
@@ -31,8 +24,6 @@ _EFFECTS_OF_A_LONG_ROUND = 30_000
 _WARMUP_OF_DEAR_ROUNDS = 100
 """It grows like any other, if the chains have not left their starts by then."""
 _ROUND_LENGTHS = Ladder(16, ratio=2**0.5)
-_MOST_ROUNDED_VALUES = 300_000
-"""Some thousands of animals with one trait. Up to there, compiling is most of a fit."""
 
 
 class Gibbs(Kernel):
@@ -73,7 +64,7 @@ class Gibbs(Kernel):
         return [Planned(offer.title, offer.term, offer.trait, offer.obstacle) for offer in offers]
 
     def rounding(self, plan: Plan) -> Rounding | None:
-        return rounding_of_rounds(plan, _ROUND_LENGTHS, _MOST_ROUNDED_VALUES)
+        return rounding_of(plan, _ROUND_LENGTHS)
 
     def first_warmup(self, plan: Plan) -> int:
         return int(plan.adaptation)

@@ -7,15 +7,15 @@ from pedigibbs.modelling.model.features import Feature
 from pedigibbs.modelling.model.model import Model
 from pedigibbs.numerics.elimination import TooCostly
 from pedigibbs.numerics.rounding import Ladder, Rounding
-from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, rounding_of_rounds, typical
+from pedigibbs.sampling.kernel import Budget, Cost, Kernel, Options, typical
 from pedigibbs.sampling.rotated import round
+from pedigibbs.sampling.rounding import rounding_of
 from pedigibbs.sampling.solvers.eigenvectors import Eigenvectors
 from pedigibbs.sampling.solvers.equations import Equations
 from pedigibbs.sampling.solvers.rotation import obstacles, related_term
 
 _ROUND_LENGTHS = Ladder(16, ratio=1.25)
 """They lie close together, since the cost of a round grows with their square."""
-_MOST_ROUNDED_VALUES = 300_000
 
 
 class Rotated(Kernel):
@@ -81,7 +81,7 @@ class Rotated(Kernel):
         return round.prepare(model, options.adaptation(round.WARMUP), options.processor.wide)
 
     def rounding(self, plan: round.Plan) -> Rounding | None:
-        return rounding_of_rounds(plan, _ROUND_LENGTHS, _MOST_ROUNDED_VALUES)
+        return rounding_of(plan, _ROUND_LENGTHS)
 
     def first_warmup(self, plan: round.Plan) -> int:
         return int(plan.adaptation)

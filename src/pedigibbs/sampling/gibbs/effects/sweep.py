@@ -116,7 +116,7 @@ class Sweep(EffectStep):
         for twin in twins:
             behind.append(np.full(term.size, -1))
             behind[-1][twin.levels] = np.arange(len(twin.levels))
-            moving = sp.eye_array(term.size, format="csr")[twin.levels]
+            moving = twin.from_partner(term.size)
             incidences = [
                 *incidences,
                 *(of_twin @ moving for of_twin in planner.incidences[twin.term]),

@@ -25,6 +25,10 @@ class Twin:
     levels: np.ndarray
     effects: tuple[int, ...]
 
+    def from_partner(self, size: int) -> sp.csr_array:
+        """1 at the level behind each of its own, among the partner's `size` levels."""
+        return sp.eye_array(size, format="csr")[self.levels]
+
 
 def find_twins(terms: tuple[Term, ...], incidences: list[list[sp.csr_array]]) -> list[Twin]:
     """Every such term. `incidences` has Z for each effect of each term."""

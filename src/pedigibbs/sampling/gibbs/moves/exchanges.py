@@ -96,7 +96,7 @@ def _from_related(planner: Planner, twin: Twin) -> Iterator[Offer]:
     pairs = tuple((row, in_twin) for in_twin, row in enumerate(twin.effects))
     free = free_entries(planner, twin.partner)
     if entries := tuple(entry for entry in free if entry.row in twin.effects):
-        levels = Bundles.of(_from_partner(planner, twin))
+        levels = Bundles.of(twin.from_partner(planner.model.terms[twin.partner].size))
         build = partial(Exchange, levels, entries, twin.term, pairs, "exchange", twin.term)
         obstacles = {TOO_MANY_GROUPS: not planner.has_zero_mean(twin.partner)}
         yield Offer("exchange with a permanent effect", build, obstacles, twin.partner)
@@ -116,16 +116,12 @@ def _from_twin(planner: Planner, twin: Twin) -> Iterator[Offer]:
         yield Offer("exchange with a related effect", build, obstacles, twin.term)
 
 
-def _from_partner(planner: Planner, twin: Twin) -> sp.csr_array:
-    """1 at the related term's level behind each of its twin's."""
-    return sp.eye_array(planner.model.terms[twin.partner].size, format="csr")[twin.levels]
-
-
 def _onto_partner(planner: Planner, twin: Twin) -> sp.csr_array:
     """From a twin's levels to its related term's. Any other leaf gets the mean of its parents."""
-    onto_partner, absorption = sp.csr_array(_from_partner(planner, twin).T), planner.absorption
+    size, absorption = planner.model.terms[twin.partner].size, planner.absorption
+    onto_partner = sp.csr_array(twin.from_partner(size).T)
     if absorption is None or absorption.term != twin.partner:
         return onto_partner
     follows = ~np.isin(absorption.leaves, twin.levels)
-    leaves = sp.eye_array(onto_partner.shape[0], format="csr")[absorption.leaves[follows]]
+    leaves = sp.eye_array(size, format="csr")[absorption.leaves[follows]]
     return sp.csr_array(onto_partner + leaves.T @ absorption.shares[follows] @ onto_partner)
