@@ -13,6 +13,7 @@ from pathlib import Path
 from timing import SCRATCH, SHARED, fit, header, row
 
 KERNELS = ("gibbs", "collapsed", "rotated")
+COLUMNS = [f"`{kernel}`, s" for kernel in KERNELS]
 MARGIN = 1.5
 BAD_INPUT = 2
 """The exit status with which a kernel is refused."""
@@ -36,13 +37,18 @@ def outcome(config, kernel, seconds):
     return f"**{time.perf_counter() - began:.0f}**" if converged else "not converged"
 
 
-header("Model", "`auto` takes", *(f"`{kernel}`, s" for kernel in KERNELS))
-for config in map(Path, sys.argv[1:] or sorted(SHARED.glob("cases/*.toml"))):
-    took, info, _ = fit(config)
-    cells = [
+def rivals(config, took, info):
+    """For each kernel, the seconds of the fit that `auto` made with it, or else its `outcome`."""
+    return [
         f"{took.wall:.0f}"
         if kernel == info["kernel"]
         else outcome(config, kernel, took.wall / MARGIN)
         for kernel in KERNELS
     ]
-    row(f"`{config.stem}`", info["kernel"], *cells)
+
+
+if __name__ == "__main__":
+    header("Model", "`auto` takes", *COLUMNS)
+    for config in map(Path, sys.argv[1:] or sorted(SHARED.glob("cases/*.toml"))):
+        took, info, _ = fit(config)
+        row(f"`{config.stem}`", info["kernel"], *rivals(config, took, info))

@@ -2,6 +2,7 @@
 
 WORKLOAD is a config's path, a shared case such as warcolak, or a job such as "sites 220". Its
 records and pedigree must be CSV files. The records are not simulated again, so only times compare.
+With --rivals, each neighbour also tries the kernels that `auto` did not take, as in auto.py.
 """
 
 import sys
@@ -11,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from auto import COLUMNS, rivals
 from timing import SCRATCH, fit, header, row, write_config
 from workloads import workload
 
@@ -141,10 +143,12 @@ OTHERS = missing_records, random_term, weights, prior, seed
 CHANGES = {change.__name__: change for change in (*OF_A_PEDIGREE, *OTHERS)}
 
 if __name__ == "__main__":
-    name, *wanted = sys.argv[1:]
+    name, *wanted = (argument for argument in sys.argv[1:] if argument != "--rivals")
+    with_rivals = "--rivals" in sys.argv
     path = Path(name) if name.endswith(".toml") else workload(name)
     path = path.rename(SCRATCH / "workload.toml") if path.parent == SCRATCH else path
-    header(f"`{name}`", "Kernel", "Converged", "Seconds", "Times the workload's")
+    columns = "Kernel", "Converged", "Seconds", "Times the workload's"
+    header(f"`{name}`", *columns, *(COLUMNS if with_rivals else ()))
     first = None
     for change in ["none", *(wanted or CHANGES)]:
         study = Study.read(path)
@@ -152,7 +156,8 @@ if __name__ == "__main__":
             continue
         if change != "none":
             CHANGES[change](study, np.random.default_rng(1))
-        took, info, _ = fit(study.write())
+        config = study.write()
+        took, info, _ = fit(config)
         first = first or took.wall
         row(
             change,
@@ -160,4 +165,5 @@ if __name__ == "__main__":
             info["converged"],
             f"{took.wall:.0f}",
             f"{took.wall / first:.2f}",
+            *(rivals(config, took, info) if with_rivals else ()),
         )
