@@ -23,7 +23,7 @@ from pedigibbs.numerics.trees import cast
 from pedigibbs.sampling.gibbs.effects.update import AllEffects
 from pedigibbs.sampling.gibbs.latent.paths import LatentPaths
 from pedigibbs.sampling.gibbs.latent.values import LatentValues
-from pedigibbs.sampling.gibbs.moves import bins, contract, without_leaves
+from pedigibbs.sampling.gibbs.moves import bins, contract, totals, without_leaves
 from pedigibbs.sampling.gibbs.moves.exchanges import Exchange
 from pedigibbs.sampling.gibbs.moves.fields import GivenEffects, Reshape
 from pedigibbs.sampling.gibbs.moves.own_levels import Nugget, Stretch
@@ -195,7 +195,7 @@ def test_crude_bins_keep_the_joint_distribution_only_with_their_error(allowed_fo
     def no_error(self, slots, residuals, covariances):
         return 0 * residuals.sum()
 
-    monkeypatch.setattr(without_leaves, "binned_loadings", crude)
+    monkeypatch.setattr(totals, "binned_loadings", crude)
     monkeypatch.setattr(without_leaves, "_LARGE_BLOCK", 2)
     if not allowed_for:
         monkeypatch.setattr(bins.Bins, "error", no_error)

@@ -154,8 +154,10 @@ class Equations:
 
     def right_side(self, variation: Variation) -> np.ndarray:
         """W′R⁻¹y, with what any priors add."""
-        weighted = self.weigh(self.precisions(variation.covariances), self.records)
-        return self.on_effects(weighted) + self.right_of_priors
+        return self._right_side(self.precisions(variation.covariances))
+
+    def _right_side(self, precisions: np.ndarray) -> np.ndarray:
+        return self.on_effects(self.weigh(precisions, self.records)) + self.right_of_priors
 
     def solve(
         self,
@@ -170,7 +172,7 @@ class Equations:
         """
         precisions = self.precisions(variation.covariances)
         if right is None:
-            right = self.right_side(variation)
+            right = self._right_side(precisions)
         sides = np.atleast_2d(right)
         iterations = len(sides) * min(most, _USUAL_ITERATIONS)
         offload = Offload.for_work(iterations * self._seconds_an_iteration)

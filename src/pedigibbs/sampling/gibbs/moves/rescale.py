@@ -21,7 +21,7 @@ from pedigibbs.sampling.gibbs.moves.regression import Regression, RegressionMove
 from pedigibbs.sampling.gibbs.moves.regressors import Regressors
 from pedigibbs.sampling.gibbs.moves.root_map import Entry, RootMap, free_entries
 from pedigibbs.sampling.gibbs.moves.scales import Scaling
-from pedigibbs.sampling.gibbs.moves.without_leaves import Totals
+from pedigibbs.sampling.gibbs.moves.totals import Totals
 from pedigibbs.sampling.gibbs.offers import TOO_MANY_GROUPS, Offer
 from pedigibbs.sampling.gibbs.planner import Planner
 from pedigibbs.sampling.kernel import Info
