@@ -4,6 +4,8 @@ Random numbers depend on the shapes of their arrays. Here they are all one const
 chain must go exactly where a plain one does.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +19,7 @@ from joint import compiled
 
 import pedigibbs
 from pedigibbs.numerics.trees import unpadded
+from pedigibbs.sampling.runs import choice
 from pedigibbs.sampling.runs.choice import choose_kernel
 from pedigibbs.sampling.runs.engine import Engine
 
@@ -112,6 +115,15 @@ def test_a_rounded_chain_goes_where_a_plain_one_does(name):
     found, wanted = after_two_rounds(rounded), after_two_rounds(plain)
     for one, other in zip(*map(jax.tree.leaves, (unpadded(found, wanted), wanted)), strict=True):
         np.testing.assert_allclose(one, other, atol=1e-6, equal_nan=False)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*sorted(IN_CI), "dispersion", "paths, hurdle", "binary"])
+def test_so_does_one_that_is_planned_for_an_accelerator(name, monkeypatch):
+    monkeypatch.setattr("pedigibbs.sampling.rounding._MOST_VALUES", np.inf)
+    usual = choice.processor
+    monkeypatch.setattr(choice, "processor", lambda settings: replace(usual(settings), wide=True))
+    test_a_rounded_chain_goes_where_a_plain_one_does(name)
 
 
 @pytest.mark.parametrize(("kernel", "family"), [("gibbs", "poisson"), ("rotated", "gaussian")])

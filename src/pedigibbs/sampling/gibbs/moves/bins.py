@@ -58,7 +58,10 @@ class Bins:
         return Bins(planner.kinds, rounded)
 
     def error(self, slots: Slots, residuals: Array, covariances: Packed) -> Array:
-        """What the rounding takes off the log likelihood of residuals that include the leaves'."""
+        """log p(r | true loadings) − log p(r | rounded loadings), summed over the records.
+
+        The `residuals` r are (records, slots), and each includes its leaf's Mendelian terms.
+        """
 
         def eliminated(kinds: RecordKinds) -> tuple[Array, list[Array]]:
             matrices = take(stored(kinds.covariances(slots, covariances, None)), kinds.kind)

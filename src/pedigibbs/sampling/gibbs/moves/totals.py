@@ -119,7 +119,10 @@ class Totals:
         return *covariances[:-1], total - self._of_leaves(covariances)
 
     def log_ratio(self, scatter: Array | None, total: Array, covariances: Packed) -> Array:
-        """What the exceptions, with some `scatter`, add to the log likelihood under the total."""
+        """log p(r | each record's own covariance) − log p(r | the `total` as everyone's).
+
+        Only the exceptions differ in that. `scatter` has Σ rr′ of their residuals r, by class.
+        """
         if self.exceptions is None:
             return 0.0
         return self.exceptions.log_ratio(scatter, covariances[self.term], covariances[-1], total)

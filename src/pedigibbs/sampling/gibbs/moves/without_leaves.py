@@ -138,11 +138,12 @@ def _tilted(
     alike: AlikeBlocks,
     covariances: Packed,
 ) -> tuple[Conditional, Dependents]:
-    """The same target for a block Σ, with most of what its dependents say moved into its scatter S.
+    """A better proposal for a covariance matrix Σ, which leaves its posterior as it is.
 
-    A draw from the conditional is then refused less often. The `guide` is near their log
-    likelihood, and has the gradient A at Σ₀ = S / n, which the move holds. So has −tr(Σ⁻¹T) / 2
-    for T = 2Σ₀AΣ₀. That T is added to S, unless the sum would not be positive definite.
+    Σ is proposed from its conditional given the scatter S of n effects, and then tested by a
+    further log likelihood, that of its `dependents`. The `guide` is near that, and has the gradient
+    A at Σ₀ = S / n. So has −tr(Σ⁻¹T) / 2, for T = 2Σ₀AΣ₀. Adding T to S moves that term from the
+    test into the proposal, so fewer are refused. T is 0 if S + T would not be positive definite.
     """
     centre = given.scatter[0] / given.count[0]
 
